@@ -1,0 +1,1 @@
+"""Ratio banks: grouping templates, designing their filters and storing them."""

@@ -1,0 +1,1 @@
+"""From a group and a data segment to clustered triggers."""

@@ -1,0 +1,1 @@
+"""A whole filtering job: options, data, the loop over groups, checkpoints and output."""

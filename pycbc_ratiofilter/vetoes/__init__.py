@@ -1,0 +1,1 @@
+"""Signal-consistency tests of ratio-filtered triggers."""

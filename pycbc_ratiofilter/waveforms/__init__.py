@@ -1,0 +1,1 @@
+"""Template banks as PyCBC reads them, and their waveforms on coarse grids."""
