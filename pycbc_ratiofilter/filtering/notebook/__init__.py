@@ -1,0 +1,1 @@
+"""Ratio filters and whole SNR series, as PyCBC series."""
