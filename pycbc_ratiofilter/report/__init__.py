@@ -1,0 +1,1 @@
+"""Summaries, comparisons and plots of the files that the commands write."""

@@ -1,0 +1,215 @@
+"""Holding two trigger files against each other.
+
+A trigger is *identical* if both files have it in the same template at the same sample. The slack
+is six times the expected SNR error. A trigger in one file only is a *tie* if the other has one
+within the slack of its SNR, in the same template and within two cluster windows. Failing that it
+is *at a threshold* if it does not clear some cut by the slack, and otherwise *unexplained*.
+"""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from pycbc_ratiofilter.report.columns import (
+    ALLOWED_SHARE,
+    COMPLEX_SNR,
+    ColumnDifference,
+    compare_columns,
+    complex_snr,
+)
+from pycbc_ratiofilter.report.matching import Rows, TriggerIndex
+from pycbc_ratiofilter.report.settings import Settings, resolve_settings
+from pycbc_ratiofilter.report.slack import at_a_cut, at_chisq_snr_threshold, snr_slack
+from pycbc_ratiofilter.report.triggers import (
+    Columns,
+    TriggerFile,
+    read_chirp_masses,
+    read_triggers,
+)
+
+TIE, AT_THRESHOLD, UNEXPLAINED = "tie", "at threshold", "unexplained"
+#: No unexplained trigger may be further than this above the SNR threshold.
+LOUD_MARGIN = 1.0
+#: Chance ties are rare. More than this share, and than this count, means that times have moved.
+TIE_SHARE, TIE_COUNT = 0.1, 10
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """The verdict on two trigger files. Triggers in one file only are counted over both files."""
+
+    stock: TriggerFile = field(repr=False)
+    ours: TriggerFile = field(repr=False)
+    settings: Settings
+    #: For each setting in use: "given", "recorded", "inferred" or "default".
+    origins: dict[str, str]
+    #: The rows of the identical triggers in ``stock`` and in ``ours``.
+    pairs: tuple[Rows, Rows] = field(repr=False)
+    #: The triggers in one file only, loudest first: ``template_hash``, ``end_time``, ``snr``,
+    #: ``in_stock``, ``kind``, and ``shifted`` for a tie whose phase is unchanged too.
+    unpaired: Columns = field(repr=False)
+    columns: dict[str, ColumnDifference]
+    #: Every reason why the files disagree, as a sentence.
+    problems: list[str]
+
+    @property
+    def agrees(self) -> bool:
+        return not self.problems
+
+    @property
+    def identical(self) -> int:
+        return len(self.pairs[0])
+
+    @property
+    def ties(self) -> int:
+        return int(np.sum(self.unpaired["kind"] == TIE))
+
+    @property
+    def at_threshold(self) -> int:
+        return int(np.sum(self.unpaired["kind"] == AT_THRESHOLD))
+
+    @property
+    def unexplained(self) -> int:
+        return int(np.sum(self.unpaired["kind"] == UNEXPLAINED))
+
+    @property
+    def loudest_unexplained(self) -> float:
+        """The SNR of the loudest unexplained trigger, or 0."""
+        return float(self.unpaired["snr"][self.unpaired["kind"] == UNEXPLAINED].max(initial=0))
+
+    @property
+    def snr_rms(self) -> float:
+        """The rms modulus of the difference in complex SNR; NaN if there is none to measure."""
+        return self.columns[COMPLEX_SNR].rms if COMPLEX_SNR in self.columns else float("nan")
+
+
+def compare_files(
+    stock_path: str | Path,
+    our_path: str | Path,
+    *,
+    bank_file: str | Path | None = None,
+    template_hashes: ArrayLike | None = None,
+    **given: Any,
+) -> Comparison:
+    """Compare a file of ``pycbc_inspiral`` with one of ``pycbc_ratio_inspiral``.
+
+    ``bank_file`` and ``template_hashes`` restrict both files to those templates. Other keywords
+    are the fields of :class:`Settings`, such as ``snr_threshold`` and ``snr_error``. One that is
+    absent or None is read from the files if they record it, and otherwise inferred.
+
+    Raises ``InputError`` for a file or setting that cannot be used.
+    """
+    stock, ours = read_triggers(stock_path), read_triggers(our_path)
+    problems = _layout_problems(stock, ours)
+    chirp_masses = {} if bank_file is None else read_chirp_masses(bank_file)
+    had_triggers = len(stock) > 0
+    for hashes in (None if bank_file is None else list(chirp_masses), template_hashes):
+        if hashes is not None:
+            stock, ours = stock.restricted_to(hashes), ours.restricted_to(hashes)
+    if had_triggers and not len(stock):
+        problems.append("None of stock's triggers is from the chosen templates.")
+    settings, origins = resolve_settings(stock, ours, given)
+
+    sides = (stock, ours)
+    slacks = [snr_slack(side.columns, stock.columns, settings) for side in sides]
+    index = TriggerIndex(stock.columns, ours.columns)
+    pairs = index.pairs()
+    unpaired = _classify_unpaired(sides, slacks, pairs, index, settings, chirp_masses)
+    undecided_templates = np.concatenate(
+        [
+            side.columns["template_hash"][at_chisq_snr_threshold(side.columns, slack, settings)]
+            for side, slack in zip(sides, slacks, strict=True)
+        ]
+    )
+    columns = compare_columns(
+        stock.rows(pairs[0]),
+        ours.rows(pairs[1]),
+        slacks[0][pairs[0]],
+        settings,
+        undecided_templates,
+    )
+
+    if index.repeats(0) != index.repeats(1):
+        problems.append(
+            f"Triggers are repeated: {index.repeats(0)} in {stock.path.name} "
+            f"and {index.repeats(1)} in {ours.path.name}."
+        )
+    problems += _unpaired_problems(unpaired, len(stock), settings)
+    problems += [f"{name} {column.problem}." for name, column in columns.items() if column.problem]
+    return Comparison(stock, ours, settings, origins, pairs, unpaired, columns, problems)
+
+
+def _layout_problems(stock: TriggerFile, ours: TriggerFile) -> list[str]:
+    problems = []
+    if stock.detector != ours.detector:
+        problems.append(f"The detectors differ: {stock.detector} and {ours.detector}.")
+    for name in sorted(stock.coverage.keys() | ours.coverage.keys()):
+        first, second = (side.coverage.get(name, np.empty(0)) for side in (stock, ours))
+        if first.shape != second.shape or not np.allclose(first, second, rtol=0, atol=1e-6):
+            subject = "gates" if name.startswith("gating") else "analysed times"
+            problems.append(f"The {subject} differ in {name}.")
+    if len(stock) and len(ours):
+        for side, other in ((stock, ours), (ours, stock)):
+            missing = sorted(other.columns.keys() - side.columns.keys())
+            problems += [f"{side.path.name} lacks the column {name}." for name in missing]
+    return problems
+
+
+def _classify_unpaired(
+    sides: tuple[TriggerFile, TriggerFile],
+    slacks: list[NDArray[np.float64]],
+    pairs: tuple[Rows, Rows],
+    index: TriggerIndex,
+    settings: Settings,
+    chirp_masses: dict[int, float],
+) -> Columns:
+    parts = []
+    for side, file in enumerate(sides):
+        rows = np.delete(np.arange(len(file)), pairs[side])
+        triggers, slack, other = file.rows(rows), slacks[side][rows], sides[1 - side]
+        tie, shifted = np.zeros((2, len(rows)), bool)
+        values = complex_snr(triggers)
+        for positions, other_rows in index.neighbours(side, rows, 2 * settings.cluster_window):
+            rivals = complex_snr(other.rows(other_rows))
+            tie[positions] |= np.abs(np.abs(rivals) - np.abs(values[positions])) <= slack[positions]
+            # Even the next sample of a true tie has another phase.
+            shifted[positions] |= np.abs(rivals - values[positions]) <= slack[positions]
+        marginal = at_a_cut(triggers, other.columns, slack, settings, chirp_masses)
+        parts.append(
+            {name: triggers[name] for name in ("template_hash", "end_time", "snr")}
+            | {
+                "in_stock": np.full(len(rows), side == 0),
+                "kind": np.select([tie, marginal], [TIE, AT_THRESHOLD], UNEXPLAINED),
+                "shifted": shifted,
+            }
+        )
+    joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    order = np.argsort(-joined["snr"])
+    return {name: values[order] for name, values in joined.items()}
+
+
+def _unpaired_problems(unpaired: Columns, stock_count: int, settings: Settings) -> list[str]:
+    problems = []
+    unexplained = unpaired["snr"][unpaired["kind"] == UNEXPLAINED]
+    if len(unexplained) > ALLOWED_SHARE * stock_count:
+        problems.append(
+            f"Unexplained triggers number {len(unexplained)} against stock's {stock_count}, "
+            "which is over 1 in 1,000."
+        )
+    if len(unexplained) and unexplained[0] > settings.snr_threshold + LOUD_MARGIN:
+        problems.append(f"A loud trigger, of SNR {unexplained[0]:.2f}, is in one file only.")
+    in_stock = unpaired["in_stock"]
+    ties = np.sum(in_stock & (unpaired["kind"] == TIE))
+    shifted = in_stock & unpaired["shifted"]
+    loud = unpaired["snr"] > settings.snr_threshold + LOUD_MARGIN
+    if shifted.sum() > ALLOWED_SHARE * stock_count or (shifted & loud).any():
+        problems.append(
+            f"Times are shifted: {shifted.sum()} of stock's triggers have the same complex SNR "
+            "at another time."
+        )
+    elif ties > max(TIE_SHARE * stock_count, TIE_COUNT):
+        problems.append(f"Times are shifted: {ties} ties in {stock_count} are too many for chance.")
+    return problems
