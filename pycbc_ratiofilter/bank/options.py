@@ -24,7 +24,7 @@ class DesignOptions:
 
     #: Bound on the rms error of each component of the complex SNR in noise.
     tolerance: float = 1e-4
-    #: One of `DESIGNS`. None designs by least squares, and accepts stored filters of either.
+    #: One of `DESIGNS`. None means least squares, but all-default options accept either stored.
     design: str | None = None
     paper_duration_spread: float = 10.0
     paper_group_size: int = 500
@@ -45,15 +45,18 @@ class DesignOptions:
                 f"--ratio-tolerance {self.tolerance:g} is out of range. Give an rms SNR error "
                 f"from {SMALLEST_TOLERANCE:g} to {LARGEST_TOLERANCE:g}."
             )
-        for name in _PAPER_SETTINGS:
-            value = getattr(self, name)
+        for flag, value in self.paper_settings().items():
             if not (value > 0 and math.isfinite(value)):
-                raise InputError(f"{_flag(name)} {value:g} is out of range. Give a number above 0.")
+                raise InputError(f"{flag} {value:g} is out of range. Give a number above 0.")
 
     @property
     def method(self) -> str:
         """The design that new filters get."""
         return self.design or LEAST_SQUARES
+
+    def paper_settings(self) -> dict[str, float]:
+        """The settings of the paper's design, by the names of their options."""
+        return {_flag(name): getattr(self, name) for name in _PAPER_SETTINGS}
 
     @classmethod
     def from_cli(cls, opt: argparse.Namespace) -> "DesignOptions":

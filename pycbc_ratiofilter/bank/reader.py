@@ -1,0 +1,238 @@
+"""Reading a ratio bank, trusting nothing in it until it has been checked."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from pycbc_ratiofilter.bank import layout
+from pycbc_ratiofilter.bank.filters import RatioGroup
+from pycbc_ratiofilter.errors import InputError, RatioFilterError
+
+
+class NewerFormatError(InputError):
+    """A ratio bank that only a later release can read."""
+
+
+@contextmanager
+def _reporting_damage(path: str | Path) -> Iterator[None]:
+    try:
+        yield
+    except NewerFormatError:
+        raise
+    # h5py raises each of these for a damaged file, and our own checks raise ValueError.
+    except (OSError, RuntimeError, KeyError, ValueError, TypeError) as error:
+        cause = error.args[0] if isinstance(error, KeyError) else error
+        raise InputError(
+            f"The ratio bank {path} is damaged: {str(cause).rstrip('.')}. "
+            "Copy it again, or rebuild it with pycbc_ratio_build_bank."
+        ) from error
+
+
+def _require(condition: bool | NDArray | np.bool_, fault: str) -> None:
+    if not np.all(condition):
+        raise ValueError(fault)
+
+
+def holds_filters(path: str | Path) -> bool:
+    """Whether the bank at ``path``, which PyCBC has read, is a ratio bank."""
+    if not h5py.is_hdf5(path):
+        return False
+    with _reporting_damage(path), h5py.File(path, "r") as file:
+        return layout.ROOT in list(file)
+
+
+def grouping_key(path: str | Path) -> int | None:
+    """What `pycbc_ratio_group_bank` recorded about its groups, if it wrote this file."""
+    if not h5py.is_hdf5(path):
+        return None
+    with _reporting_damage(path), h5py.File(path, "r") as file:
+        key = file.attrs.get(layout.GROUPING_ATTRIBUTE)
+        return None if key is None else int(key)
+
+
+class RatioBank:
+    """An open ratio bank. Forked processes may share it, since HDF5 reads without seeking.
+
+    Its *entries* are the rows of ``templates`` and ``parameters``: the members of each group in
+    turn, then the templates for which no filter was worth having.
+    """
+
+    def __init__(self, path: str | Path) -> None:
+        self.path = Path(path)
+        if not self.path.is_file():
+            raise InputError(f"The ratio bank {path} does not exist. Check the path.")
+        with _reporting_damage(path):
+            self._file = h5py.File(path, "r")
+            try:
+                self._read_index()
+            except Exception:
+                self.close()
+                raise
+
+    def close(self) -> None:
+        self._file.close()
+
+    def __len__(self) -> int:
+        """The number of groups."""
+        return len(self.groups)
+
+    def check_group(self, number: int) -> None:
+        """Raise `InputError` unless the group's bytes are those that were written."""
+        with _reporting_damage(self.path):
+            self._read_filters(number)
+
+    def read_group(self, number: int) -> RatioGroup:
+        """One group, whose ``members`` count entries."""
+        with _reporting_damage(self.path):
+            residuals, taps = self._read_filters(number)
+            _require(np.isfinite(taps.view(np.float32)), f"group {number} has a NaN or infinite tap")
+            _require(
+                np.isfinite(residuals) & (residuals >= 0),
+                f"group {number} has a negative, NaN or infinite residual",
+            )
+        group = self.groups[number]
+        start, stop = self.group_bounds[number : number + 2]
+        members = self.templates[start:stop]
+        return RatioGroup(
+            members=np.arange(start, stop),
+            chirp=group["chirp"].copy(),
+            f_lower=float(group["f_lower"]),
+            f_upper=float(group["f_upper"]),
+            sample_rate=self.header.sample_rate,
+            stride=int(group["stride"]),
+            first_tap=members["first_tap"].astype(np.int64),
+            tap_bounds=self._tap_bounds[start : stop + 1] - self._tap_bounds[start],
+            taps=taps,
+            taper_width=members["taper_width"].copy(),
+            residuals=residuals,
+        )
+
+    def _read_filters(self, number: int) -> tuple[NDArray[np.float32], NDArray[np.complex64]]:
+        if not self._file:
+            raise RatioFilterError(f"The ratio bank {self.path} has been closed.")
+        start, stop = self.group_bounds[number : number + 2]
+        residuals = self._residuals[start:stop]
+        taps = self._taps[self._tap_bounds[start] : self._tap_bounds[stop]]
+        _require(
+            layout.checksum(residuals, taps) == self.groups["checksum"][number],
+            f"the checksum of group {number} does not match",
+        )
+        return residuals, taps
+
+    def _read_index(self) -> None:
+        root = _open_member(self._file, layout.ROOT, h5py.Group)
+        version = _integer_attribute(root, "format_version")
+        if version > layout.FORMAT_VERSION:
+            raise NewerFormatError(
+                f"The ratio bank {self.path} has format version {version}, newer than the "
+                f"version {layout.FORMAT_VERSION} that this release reads. "
+                "Upgrade pycbc_ratiofilter, or rebuild the bank with this release."
+            )
+        _require(version == layout.FORMAT_VERSION, f"no format has version {version}")
+        datasets = {
+            name: _open_dataset(root, name, dtype, rank)
+            for name, (dtype, rank) in (layout.INDEX_DATASETS | layout.FILTER_DATASETS).items()
+        }
+        _require(datasets["header"].size <= layout.MAX_HEADER_BYTES, "its header is too long")
+        index = {name: datasets[name][()] for name in layout.INDEX_DATASETS}
+        _require(
+            layout.checksum(*index.values()) == _integer_attribute(root, "checksum"),
+            "the checksum of its index does not match",
+        )
+        self.header = layout.Header.decode(index["header"])
+        self.groups: NDArray[np.void] = index["groups"]
+        self.templates: NDArray[np.void] = index["templates"]
+        self.parameters: NDArray[np.float64] = index["parameters"]
+        self.psd: NDArray[np.float64] = index["psd"]
+        #: Group ``g`` owns the entries from ``group_bounds[g]`` up to ``group_bounds[g + 1]``.
+        self.group_bounds = _bounds(self.groups["size"])
+        self._tap_bounds = _bounds(self.templates["tap_count"])
+        self._residuals, self._taps = datasets["residuals"], datasets["taps"]
+        self._check_groups()
+        self._check_templates()
+        self._check_psd()
+
+    def _check_groups(self) -> None:
+        groups = self.groups
+        _require(groups["size"] >= 1, "a group is empty")
+        _require(self.group_bounds[-1] <= len(self.templates), "its groups outnumber its templates")
+        _require(np.isin(groups["stride"], (1, 2)), "a group's stride is neither 1 nor 2")
+        _require(np.isfinite(groups["chirp"]), "a reference's phase is NaN or infinite")
+        _require(self._is_band(groups["f_lower"], groups["f_upper"]), "a group has no valid band")
+        _require(
+            self._residuals.shape == (self.group_bounds[-1], layout.RESIDUAL_COLUMNS),
+            "its residuals do not match its groups",
+        )
+
+    def _check_templates(self) -> None:
+        templates, header = self.templates, self.header
+        members, direct = np.split(templates, [self.group_bounds[-1]])
+        _require(
+            layout.within_limits(members["first_tap"], members["tap_count"]),
+            f"a filter is empty, longer than {layout.MAX_TAPS} taps, "
+            f"or delayed by {layout.MAX_DELAY} taps or more",
+        )
+        _require(direct["tap_count"] == 0, "a template outside the groups has taps")
+        _require(self._tap_bounds[-1] == len(self._taps), "its taps do not match its filters")
+        _require(
+            (templates["taper_width"] >= 0) & (templates["taper_width"] <= header.sample_rate),
+            "a taper's width is impossible",
+        )
+        _require(
+            self._is_band(templates["f_lower"], templates["f_end"]), "a template has no valid band"
+        )
+        _require(
+            (templates["approximant"] >= 0) & (templates["approximant"] < len(header.approximants)),
+            "a template has no approximant",
+        )
+        hashes = np.sort(templates["template_hash"])
+        _require(hashes[1:] != hashes[:-1], "a template is stored twice")
+        _require(
+            self.parameters.shape == (len(templates), len(header.parameters)),
+            "its parameters do not match its templates",
+        )
+
+    def _check_psd(self) -> None:
+        nyquist = (len(self.psd) - 1) * self.header.psd_delta_f
+        _require(nyquist == self.header.sample_rate / 2, "its design PSD does not end at Nyquist")
+        _require(self.psd >= 0, "its design PSD is negative or NaN")
+
+    def _is_band(self, low: NDArray, high: NDArray) -> NDArray[np.bool_]:
+        return (low > 0) & (low < high) & (high <= self.header.sample_rate)
+
+
+def _bounds(sizes: NDArray[np.integer]) -> NDArray[np.int64]:
+    return np.concatenate([[0], np.cumsum(sizes, dtype=np.int64)])
+
+
+def _integer_attribute(group: h5py.Group, name: str) -> int:
+    _require(name in group.attrs, f"it has no {name}")
+    attribute = group.attrs.get_id(name)
+    _require(attribute.shape == () and attribute.dtype.kind in "iu", f"its {name} is no integer")
+    return int(group.attrs[name])
+
+
+def _open_member(group: h5py.Group, name: str, kind: type) -> h5py.Group | h5py.Dataset:
+    _require(isinstance(group.get(name, getlink=True), h5py.HardLink), f"it does not hold {name}")
+    member = group[name]
+    _require(isinstance(member, kind), f"its {name} is not an HDF {kind.__name__.lower()}")
+    return member
+
+
+def _open_dataset(root: h5py.Group, name: str, dtype: np.dtype, rank: int) -> h5py.Dataset:
+    dataset = _open_member(root, name, h5py.Dataset)
+    _require(dataset.dtype == dtype and dataset.ndim == rank, f"its {name} has the wrong type")
+    # Data that lie unpacked in the file itself cannot claim more memory than the file's size.
+    properties = dataset.id.get_create_plist()
+    _require(
+        not (dataset.external or dataset.is_virtual or properties.get_nfilters()),
+        f"its {name} is compressed or lies in another file",
+    )
+    _require(
+        dataset.nbytes <= root.file.id.get_filesize(), f"its {name} is larger than the whole file"
+    )
+    return dataset
