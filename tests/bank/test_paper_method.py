@@ -27,7 +27,7 @@ def chirp_ratio(newtonian, opposed=0.0, amplitude=1.0):
 
 
 def window_of(ratio):
-    return windowed_ratio(ratio, DELTA_F, F_LOW, F_HIGH, RATE)
+    return windowed_ratio(ratio, DELTA_F, (F_LOW, F_HIGH), RATE)
 
 
 def response_by_sum(windowed, kept, frequencies):

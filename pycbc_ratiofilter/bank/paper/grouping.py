@@ -4,8 +4,37 @@ from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
+from pycbc.conversions import eta_from_mass1_mass2, mchirp_from_mass1_mass2
+
+from pycbc_ratiofilter.bank.ratios import compatible_sets
+from pycbc_ratiofilter.waveforms.templates import Rows, Templates
 
 Positions = NDArray[np.int64]
+
+
+def paper_groups(
+    templates: Templates, rows: Rows, duration_spread: float, group_size: int
+) -> list[Rows]:
+    """Every one of ``rows`` once, in groups. The rows' own order plays no part.
+
+    Templates that cannot share a reference, for their model or start frequency, are kept apart.
+    """
+    rows = np.asarray(rows, dtype=np.int64)
+    rows = rows[np.argsort(np.asarray(templates.table["template_hash"])[rows], kind="stable")]
+    filterable = templates.ratio_filterable[rows]
+    durations = templates.approximate_durations()
+    groups = []
+    for candidates in (*compatible_sets(templates, rows[filterable]), rows[~filterable]):
+        masses = templates.column("mass1", candidates), templates.column("mass2", candidates)
+        parts = bisection_groups(
+            mchirp_from_mass1_mass2(*masses),
+            eta_from_mass1_mass2(*masses),
+            durations[candidates],
+            duration_spread,
+            group_size,
+        )
+        groups += [candidates[part] for part in parts]
+    return groups
 
 
 def bisection_groups(

@@ -1,12 +1,15 @@
 """A ratio of waveforms, windowed, taken to the time domain and cut short."""
 
+import cmath
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from numpy.polynomial import Polynomial
+from numpy.polynomial.polynomial import polyfit
 from numpy.typing import NDArray
 from scipy import fft
 
+from pycbc_ratiofilter.bank.filters import end_taper
 from pycbc_ratiofilter.bank.paper.window import (
     UPPER_WIDTH,
     Edge,
@@ -48,7 +51,7 @@ class WindowedRatio:
     taps: NDArray[np.complex128]
     sample_rate: float
 
-    @property
+    @cached_property
     def envelope(self) -> NDArray[np.float64]:
         """Envelope, per second, of the real ratio waveform at each tap."""
         return 2 * self.sample_rate * np.abs(self.taps)
@@ -73,6 +76,11 @@ class WindowedRatio:
         """Whether the frequency grid is fine enough that these taps have not wrapped around."""
         return max(-kept.start, kept.stop) <= USABLE_PERIOD * len(self.taps)
 
+    def largest_dropped(self, kept: range) -> float:
+        """The envelope's maximum, per second, over the taps that are not in ``kept``."""
+        dropped = np.arange(kept.stop, kept.start + len(self.taps))
+        return float(self.envelope.take(dropped, mode="wrap").max(initial=0))
+
     def cut(self, kept: range) -> NDArray[np.complex128]:
         """The taps at the delays ``kept``."""
         return self.taps.take(np.arange(kept.start, kept.stop), mode="wrap")
@@ -85,47 +93,74 @@ class WindowedRatio:
 
 
 def windowed_ratio(
-    ratio: NDArray[np.complex128], delta_f: float, f_low: float, f_high: float, sample_rate: float
+    ratio: NDArray[np.complex128],
+    delta_f: float,
+    band: tuple[float, float],
+    sample_rate: float,
+    taper_width: float = 0.0,
 ) -> WindowedRatio:
     """Window ``ratio``, which is ``conj(template / reference)`` at multiples of ``delta_f``.
 
-    It must be known from ``f_low`` to ``f_high``. Where it is zero or missing under a roll-off,
-    as past a template's end, it is continued from the edge with the same delay and slope.
+    It must be known in ``band``, where it may die away but not vanish and return. Where it is zero
+    or missing under a roll-off, it is continued from the edge with the same delay and slope.
+    A ``taper_width`` adds an `end_taper` at the top of the band.
     """
+    f_low, f_high = band
     start, stop = int(np.ceil(f_low / delta_f)), min(int(np.ceil(f_high / delta_f)), len(ratio))
-    frequencies = np.arange(start, stop) * delta_f
-    logarithm = np.log(np.abs(ratio[start:stop])) + 1j * np.unwrap(np.angle(ratio[start:stop]))
+    inside = np.trim_zeros(ratio[start:stop], "b")
+    frequencies = (start + np.arange(len(inside))) * delta_f
+    logarithm = np.log(np.abs(inside)) + 1j * np.unwrap(np.angle(inside))
     below = _expansion(frequencies, logarithm, f_low)
-    above = _expansion(frequencies[::-1], logarithm[::-1], f_high)
-    lower = _edge(below, f_low, lower_width(below.coef[2].imag / np.pi))
-    upper = _edge(above, f_high, UPPER_WIDTH)
+    if start + len(inside) == stop:
+        above = _expansion(frequencies[::-1], logarithm[::-1], f_high)
+    else:
+        above = _Expansion(f_high, 0, 0, 0)
+    lower = below.edge(lower_width(below.delay_slope))
+    upper = above.edge(UPPER_WIDTH)
 
     response = np.zeros(round(sample_rate / delta_f), dtype=np.complex128)
     response[start:stop] = ratio[start:stop]
-    for edge, expansion, bins in (
-        (lower, below, np.arange(int(np.ceil((f_low - lower.width) / delta_f)), start)),
-        (upper, above, np.arange(stop, int((f_high + upper.width) / delta_f) + 1)),
+    last = int((f_high + upper.width) / delta_f)
+    for expansion, bins in (
+        (below, np.arange(int(np.ceil((f_low - lower.width) / delta_f)), start)),
+        (above, np.arange(stop, last + 1)),
     ):
         known = ((bins >= 0) & (bins < len(ratio))).all() and ratio[bins].all()
-        values = ratio[bins] if known else np.exp(expansion(bins * delta_f - edge.frequency))
+        values = ratio[bins] if known else expansion.at(bins * delta_f)
         response[bins] = values * cosine_window(bins * delta_f, lower, upper)
+    if taper_width:
+        bins = np.arange(max(int((f_high - upper.width) / delta_f), 0), last + 1)
+        response[bins] *= end_taper(bins * delta_f, f_high, taper_width)
 
-    nodes = np.unique(np.geomspace(start, stop - 1, _DELAY_NODES).round().astype(int)) - start
+    nodes = np.geomspace(start, start + len(inside) - 1, _DELAY_NODES).round().astype(int)
+    nodes = np.unique(nodes) - start
     delays = -np.diff(logarithm[nodes].imag) / np.diff(frequencies[nodes]) / (2 * np.pi)
     return WindowedRatio(lower, upper, delays, response, fft.ifft(response), sample_rate)
 
 
-def _expansion(
-    frequencies: NDArray[np.float64], logarithm: NDArray[np.complex128], edge: float
-) -> Polynomial:
-    """The ratio's logarithm to second order about ``edge``, where ``frequencies`` begin."""
+@dataclass(frozen=True)
+class _Expansion:
+    """A ratio near one frequency. Its amplitude has no curvature, which could grow unchecked."""
+
+    frequency: float
+    value: complex
+    #: Derivative of the ratio's logarithm.
+    slope: complex
+    delay_slope: float
+
+    def at(self, frequencies: NDArray) -> NDArray[np.complex128]:
+        offsets = frequencies - self.frequency
+        return self.value * np.exp(offsets * (self.slope - 1j * np.pi * self.delay_slope * offsets))
+
+    def edge(self, width: float) -> Edge:
+        return Edge(self.frequency, width, -self.slope.imag / (2 * np.pi), abs(self.value))
+
+
+def _expansion(frequencies: NDArray, logarithm: NDArray, edge: float) -> _Expansion:
+    """Fit the ratio's logarithm around ``edge``, which is where ``frequencies`` begin."""
     offsets = frequencies - edge
-    near = max(EDGE_BINS, np.count_nonzero(np.abs(offsets) <= _EDGE_FIT_FRACTION * edge))
-    fitted = np.polynomial.polynomial.polyfit(offsets[:near], logarithm[:near], _EDGE_FIT_DEGREE)
-    # Curvature of the amplitude is left out, since it could grow without bound under the window.
-    return Polynomial([fitted[0], fitted[1], 1j * fitted[2].imag])
-
-
-def _edge(expansion: Polynomial, frequency: float, width: float) -> Edge:
-    value, slope, _ = expansion.coef
-    return Edge(frequency, width, -slope.imag / (2 * np.pi), float(np.exp(value.real)))
+    near = max(EDGE_BINS, int(np.count_nonzero(np.abs(offsets) <= _EDGE_FIT_FRACTION * edge)))
+    value, slope, curvature, *_ = polyfit(
+        offsets[:near], logarithm[:near], _EDGE_FIT_DEGREE
+    ).tolist()
+    return _Expansion(float(edge), cmath.exp(value), slope, -curvature.imag / np.pi)

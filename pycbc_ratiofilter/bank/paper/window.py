@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 UPPER_WIDTH = 53.0
 #: Cap in Hz on the width of the roll-off below the band.
 LARGEST_LOWER_WIDTH = 5.0
+#: Below this rate in Hz, the two roll-offs would meet on the far side of Nyquist.
+SMALLEST_SAMPLE_RATE = 128
 
 
 def lower_width(delay_slope: float) -> float:

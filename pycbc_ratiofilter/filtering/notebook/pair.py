@@ -9,7 +9,7 @@ from pycbc.types import FrequencySeries, TimeSeries
 
 from pycbc_ratiofilter.bank.options import DesignOptions
 from pycbc_ratiofilter.bank.paper.truncation import EDGE_BINS, WindowedRatio, windowed_ratio
-from pycbc_ratiofilter.bank.paper.window import LARGEST_LOWER_WIDTH, UPPER_WIDTH
+from pycbc_ratiofilter.bank.paper.window import SMALLEST_SAMPLE_RATE
 from pycbc_ratiofilter.errors import InputError
 from pycbc_ratiofilter.filtering.notebook.checks import check_grid, check_psd
 from pycbc_ratiofilter.filtering.notebook.convolution import convolve_around
@@ -119,17 +119,17 @@ def ratio_filter(
         raise InputError(f"amplitude_threshold is {amplitude_threshold}. Give a number above 0.")
     delta_f = float(template.delta_f)
     sample_rate = 2 * (len(template) - 1) * delta_f
-    if sample_rate <= 2 * (LARGEST_LOWER_WIDTH + UPPER_WIDTH):
+    if sample_rate < SMALLEST_SAMPLE_RATE:
         raise InputError(
             f"The waveforms end at {sample_rate / 2:g} Hz, which leaves no room for the window. "
-            "Resize them to at least 64 Hz."
+            f"Resize them to at least {SMALLEST_SAMPLE_RATE // 2} Hz."
         )
 
     ratio = np.zeros(len(template), dtype=np.complex128)
     shared = (template.numpy() != 0) & (reference.numpy() != 0)
     ratio[shared] = template.numpy()[shared].astype(np.complex128) / reference.numpy()[shared]
     band = _band(ratio, delta_f, low_frequency_cutoff, high_frequency_cutoff)
-    windowed = windowed_ratio(ratio.conj(), delta_f, *band, sample_rate)
+    windowed = windowed_ratio(ratio.conj(), delta_f, band, sample_rate)
     kept = windowed.kept_taps(amplitude_threshold)
     if not windowed.resolves(kept):
         raise InputError(
