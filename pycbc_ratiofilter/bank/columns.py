@@ -23,7 +23,9 @@ def check_bank_outputs(paths: list[str], option: str, source: str) -> None:
     taken = {Path(source).resolve(): "--bank-file"}
     for path in paths:
         if not path.endswith((".hdf", ".h5", ".hdf5")):
-            raise InputError(f"{option} {path} must end in .hdf, .h5 or .hdf5 for PyCBC to read it.")
+            raise InputError(
+                f"{option} {path} must end in .hdf, .h5 or .hdf5 for PyCBC to read it."
+            )
         if earlier := taken.get(Path(path).resolve()):
             raise InputError(f"{option} {path} is already named in {earlier}. Choose another name.")
         taken[Path(path).resolve()] = option
@@ -51,7 +53,9 @@ class BankColumns:
         columns = {name: values[rows] for name, values in self._columns.items()}
         columns[GROUP_COLUMN] = labels
         for name, values in columns.items():
-            file.create_dataset(name, data=values, compression="gzip", shuffle=True, fletcher32=True)
+            file.create_dataset(
+                name, data=values, compression="gzip", shuffle=True, fletcher32=True
+            )
         # Text of fixed length, since HDF5 keeps any other kind where no checksum covers it.
         file.attrs["parameters"] = _storable(np.array(list(columns)), least_width=1)
         if (source := self._bank.filehandler) is None:

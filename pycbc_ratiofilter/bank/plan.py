@@ -135,11 +135,9 @@ class BankPlan:
     def _read(self, stored: RatioBank, rows: NDArray[np.int64]) -> RatioGroup | None:
         """The stored filters of ``rows``, or None if the bank found them cheaper without."""
         entries = self._entries[rows]
-        number = int(np.searchsorted(stored.group_bounds, entries[0], side="right")) - 1
-        if number == len(stored):
+        if entries[0] >= stored.group_bounds[-1]:
             return None
-        group = stored.read_group(number).select(entries - stored.group_bounds[number])
-        return replace(group, members=rows)
+        return replace(stored.read_entries(entries), members=rows)
 
     def _errors(self, group: RatioGroup) -> NDArray[np.float64]:
         return np.max([expected_errors(group, self._templates, psd) for psd in self._psds], axis=0)

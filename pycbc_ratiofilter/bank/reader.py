@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from pycbc_ratiofilter.bank import layout
 from pycbc_ratiofilter.bank.filters import RatioGroup
-from pycbc_ratiofilter.errors import InputError, RatioFilterError
+from pycbc_ratiofilter.errors import InputError
 
 
 class NewerFormatError(InputError):
@@ -38,7 +38,7 @@ def _require(condition: bool | NDArray | np.bool_, fault: str) -> None:
 
 
 def holds_filters(path: str | Path) -> bool:
-    """Whether the bank at ``path``, which PyCBC has read, is a ratio bank."""
+    """Whether the file at ``path`` is a ratio bank, sound or not."""
     if not h5py.is_hdf5(path):
         return False
     with _reporting_damage(path), h5py.File(path, "r") as file:
@@ -65,6 +65,11 @@ class RatioBank:
         self.path = Path(path)
         if not self.path.is_file():
             raise InputError(f"The ratio bank {path} does not exist. Check the path.")
+        if not holds_filters(path):
+            raise InputError(
+                f"{path} is not a ratio bank: it holds no filters. Run pycbc_ratio_build_bank on "
+                "a template bank, and do not pass the result through PyCBC's own bank tools."
+            )
         with _reporting_damage(path):
             self._file = h5py.File(path, "r")
             try:
@@ -89,7 +94,9 @@ class RatioBank:
         """One group, whose ``members`` count entries."""
         with _reporting_damage(self.path):
             residuals, taps = self._read_filters(number)
-            _require(np.isfinite(taps.view(np.float32)), f"group {number} has a NaN or infinite tap")
+            _require(
+                np.isfinite(taps.view(np.float32)), f"group {number} has a NaN or infinite tap"
+            )
             _require(
                 np.isfinite(residuals) & (residuals >= 0),
                 f"group {number} has a negative, NaN or infinite residual",
@@ -111,9 +118,12 @@ class RatioBank:
             residuals=residuals,
         )
 
+    def read_entries(self, entries: NDArray[np.int64]) -> RatioGroup:
+        """The filters of some entries of one group."""
+        number = int(np.searchsorted(self.group_bounds, entries[0], side="right")) - 1
+        return self.read_group(number).select(entries - self.group_bounds[number])
+
     def _read_filters(self, number: int) -> tuple[NDArray[np.float32], NDArray[np.complex64]]:
-        if not self._file:
-            raise RatioFilterError(f"The ratio bank {self.path} has been closed.")
         start, stop = self.group_bounds[number : number + 2]
         residuals = self._residuals[start:stop]
         taps = self._taps[self._tap_bounds[start] : self._tap_bounds[stop]]

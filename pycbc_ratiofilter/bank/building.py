@@ -1,0 +1,99 @@
+"""Making the files of a search: grouped parts of a bank, and ratio banks."""
+
+import logging
+from collections.abc import Generator, Sequence
+from contextlib import ExitStack, closing
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pycbc.types import FrequencySeries
+from threadpoolctl import threadpool_limits
+from tqdm import tqdm
+
+from pycbc_ratiofilter.bank.columns import BankColumns, group_labels, new_bank_file
+from pycbc_ratiofilter.bank.filters import RatioGroup
+from pycbc_ratiofilter.bank.grouping import filtering_cost
+from pycbc_ratiofilter.bank.layout import GROUPING_ATTRIBUTE
+from pycbc_ratiofilter.bank.methods import (
+    design_filters,
+    form_groups,
+    grouping_digest,
+    recorded_groups,
+)
+from pycbc_ratiofilter.bank.options import DesignOptions
+from pycbc_ratiofilter.bank.parallel import ordered_map
+from pycbc_ratiofilter.bank.reader import grouping_key
+from pycbc_ratiofilter.bank.splitting import Part, split_groups
+from pycbc_ratiofilter.bank.writer import write_ratio_bank
+from pycbc_ratiofilter.files import atomic_output
+from pycbc_ratiofilter.waveforms.templates import Templates
+
+logger = logging.getLogger(__name__)
+
+
+def write_grouped_parts(
+    templates: Templates, paths: Sequence[str | Path], options: DesignOptions
+) -> list[Part]:
+    """Group a whole bank and split it over ``paths``, which appear only once all are written."""
+    groups = form_groups(templates, np.arange(len(templates)), options)
+    parts = split_groups(groups, len(paths), partial(filtering_cost, templates))
+    labels = group_labels([group for part in parts for group in part.groups], len(templates))
+    columns = BankColumns(templates.bank.filename)
+    with ExitStack() as outputs:
+        for path, part in zip(paths, parts, strict=True):
+            rows = np.concatenate(part.groups)
+            with new_bank_file(outputs.enter_context(atomic_output(path))) as file:
+                columns.write(file, rows, labels[rows])
+                file.attrs[GROUPING_ATTRIBUTE] = np.uint32(
+                    grouping_digest(templates, rows, labels[rows], options)
+                )
+    return parts
+
+
+def build_ratio_bank(
+    templates: Templates,
+    path: str | Path,
+    psd: FrequencySeries,
+    options: DesignOptions,
+    *,
+    waveform_options: dict[str, Any],
+    provenance: dict[str, str],
+    processes: int = 1,
+    progress: bool = False,
+) -> None:
+    """Design the filters of a whole bank and store them, keeping its groups if it has any."""
+    key = grouping_key(templates.bank.filename)
+    groups = recorded_groups(templates, key, options)
+    if groups is None:
+        if key is not None:
+            logger.warning(
+                "%s was grouped with other waveform or design options, or has been edited since. "
+                "Grouping it afresh.",
+                templates.bank.filename,
+            )
+        groups = form_groups(templates, np.arange(len(templates)), options)
+
+    def designs() -> Generator[RatioGroup]:
+        design = partial(design_filters, templates, psds=[psd], options=options)
+        with (
+            closing(ordered_map(design, groups, processes)) as results,
+            tqdm(total=len(templates), unit=" templates", disable=not progress) as bar,
+        ):
+            for rows, group in zip(groups, results, strict=True):
+                bar.update(len(rows))
+                if group is not None:
+                    yield group
+
+    with threadpool_limits(1), closing(designs()) as designed:
+        write_ratio_bank(
+            path,
+            templates,
+            group_labels(groups, len(templates)),
+            designed,
+            psd,
+            options,
+            waveform_options=waveform_options,
+            provenance=provenance,
+        )

@@ -1,0 +1,162 @@
+"""A ratio bank on its own: its figures, and a check of its filters against full waveforms."""
+
+import argparse
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+from pycbc.io import WaveformArray
+from pycbc.types import FrequencySeries
+from pycbc.waveform import FilterBank
+
+from pycbc_ratiofilter.bank.accuracy import expected_errors, measured_error
+from pycbc_ratiofilter.bank.fit import find_hashes, fit_templates
+from pycbc_ratiofilter.bank.layout import Header
+from pycbc_ratiofilter.bank.options import PAPER, DesignOptions
+from pycbc_ratiofilter.bank.reader import RatioBank
+from pycbc_ratiofilter.errors import InputError
+from pycbc_ratiofilter.waveforms.loading import add_waveform_options, bank_from_cli
+from pycbc_ratiofilter.waveforms.templates import Rows, Templates
+
+#: Full waveforms are checked at this resolution, which is finer than any filter is fitted at.
+CHECK_DELTA_F = 1 / 256
+#: How far a measured error may exceed a figure that is only an estimate.
+_ESTIMATE_SLACK = 2.0
+#: A model that suits any template, for loading a bank before its own models are filled in.
+_PLACEHOLDER = "IMRPhenomD"
+
+
+@dataclass(frozen=True)
+class Check:
+    """One template's ratio filter, held against its freshly generated full waveform."""
+
+    template_hash: int
+    expected: float
+    measured: float
+    allowed: float
+
+    @property
+    def passed(self) -> bool:
+        return self.measured <= self.allowed
+
+
+@dataclass(frozen=True)
+class BankSummary:
+    """What is known of a ratio bank after reading all of it, without its filters."""
+
+    path: Path
+    header: Header
+    #: The whole bank, and each row's group among those that have filters, or -1.
+    table: WaveformArray
+    group_numbers: NDArray[np.int64]
+    group_sizes: NDArray[np.int64]
+    #: How many templates no ratio filter can serve, whatever their neighbours.
+    unsuited: int
+    #: The entries that have a filter, with each one's row, length in seconds and expected error.
+    members: NDArray[np.void]
+    rows: Rows
+    seconds: NDArray[np.float64]
+    errors: NDArray[np.float64]
+    checks: list[Check]
+
+    def full_template_bytes(self, segment_length: float) -> float:
+        """The size of the ratio-filtered templates over their own bands, as complex64."""
+        return float(np.sum(self.members["f_end"] - self.members["f_lower"])) * segment_length * 8
+
+
+def summarise(path: str | Path, verify: int = 0) -> BankSummary:
+    """Read and check every group, and ``verify`` templates against full waveforms."""
+    with closing(RatioBank(path)) as stored:
+        bank = _load_plain_bank(stored)
+        table = bank.table
+        rows = find_hashes(table["template_hash"], stored.templates["template_hash"])
+        templates = _entry_templates(stored, bank, rows)
+        psd = _resample(stored.psd, stored.header.psd_delta_f)
+        groups = map(stored.read_group, range(len(stored)))
+        errors = np.concatenate([[], *(expected_errors(group, templates, psd) for group in groups)])
+        checks = [
+            _check(stored, templates, psd, entry, errors[entry])
+            for entry in _sample(errors, verify)
+        ]
+    sizes, members = stored.groups["size"], stored.templates[: len(errors)]
+    group_numbers = np.full(len(table), -1)
+    group_numbers[rows[: len(members)]] = np.repeat(np.arange(len(stored)), sizes)
+    strides = np.repeat(stored.groups["stride"], sizes)
+    return BankSummary(
+        path=stored.path,
+        header=stored.header,
+        table=table,
+        group_numbers=group_numbers,
+        group_sizes=sizes,
+        unsuited=len(table) - len(rows),
+        members=members,
+        rows=rows[: len(members)],
+        seconds=members["tap_count"] * strides / stored.header.sample_rate,
+        errors=errors,
+        checks=checks,
+    )
+
+
+def waveform_option_defaults() -> argparse.Namespace:
+    """The options that a ratio bank records as ``waveform_options``."""
+    parser = argparse.ArgumentParser()
+    add_waveform_options(parser)
+    return parser.parse_args([])
+
+
+def _load_plain_bank(stored: RatioBank) -> FilterBank:
+    options = waveform_option_defaults()
+    vars(options).update(stored.header.waveform_options)
+    # PyCBC evaluates --approximant as Python, so the text in a file must never reach it.
+    options.approximant, options.bank_file = [_PLACEHOLDER], str(stored.path)
+    length = round(stored.header.sample_rate / 2 / CHECK_DELTA_F) + 1
+    return bank_from_cli(options, length, CHECK_DELTA_F)
+
+
+def _entry_templates(stored: RatioBank, bank: FilterBank, rows: Rows) -> Templates:
+    """Cut ``bank`` down to ``rows``, so that its templates are the ratio bank's entries."""
+    differences = ["templates have been removed"]
+    if (rows >= 0).all():
+        bank.table = bank.table[rows]
+        names = np.array(stored.header.approximants, object)
+        bank.table["approximant"] = names[stored.templates["approximant"]]
+        templates = Templates(bank)
+        differences = list(fit_templates(stored, templates, DesignOptions()).differences)
+    if differences:
+        raise InputError(
+            f"The filters in {stored.path} no longer fit its own templates: "
+            f"{'; '.join(differences)}. Rebuild it with pycbc_ratio_build_bank."
+        )
+    return templates
+
+
+def _sample(errors: NDArray[np.float64], count: int) -> list[int]:
+    """The entry with the largest expected error, then others from all over the bank."""
+    if not (count and len(errors)):
+        return []
+    worst = int(np.argmax(errors))
+    others = np.delete(np.arange(len(errors)), worst)
+    spread = np.linspace(0, len(others) - 1, min(count - 1, len(others))).astype(np.int64)
+    return [worst, *others[spread].tolist()]
+
+
+def _check(
+    stored: RatioBank, templates: Templates, psd: FrequencySeries, entry: int, expected: float
+) -> Check:
+    bound = stored.header.design.tolerance
+    if stored.header.design.method == PAPER:
+        bound = max(bound, _ESTIMATE_SLACK * expected)
+    return Check(
+        template_hash=int(stored.templates["template_hash"][entry]),
+        expected=float(expected),
+        measured=measured_error(stored.read_entries(np.array([entry])), 0, templates, psd),
+        allowed=float(np.hypot(bound, _ESTIMATE_SLACK * templates.scatter(np.array([entry]))[0])),
+    )
+
+
+def _resample(psd: NDArray[np.float64], delta_f: float) -> FrequencySeries:
+    """The stored PSD at `CHECK_DELTA_F`, each bin holding until the next."""
+    frequencies = np.arange(0, (len(psd) - 1) * delta_f + CHECK_DELTA_F / 2, CHECK_DELTA_F)
+    return FrequencySeries(psd[(frequencies / delta_f).astype(np.int64)], delta_f=CHECK_DELTA_F)
