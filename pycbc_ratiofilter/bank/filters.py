@@ -1,12 +1,17 @@
 """A group's reference and ratio filters: what a ratio bank stores and the search applies."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
+import ducc0
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtr
 
 RESIDUAL_BANDS = 32
+#: A taper is complete at this many widths from its centre.
+TAPER_REACH = 4.0
 
 
 @dataclass(frozen=True)
@@ -47,11 +52,38 @@ class RatioGroup:
         return np.diff(self.tap_bounds)
 
     @property
+    def middle_tap(self) -> NDArray[np.int64]:
+        """Each member's delay of the tap in the middle of its filter, in taps."""
+        return self.first_tap + self.tap_counts // 2
+
+    @property
     def tap_rate(self) -> float:
         return self.sample_rate / self.stride
 
     def member_taps(self, member: int) -> NDArray[np.complex64]:
         return self.taps[self.tap_bounds[member] : self.tap_bounds[member + 1]]
+
+    def responses(self, size: int, chosen: NDArray[np.integer]) -> NDArray[np.complex64]:
+        """Frequency responses at ``arange(size) * tap_rate / size``, less the middle tap's lag."""
+        padded = np.zeros((len(chosen), size), dtype=np.complex64)
+        bounds = self.tap_bounds.tolist()
+        for row, member in zip(padded, chosen.tolist(), strict=True):
+            begin, end = bounds[member], bounds[member + 1]
+            middle = (begin + end) // 2
+            row[: end - middle] = self.taps[middle:end]
+            row[size - (middle - begin) :] = self.taps[begin:middle]
+        return ducc0.fft.c2c(padded, axes=(1,), out=padded)
+
+    @cached_property
+    def derived(self) -> dict[str, Any]:
+        """Tables that higher layers compute from the filters once, and keep with them."""
+        return {}
+
+    @cached_property
+    def coarse_responses(self) -> NDArray[np.complex64]:
+        """All `responses`, on a grid that resolves both the filters and a template's amplitude."""
+        size = max(2 * self.tap_rate, self.tap_counts.max() + self.tap_rate / 4)
+        return self.responses(power_of_two(size), np.arange(len(self)))
 
     def select(self, chosen: NDArray[np.integer]) -> "RatioGroup":
         """The same reference with only the members at positions ``chosen``, in that order."""
@@ -66,6 +98,11 @@ class RatioGroup:
             taper_width=self.taper_width[chosen],
             residuals=self.residuals[chosen],
         )
+
+
+def power_of_two(least: float) -> int:
+    """The smallest power of two that is at least ``least``."""
+    return 1 << max(int(np.ceil(np.log2(least))), 0)
 
 
 def end_taper(

@@ -1,0 +1,80 @@
+"""SPAtmplt without its single-precision scatter, and the sums that stock takes over it."""
+
+from typing import Any
+
+import lal
+import lalsimulation
+import numpy as np
+from numpy.typing import NDArray
+from pycbc import DYN_RANGE_FAC
+from pycbc.waveform.spa_tmplt import spa_amplitude_factor, spa_tmplt_norm
+
+#: Stock takes its sines from a corrected parabola, whose fundamental has this amplitude.
+SINE_GAIN = 1.000333
+
+
+def amplitudes(table: Any) -> NDArray[np.float64]:
+    """The factor in front of ``f**(-7/6)``, as sigmasq takes it."""
+    mass1, mass2 = (np.asarray(table[name], dtype=np.float64) for name in ("mass1", "mass2"))
+    return DYN_RANGE_FAC * spa_amplitude_factor(mass1=mass1, mass2=mass2)
+
+
+def phase_series(table: Any, settings: dict[str, Any]) -> NDArray[np.float64]:
+    """Each template's phase in cycles, as ``(powers + logs * ln f) @ f**((k - 5) / 3)``.
+
+    Returns ``powers`` and ``logs`` stacked, of shape (2, templates, 8). The coefficients are
+    rounded to single precision where stock rounds them, as that shifts the whole waveform.
+    """
+    orders = lal.CreateDict()
+    lalsimulation.SimInspiralWaveformParamsInsertPNPhaseOrder(
+        orders, int(settings.get("phase_order", -1))
+    )
+    lalsimulation.SimInspiralWaveformParamsInsertPNSpinOrder(
+        orders, int(settings.get("spin_order", -1))
+    )
+    columns = [
+        table[name] if name in table.fieldnames else np.zeros(len(table))
+        for name in ("mass1", "mass2", "spin1z", "spin2z")
+    ]
+    plain, logs = np.empty((2, len(table), 8))
+    for index, row in enumerate(zip(*(column.tolist() for column in columns), strict=True)):
+        phasing = lalsimulation.SimInspiralTaylorF2AlignedPhasing(*row, orders)
+        plain[index], logs[index] = phasing.v[:8], phasing.vlogv[:8]
+
+    def single(values: NDArray) -> NDArray[np.float64]:
+        return values.astype(np.float32).astype(np.float64)
+
+    newtonian = plain[:, :1]
+    velocity = single(np.cbrt(single(np.pi * (columns[0] + columns[1]) * lal.MTSUN_SI)))[:, None]
+    scale = single(newtonian) * velocity ** np.arange(-5.0, 3.0) / float(np.float32(2 * np.pi))
+    plain, logs = single(plain / newtonian), single(logs / newtonian)
+    powers = scale * (plain + logs * np.log(velocity))
+    powers[:, 5] -= 1 / 8
+    return np.stack([powers, scale * logs / 3])
+
+
+def smooth_cycles(series: NDArray[np.float64], frequencies: NDArray) -> NDArray[np.float64]:
+    """The phases that `phase_series` describes, in cycles."""
+    basis = np.cbrt(frequencies) ** np.arange(-5.0, 3.0)[:, None]
+    return np.hstack(series) @ np.vstack([basis, basis * np.log(frequencies)])
+
+
+def scatter(table: Any, f_lower: NDArray[np.float64]) -> NDArray[np.float64]:
+    """A bound on the rms SNR error in noise that stock's single-precision phase causes."""
+    chirp_time = np.asarray(table["mchirp"], dtype=np.float64) * lal.MTSUN_SI
+    total_phase = 3 / 128 * (np.pi * chirp_time * f_lower) ** (-5 / 3)
+    return np.hypot(8e-4, 1.6e-7 * total_phase)
+
+
+def running_sigmasq(psd: Any, f_lower: float, exact: bool) -> NDArray[np.float64]:
+    """The running sum that all SPAtmplt templates share for sigmasq and bin edges.
+
+    Stock accumulates it in single precision; ``exact`` takes the same terms in double.
+    """
+    if not exact:
+        return spa_tmplt_norm(psd, len(psd), psd.delta_f, f_lower)
+    first = int(f_lower / psd.delta_f)
+    terms = np.zeros(len(psd))
+    shifted = np.arange(first + 1, len(psd) + 1) * psd.delta_f
+    terms[first:] = shifted ** (-7 / 3) / psd.numpy()[first:]
+    return 4 * psd.delta_f * np.cumsum(terms)
