@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from pycbc.io import WaveformArray
 from pycbc.pnutils import f_SchwarzISCO
 from pycbc.scheme import mgr
-from pycbc.types import Array
+from pycbc.types import Array, FrequencySeries
 from pycbc.waveform import FilterBank
 
 from pycbc_ratiofilter.errors import InputError
@@ -174,10 +174,30 @@ def check_bank(bank: FilterBank, path: str | Path) -> None:
         raise InputError(f"--low-frequency-cutoff must be above zero, not {bank.f_lower}.")
     if bank.max_template_length is not None and not bank.max_template_length > 0:
         raise InputError(f"--max-template-length must be positive, not {bank.max_template_length}.")
-    names = _approximant_names(table, path)
+    if "approximant" not in table.fieldnames:
+        raise InputError(f"The bank {path} has no approximant column. Give --approximant.")
+    names = approximant_names(bank)
     for name in np.unique(names):
         _check_approximant(bank, str(name), path)
     _check_bands(bank, names, path)
+
+
+def approximant_names(bank: FilterBank) -> NDArray[np.str_]:
+    """Each template's approximant, whether the bank holds text or bytes."""
+    return np.asarray(bank.table["approximant"]).astype(np.bytes_).astype(np.str_)
+
+
+def generate_template(bank: FilterBank, row: int) -> FrequencySeries:
+    """``bank[row]``, or an `InputError` that names the template."""
+    try:
+        return bank[row]
+    except Exception as error:  # LAL and plugins each raise their own kinds
+        params = bank.table[row]
+        raise InputError(
+            f"The {bank.approximant(row)} template of masses {params.mass1:g} and "
+            f"{params.mass2:g} in {bank.filename} cannot be generated ({error}). Check that the "
+            "approximant covers its parameters, and has any data files that it needs."
+        ) from error
 
 
 def _refuse_rows(bad: NDArray[np.bool_], values: NDArray, path: str | Path, fault: str) -> None:
@@ -230,12 +250,6 @@ def _check_own_start_frequencies(table: WaveformArray, path: str | Path) -> None
         )
     f_lower = table["f_lower"]
     _refuse_rows(~(f_lower > 0), f_lower, path, "an f_lower that is not above zero")
-
-
-def _approximant_names(table: WaveformArray, path: str | Path) -> NDArray[np.str_]:
-    if "approximant" not in table.fieldnames:
-        raise InputError(f"The bank {path} has no approximant column. Give --approximant.")
-    return np.asarray(table["approximant"]).astype(np.bytes_).astype(np.str_)
 
 
 def _check_approximant(bank: FilterBank, name: str, path: str | Path) -> None:

@@ -1,0 +1,148 @@
+"""PyCBC's conditioning of the strain into overwhitened segments, with its failures explained."""
+
+import argparse
+import logging
+import shutil
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pycbc.psd
+import pycbc.strain
+from pycbc import DYN_RANGE_FAC
+from pycbc.inject import InjectionSet, InjFilterRejector
+from pycbc.types import FrequencySeries, TimeSeries
+
+from pycbc_ratiofilter.errors import InputError
+from pycbc_ratiofilter.files import atomic_output
+from pycbc_ratiofilter.search.option_checks import STRAIN_FILES, file_names
+from pycbc_ratiofilter.search.options import flag
+from pycbc_ratiofilter.waveforms.psd_files import (
+    check_psd,
+    cleaned_fake_strain_options,
+    cleaned_psd_options,
+)
+
+logger = logging.getLogger(__name__)
+
+
+def read_strain(opt: argparse.Namespace, rejector: InjFilterRejector) -> TimeSeries:
+    """The conditioned strain, with injections added and gates applied."""
+    with cleaned_fake_strain_options(opt) as cleaned:
+        try:
+            strain = pycbc.strain.from_cli(
+                cleaned,
+                dyn_range_fac=DYN_RANGE_FAC,
+                # PyCBC's HDF injections crash on a rejector that is not enabled.
+                inj_filter_rejector=rejector if rejector.enabled else None,
+            )
+        except Exception as error:  # LAL, h5py and PyCBC each raise their own kinds
+            raise InputError(f"{_blame(opt)} ({type(error).__name__}: {error}).") from error
+    if not np.isfinite(strain.numpy()).all():
+        raise InputError(
+            f"The strain {_strain_source(opt)} holds NaN or infinite samples. Choose times at "
+            "which the data are valid, allowing for --pad-data on each side."
+        )
+    return strain
+
+
+def _strain_source(opt: argparse.Namespace) -> str:
+    files = [
+        f"{flag(name)} {paths[0]}{' ...' * (len(paths) > 1)}"
+        for name in STRAIN_FILES
+        if (paths := file_names(opt, name))
+    ]
+    span = f"from {opt.gps_start_time - opt.pad_data} to {opt.gps_end_time + opt.pad_data}"
+    return " ".join([opt.channel_name, span, *(f"in {source}" for source in files)])
+
+
+def _blame(opt: argparse.Namespace) -> str:
+    """Which input made the conditioning fail, as far as reading each alone can tell."""
+    try:
+        InjectionSet.from_cli(opt)
+    except Exception:
+        return f"--injection-file {opt.injection_file} is not a readable injection file"
+    try:
+        usable_gates = not opt.gating_file or np.loadtxt(opt.gating_file, ndmin=2).shape[1] == 3
+    except (OSError, ValueError):
+        usable_gates = False
+    if not usable_gates:
+        return f"--gating-file {opt.gating_file} must hold rows of time, width and taper"
+    return (
+        f"The strain {_strain_source(opt)} could not be read and conditioned. "
+        "Check the files, the channel, the times and any injections"
+    )
+
+
+def overwhitened_segments(opt: argparse.Namespace, strain: TimeSeries) -> list[FrequencySeries]:
+    """The segments to search, each divided by its ``psd``. There are none if nothing is due."""
+    logger.info("Making frequency-domain data segments")
+    try:
+        layout = pycbc.strain.StrainSegments.from_cli(opt, strain)
+    except ValueError as error:
+        raise InputError(f"{error} Move the trigger times or --allow-zero-padding.") from error
+    for span in layout.segment_slices:
+        if span.start < 0 and span.stop > len(strain):
+            raise InputError(
+                f"A segment of --segment-length {opt.segment_length} overhangs both ends of the "
+                f"{strain.duration:g} s of data, which PyCBC cannot pad. Shorten it."
+            )
+    segments = layout.fourier_segments()
+    if not segments:
+        return []
+    _attach_psds(opt, segments, strain)
+    logger.info("Overwhitening frequency-domain data segments")
+    for segment in segments:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            segment /= segment.psd
+        # PSD models are zero at Nyquist, outside the band.
+        values = segment.numpy()
+        values[~np.isfinite(values)] = 0
+    return segments
+
+
+def _attach_psds(
+    opt: argparse.Namespace, segments: list[FrequencySeries], strain: TimeSeries
+) -> None:
+    flow, length, delta_f = opt.low_frequency_cutoff, len(segments[0]), segments[0].delta_f
+    with tempfile.TemporaryDirectory() as folder:
+        saved = Path(folder) / Path(opt.psd_output or "").name
+        with cleaned_psd_options(opt, flow, strain.sample_rate / 2) as cleaned:
+            cleaned.psd_output = opt.psd_output and str(saved)
+            pycbc.psd.associate_psds_to_segments(
+                cleaned, segments, strain, length, delta_f, flow, DYN_RANGE_FAC, "single"
+            )
+        for psd in distinct_psds(segments):
+            check_psd(psd, length, flow, opt)
+        if opt.psd_output:
+            with atomic_output(opt.psd_output) as draft:
+                shutil.copyfile(saved, draft)
+
+
+def distinct_psds(segments: list[FrequencySeries]) -> list[FrequencySeries]:
+    """The segments' PSDs, once each: neighbouring segments often share one."""
+    return list({id(segment.psd): segment.psd for segment in segments}.values())
+
+
+def psd_variation(opt: argparse.Namespace, strain: TimeSeries) -> TimeSeries | None:
+    """The series from which ``psd_var_val`` is interpolated, if the options ask for it."""
+    if opt.psdvar_segment is None:
+        return None
+    logger.info("Calculating PSD variation")
+    try:
+        return pycbc.psd.calc_filt_psd_variation(
+            strain,
+            opt.psdvar_segment,
+            opt.psdvar_short_segment,
+            opt.psdvar_long_segment,
+            opt.psdvar_psd_duration,
+            opt.psdvar_psd_stride,
+            opt.psd_estimation,
+            opt.psdvar_low_freq,
+            opt.psdvar_high_freq,
+        )
+    except (ValueError, IndexError, ZeroDivisionError) as error:
+        raise InputError(
+            f"The PSD variation could not be computed ({error}). Check the --psdvar-* options "
+            "against the data's length and Nyquist frequency."
+        ) from error

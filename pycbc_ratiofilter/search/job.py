@@ -1,0 +1,170 @@
+"""Everything that filtering needs, prepared from the options."""
+
+import argparse
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from pycbc.inject import InjFilterRejector
+from pycbc.types import Array, FrequencySeries, TimeSeries, zeros
+from pycbc.vetoes import SingleDetPowerChisq
+from pycbc.waveform import FilterBank
+
+from pycbc_ratiofilter.bank.options import DesignOptions
+from pycbc_ratiofilter.errors import InputError
+from pycbc_ratiofilter.search import data
+from pycbc_ratiofilter.search.processing import Processing, fft_settings, one_thread
+from pycbc_ratiofilter.stock.direct_vetoes import attach_running_sums
+from pycbc_ratiofilter.stock.rejector import accepted_pairs, thin_bank
+from pycbc_ratiofilter.stock.schemes import one_thread_scheme
+from pycbc_ratiofilter.waveforms.loading import (
+    approximant_names,
+    bank_from_cli,
+    generate_template,
+    load_bank,
+)
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass
+class Job:
+    """One detector's data, ready to be searched with one bank."""
+
+    options: argparse.Namespace
+    design: DesignOptions
+    #: Thinned by the rejector. ``bank[row]`` overwrites `template_buffer`.
+    bank: FilterBank
+    template_buffer: Array
+    #: Overwhitened, each with PyCBC's ``psd``, ``analyze`` and ``cumulative_index``.
+    segments: list[FrequencySeries]
+    rejector: InjFilterRejector
+    sample_rate: int
+    #: In samples; 0 for no clustering.
+    cluster_window: int
+    #: The gates that were applied, by kind.
+    gating_info: dict[str, list[Any]]
+    #: GPS times of the injections in the strain, or None without an injection file.
+    injection_times: NDArray[np.float64] | None
+    psd_variation: TimeSeries | None
+    #: How many processes share the filtering.
+    processes: int
+
+    @property
+    def segment_samples(self) -> int:
+        return len(self.template_buffer)
+
+    @property
+    def delta_f(self) -> float:
+        return self.bank.delta_f
+
+    @property
+    def band(self) -> slice:
+        """The frequency bins that are filtered."""
+        first = int(self.options.low_frequency_cutoff / self.delta_f)
+        return slice(first, self.segment_samples // 2)
+
+    def whitened_spectrum(self, segment: FrequencySeries) -> NDArray[np.complex64]:
+        """The segment within `band`, scaled so that each part of a bin has unit variance."""
+        psd = segment.psd.numpy()[self.band]
+        white = np.zeros(len(segment), dtype=np.complex64)
+        scale = np.sqrt(4 * self.delta_f * np.where(np.isfinite(psd), psd, 0))
+        white[self.band] = segment.numpy()[self.band] * scale
+        return white
+
+    def pairs_to_filter(self, rows: NDArray[np.int64]) -> NDArray[np.bool_]:
+        """For each of ``rows`` and each segment, whether the rejector lets it be filtered."""
+        return accepted_pairs(self.rejector, self.bank, rows, self.segments)
+
+
+@contextmanager
+def open_job(opt: argparse.Namespace) -> Iterator[Job]:
+    """Prepare the job of verified options, and hold PyCBC's scheme while it is in use."""
+    design = DesignOptions.from_cli(opt)
+    processing = Processing.from_cli(opt)
+    with one_thread(), fft_settings(opt):
+        # The bank comes first, so that a fault in it is reported without waiting for the data.
+        bank = _read_bank(opt)
+        rejector = InjFilterRejector.from_cli(opt)
+        # As in pycbc_inspiral, the strain is conditioned before the scheme applies.
+        strain = data.read_strain(opt, rejector)
+        with one_thread_scheme(processing.use_mkl):
+            segments = data.overwhitened_segments(opt, strain)
+            thin_bank(bank, rejector)
+            logger.info("Template bank size after thinning: %d", len(bank))
+            attach_running_sums(
+                data.distinct_psds(segments),
+                np.unique(approximant_names(bank)),
+                bank.min_f_lower,
+                opt.ratio_exact_sums,
+            )
+            bank.out = zeros(int(strain.sample_rate / bank.delta_f + 0.5), dtype=np.complex64)
+            job = Job(
+                options=opt,
+                design=design,
+                bank=bank,
+                template_buffer=bank.out,
+                segments=segments,
+                rejector=rejector,
+                sample_rate=int(strain.sample_rate),
+                cluster_window=int(opt.cluster_window * strain.sample_rate),
+                gating_info=strain.gating_info,
+                injection_times=_injection_times(strain),
+                psd_variation=data.psd_variation(opt, strain) if segments else None,
+                processes=processing.processes,
+            )
+            del strain  # as large as all the segments, and not needed again
+            yield job
+
+
+def _injection_times(strain: TimeSeries) -> NDArray[np.float64] | None:
+    if not hasattr(strain, "injections"):
+        return None
+    return np.array(strain.injections.end_times(), dtype=np.float64)
+
+
+def _read_bank(opt: argparse.Namespace) -> FilterBank:
+    duration = opt.segment_length or opt.gps_end_time - opt.gps_start_time
+    length, delta_f = int(duration * opt.sample_rate) // 2 + 1, 1.0 / duration
+    logger.info("Read in template bank")
+    bank = bank_from_cli(opt, length, delta_f)
+    logger.info("Full template bank size: %d", len(bank))
+    if opt.bank_veto_bank_file:
+        load_bank(
+            opt.bank_veto_bank_file,
+            length,
+            delta_f,
+            approximant=opt.approximant,
+            low_frequency_cutoff=opt.low_frequency_cutoff,
+        )
+    _check_veto_expressions(opt, bank)
+    return bank
+
+
+def _check_veto_expressions(opt: argparse.Namespace, bank: FilterBank) -> None:
+    """Evaluate now the Python expressions that would otherwise fail at the first trigger."""
+    if not str(opt.chisq_bins).isdecimal():
+        template = generate_template(bank, 0)
+        try:
+            count = int(SingleDetPowerChisq.parse_option(template, opt.chisq_bins))
+        except Exception as error:
+            raise InputError(
+                f"--chisq-bins {opt.chisq_bins!r} cannot be evaluated. Give a number, or an "
+                "expression in the bank's columns such as 'max(100 / params.mass1, 11)'."
+            ) from error
+        if count < 1:
+            raise InputError(f"--chisq-bins {opt.chisq_bins!r} gives {count} bins. Raise it.")
+    for location in opt.sgchisq_locations or []:
+        region, tiles = location.split(":")
+        try:
+            bank.table.parse_boolargs([(1, region), (0, "else")])
+            np.array([tile.split("-") for tile in tiles.split(",")], dtype=float)
+        except Exception as error:
+            raise InputError(
+                f"--sgchisq-locations {location!r} cannot be evaluated for this bank ({error}). "
+                "Write it like 'mtotal>30:20-15,20-30'."
+            ) from error

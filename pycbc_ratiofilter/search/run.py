@@ -1,0 +1,171 @@
+"""A whole job: prepare the data, filter every batch, check, cut and write."""
+
+import argparse
+import logging
+import signal
+import time
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+
+from pycbc_ratiofilter import __version__
+from pycbc_ratiofilter.bank.options import PAPER
+from pycbc_ratiofilter.errors import RatioFilterError
+from pycbc_ratiofilter.search import columns
+from pycbc_ratiofilter.search.checkpoint import Checkpoint, Record
+from pycbc_ratiofilter.search.direct import DirectSearch
+from pycbc_ratiofilter.search.identity import identify
+from pycbc_ratiofilter.search.job import Job, open_job
+from pycbc_ratiofilter.search.output import write_triggers
+from pycbc_ratiofilter.search.progress import Progress
+from pycbc_ratiofilter.search.results import BatchResult, BatchSearch
+from pycbc_ratiofilter.search.selfcheck import SelfCheck
+from pycbc_ratiofilter.search.triggers import TriggerStore
+from pycbc_ratiofilter.search.workers import map_in_order
+from pycbc_ratiofilter.stock.trigger_file import Performance
+
+logger = logging.getLogger(__name__)
+
+_COUNTS = ("stored_filters", "designed_filters", "direct_filters")
+
+
+class _Stop(BaseException):
+    """The job must end unfinished. Not an Exception, so that no library swallows it."""
+
+
+def make_search(job: Job) -> BatchSearch:
+    return DirectSearch(job)
+
+
+def run_search(opt: argparse.Namespace) -> int:
+    """Run the job that verified options describe, and return its exit code."""
+    started = time.monotonic()
+    checkpoint_path = None
+    if opt.checkpoint_interval or opt.checkpoint_exit_maxtime:
+        checkpoint_path = Path(opt.output + ".checkpoint")
+    try:
+        with _stopping_on_sigterm(), open_job(opt) as job:
+            run = _Run(job, started)
+            if job.segments and len(job.bank):
+                run.filter_bank(checkpoint_path)
+            else:
+                logger.info("No injection calls for any filtering")
+            run.write()
+    except _Stop as reason:
+        if checkpoint_path is None:
+            raise RatioFilterError(
+                f"Stopped {reason}. With --checkpoint-interval a stopped job can resume."
+            ) from None
+        logger.warning("Stopped %s. Run the same command again to resume.", reason)
+        return opt.checkpoint_exit_code
+    if checkpoint_path:
+        checkpoint_path.unlink(missing_ok=True)
+    logger.info("Finished")
+    return 0
+
+
+@contextmanager
+def _stopping_on_sigterm() -> Iterator[None]:
+    def stop(*_: object) -> None:
+        raise _Stop("by SIGTERM")
+
+    previous = signal.signal(signal.SIGTERM, stop)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+
+
+class _Run:
+    """What a job has found so far."""
+
+    def __init__(self, job: Job, started: float) -> None:
+        self._job = job
+        self._started = started
+        self._setup_time = time.monotonic() - started
+        self._triggers = TriggerStore(job)
+        self._counts = Counter(dict.fromkeys(_COUNTS, 0))
+        self._check = SelfCheck(job, bounded=job.design.design != PAPER)
+
+    def filter_bank(self, checkpoint_path: Path | None) -> None:
+        search = make_search(self._job)
+        # Largest first, so that no worker is left with a long batch at the end. Results are
+        # taken in this one order, so the output is the same for any workers and evictions.
+        order = sorted(range(len(search.batches)), key=lambda batch: -len(search.batches[batch]))
+        if checkpoint_path is None:
+            self._filter(search, order, None)
+            return
+        batches = [search.batches[batch] for batch in order]
+        checkpoint = Checkpoint(checkpoint_path, identify(self._job, batches), batches)
+        finished = 0
+        for record in checkpoint.resume(self._job.options.require_valid_checkpoint):
+            self._keep(record.result)
+            self._check.summary = record.checked
+            finished += 1
+        if finished:
+            logger.info("Resuming from the checkpoint after batch %d/%d", finished, len(order))
+        try:
+            self._filter(search, order[finished:], checkpoint)
+        except _Stop:
+            checkpoint.sync()
+            raise
+
+    def _filter(self, search: BatchSearch, due: list[int], checkpoint: Checkpoint | None) -> None:
+        job, opt = self._job, self._job.options
+        done = len(job.bank) - sum(len(search.batches[batch]) for batch in due)
+        synced = time.monotonic()
+        with (
+            closing(Progress(opt, len(job.bank), done)) as progress,
+            closing(map_in_order(search.search, due, job.processes)) as results,
+        ):
+            for batch, result in zip(due, results, strict=True):
+                rows = search.batches[batch]
+                if not opt.ratio_no_self_check:
+                    self._check.inspect(rows, result)
+                if checkpoint:
+                    checkpoint.append(Record(result, self._check.summary))
+                self._keep(result)
+                progress.advance(len(rows), len(result.events))
+                now, limit = time.monotonic(), opt.checkpoint_exit_maxtime
+                if limit and now - self._started > limit and batch != due[-1]:
+                    raise _Stop("at --checkpoint-exit-maxtime")
+                if checkpoint and 0 < (opt.checkpoint_interval or 0) < now - synced:
+                    checkpoint.sync()
+                    synced = now
+
+    def _keep(self, result: BatchResult) -> None:
+        self._triggers.add(result.events)
+        self._counts.update({name: getattr(result, name) for name in _COUNTS})
+
+    def write(self) -> None:
+        job, opt, checked = self._job, self._job.options, self._check.summary
+        logger.info(
+            "Templates with stored filters: %d, with filters designed here: %d, "
+            "filtered directly: %d",
+            *(self._counts[name] for name in _COUNTS),
+        )
+        attributes: dict[str, int | float | str] = {**self._counts}
+        attributes["pycbc_ratiofilter_version"] = __version__
+        if opt.user_tag:
+            attributes["user_tag"] = opt.user_tag
+        if not opt.ratio_no_self_check:
+            attributes["self_check_pairs"] = checked.pairs
+            attributes["self_check_triggers"] = checked.triggers
+            attributes["self_check_largest_error"] = checked.largest_error
+            logger.info(
+                "Self-check: %d triggers in %d template-segment pairs, largest SNR error %.2g",
+                checked.triggers,
+                checked.pairs,
+                checked.largest_error,
+            )
+        parts = self._triggers.finish()
+        logger.info("Outputting %d triggers", sum(map(columns.length, parts)))
+        performance = Performance(
+            job.processes,
+            len(job.segments),
+            len(job.bank),
+            time.monotonic() - self._started,
+            self._setup_time,
+        )
+        write_triggers(job, parts, performance if job.segments else None, attributes)

@@ -1,0 +1,92 @@
+"""Sharing batches among forked processes, which inherit the job without copying it."""
+
+import multiprocessing
+import signal
+import traceback
+from collections.abc import Callable, Generator, Sequence
+from multiprocessing.connection import Connection, wait
+from multiprocessing.process import BaseProcess
+from typing import TypeVar, cast
+
+from pycbc_ratiofilter.errors import RatioFilterError
+
+Result = TypeVar("Result")
+
+
+def map_in_order(
+    work: Callable[[int], Result], tasks: Sequence[int], processes: int
+) -> Generator[Result, None, None]:
+    """Yield ``work(task)`` for each task in turn, whichever process finishes first.
+
+    Closing the generator ends the workers. If one dies, `RatioFilterError` is raised.
+    """
+    if min(processes, len(tasks)) <= 1:
+        yield from map(work, tasks)
+        return
+    context = multiprocessing.get_context("fork")
+    workers: dict[Connection, BaseProcess] = {}
+    try:
+        for _ in range(min(processes, len(tasks))):
+            ours, theirs = context.Pipe()
+            worker = context.Process(target=_serve, args=(work, theirs, [*workers, ours]))
+            worker.start()
+            theirs.close()
+            workers[ours] = worker
+        yield from _collect(workers, tasks)
+    finally:
+        for pipe, process in workers.items():
+            process.kill()
+            process.join()
+            pipe.close()
+
+
+def _collect(workers: dict[Connection, BaseProcess], tasks: Sequence[int]) -> Generator:
+    waiting = iter(tasks)
+    running: dict[Connection, int] = {}
+    finished = {}
+
+    def assign(pipe: Connection) -> None:
+        if (task := next(waiting, None)) is not None:
+            pipe.send(task)
+            running[pipe] = task
+
+    try:
+        for pipe in workers:
+            assign(pipe)
+        for due in tasks:
+            # Look at the pipes even when the result is in hand, so that no worker stands idle.
+            while ready := wait(list(running), timeout=0 if due in finished else None):
+                pipe = cast(Connection, ready[0])
+                result = pipe.recv()
+                if isinstance(result, Exception):
+                    raise result
+                finished[running.pop(pipe)] = result
+                assign(pipe)
+            yield finished.pop(due)
+    except (EOFError, OSError) as error:
+        workers[pipe].join(timeout=5)
+        raise RatioFilterError(
+            f"A worker process died (exit code {workers[pipe].exitcode}). If it was killed for "
+            "lack of memory, ask for more memory or fewer processes."
+        ) from error
+
+
+def _serve(work: Callable[[int], object], pipe: Connection, inherited: list[Connection]) -> None:
+    # With the parent's ends closed here, its death ends this process too.
+    for end in inherited:
+        end.close()
+    # Signals sent to the whole process group are for the parent to act on.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    try:
+        while True:
+            task = pipe.recv()
+            try:
+                result = work(task)
+            except RatioFilterError as error:
+                result = error
+            except Exception:
+                result = RuntimeError(f"A worker process failed:\n{traceback.format_exc()}")
+            pipe.send(result)
+    except (EOFError, OSError):
+        return

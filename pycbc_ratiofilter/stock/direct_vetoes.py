@@ -1,0 +1,111 @@
+"""PyCBC's veto classes as ``pycbc_inspiral`` calls them, with their caches kept honest."""
+
+import argparse
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pycbc.waveform
+from numpy.typing import NDArray
+from pycbc import vetoes
+from pycbc.types import FrequencySeries, TimeSeries
+from pycbc.vetoes.sgchisq import SingleDetSGChisq
+from pycbc.waveform import FilterBank
+
+
+def attach_running_sums(
+    psds: Iterable[FrequencySeries], approximants: Iterable[str], f_lower: float, exact: bool
+) -> None:
+    """Give each PSD the sums from which PyCBC takes SPAtmplt's sigmasq and bin edges.
+
+    PyCBC would fill ``sigmasq_vec`` from the start frequency of whichever template came first.
+    """
+    shared = [name for name in approximants if pycbc.waveform.waveform_norm_exists(name)]
+    for psd in psds:
+        psd.sigmasq_vec = {name: running_sum(name, psd, f_lower, exact) for name in shared}
+
+
+def running_sum(
+    approximant: str, psd: FrequencySeries, f_lower: float, exact: bool
+) -> NDArray[np.float64]:
+    """The approximant's power over ``psd`` up to each bin, added up in float32 or exactly."""
+    # The sum takes the precision of the PSD.
+    weights = psd.astype(np.float64) if exact else psd
+    with np.errstate(divide="ignore"):  # PSD models are zero at Nyquist
+        return pycbc.waveform.get_waveform_filter_norm(
+            approximant, weights, len(psd), psd.delta_f, f_lower
+        )
+
+
+class DirectVetoes:
+    """Every veto column, from a template's full-length SNR series and correlation."""
+
+    def __init__(self, opt: argparse.Namespace, bank: FilterBank) -> None:
+        self._opt = opt
+        self._bank = vetoes.SingleDetBankVeto(
+            opt.bank_veto_bank_file,
+            bank.filter_length,
+            bank.delta_f,
+            opt.low_frequency_cutoff,
+            np.complex64,
+            phase_order=opt.order,
+            approximant=opt.approximant,
+        )
+        self._power = vetoes.SingleDetPowerChisq(opt.chisq_bins, opt.chisq_snr_threshold)
+        self._sine_gaussian = SingleDetSGChisq.from_cli(opt, bank, opt.chisq_bins)
+        self._auto = vetoes.SingleDetAutoChisq(
+            opt.autochi_stride,
+            opt.autochi_number_points,
+            onesided=opt.autochi_onesided,
+            twophase=opt.autochi_two_phase,
+            reverse_template=opt.autochi_reverse_template,
+            take_maximum_value=opt.autochi_max_valued,
+            maximal_value_dof=opt.autochi_max_valued_dof,
+        )
+
+    def forget_template(self) -> None:
+        """Call between templates: these caches go by ``id()``, which a later template reuses."""
+        self._bank._overlaps_cache = {}
+        self._auto._autocor_id = None
+
+    def columns(
+        self,
+        template: FrequencySeries,
+        segment: FrequencySeries,
+        snr: TimeSeries,
+        norm: float,
+        correlation: FrequencySeries,
+        samples: NDArray[np.uint32],
+        peaks: NDArray[np.complex64],
+    ) -> dict[str, Any]:
+        """The columns of the vetoes that are on, at ``samples`` from the segment's start."""
+        psd = segment.psd
+        if self._opt.ratio_exact_sums and self._power.do:
+            self._plant_exact_bins(template, psd)
+        bank_chisq, bank_dof = self._bank.values(template, psd, segment, peaks, norm, samples)
+        chisq, dof = self._power.values(correlation, peaks, norm, psd, samples, template)
+        values = {
+            "bank_chisq": None if bank_chisq is None else bank_chisq.numpy(),
+            "bank_chisq_dof": bank_dof,
+            "chisq": chisq,
+            "chisq_dof": dof,
+            "sg_chisq": self._sine_gaussian.values(
+                segment, template, psd, peaks, norm, chisq, dof, samples
+            ),
+            "cont_chisq": self._auto.values(
+                snr, samples, template, psd, norm, segment, self._opt.low_frequency_cutoff
+            )[0],
+        }
+        return {name: column for name, column in values.items() if column is not None}
+
+    def _plant_exact_bins(self, template: FrequencySeries, psd: FrequencySeries) -> None:
+        """Put float64 bin edges in the cache that the power and sine-Gaussian vetoes share."""
+        if template.approximant in psd.sigmasq_vec:
+            return
+        count = int(self._power.parse_option(template, self._power.num_bins))
+        with np.errstate(divide="ignore", invalid="ignore"):  # outside the band
+            bins = vetoes.power_chisq_bins(
+                template.astype(np.complex128), count, psd.astype(np.float64), template.f_lower
+            )
+        template._bin_cache = {id(psd): bins}
+        psd._chisq_cached_key = {id(template.params): True}
