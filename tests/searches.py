@@ -14,8 +14,8 @@ from pycbc.inject import InjectionSet
 from pycbc.io import FieldArray
 
 from pycbc_ratiofilter.cli import inspiral
+from pycbc_ratiofilter.report.comparison import compare_files
 from pycbc_ratiofilter.search.job import open_job
-from pycbc_ratiofilter.search.option_checks import verify_options
 
 START = 1_000_000_000
 
@@ -132,10 +132,7 @@ def run_both(folder, **options):
 @contextmanager
 def prepared_job(folder, **options):
     """The `Job` of `arguments`, for tests of what filters it."""
-    parser = inspiral.parser()
-    opt = parser.parse_args(arguments(output=folder / "ours.hdf", **options))
-    verify_options(opt, parser)
-    with open_job(opt) as job:
+    with open_job(inspiral.parse(arguments(output=folder / "ours.hdf", **options))) as job:
         yield job
 
 
@@ -164,6 +161,15 @@ def assert_same_layout(expected_path, path):
     assert {name: values.dtype for name, values in found.items()} == {
         name: values.dtype for name, values in expected.items()
     }
+
+
+def assert_agreement(stock_path, our_path, **settings):
+    """Both files have triggers, in the same layout, that agree. Returns the `Comparison`."""
+    assert_same_layout(stock_path, our_path)
+    comparison = compare_files(stock_path, our_path, **settings)
+    assert comparison.agrees, comparison.problems
+    assert comparison.identical > 0
+    return comparison
 
 
 def assert_identical(expected_path, path):

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 import pycbc
 
 from pycbc_ratiofilter.cli.common import add_version_option, run_command
-from pycbc_ratiofilter.search.option_checks import verify_options
+from pycbc_ratiofilter.search.option_checks import verify_environment, verify_options
 from pycbc_ratiofilter.search.options import add_search_options
 from pycbc_ratiofilter.search.run import run_search
 
@@ -26,12 +26,21 @@ def parser() -> argparse.ArgumentParser:
     return result
 
 
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    """The options, after every check that needs neither the files nor the job's machine."""
+    arguments = parser()
+    opt = arguments.parse_args(argv)
+    verify_options(opt, arguments)
+    return opt
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser()
     opt = arguments.parse_args(argv)
 
     def work() -> int:
         verify_options(opt, arguments)
+        verify_environment(opt, arguments)
         return run_search(opt)
 
     with _pycbc_logging(opt.verbose):

@@ -7,6 +7,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import astuple, dataclass
+from io import BufferedReader
 from pathlib import Path
 from typing import BinaryIO
 
@@ -94,7 +95,9 @@ class Checkpoint:
         with self._reporting_failure(), self.path.open("ab") as stream:
             os.fsync(stream.fileno())
 
-    def _read_header(self, stream: BinaryIO) -> None:
+    def _read_header(self, stream: BufferedReader) -> None:
+        if not stream.peek(1):
+            raise EOFError  # Pegasus stages an empty file for a job's first try
         try:
             magic, version = _PREAMBLE.unpack(_read(stream, _PREAMBLE.size))
             if magic != MAGIC:

@@ -67,7 +67,8 @@ def _file_digest(path: str) -> str:
 
 def _probes(job: Job) -> NDArray[np.float64]:
     # Random signs spread a change at any time or frequency over the sums.
-    signs = np.random.default_rng(0).choice(np.float32([-1, 1]), job.segment_samples // 2)
+    random = np.random.default_rng(0)
+    signs = random.choice(np.array([-1, 1], dtype=np.float32), job.segment_samples // 2)
     probes = []
     for segment in job.segments:
         white = job.whitened_spectrum(segment)[: len(signs)] * signs

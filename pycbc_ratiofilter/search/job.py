@@ -19,14 +19,11 @@ from pycbc_ratiofilter.errors import InputError
 from pycbc_ratiofilter.search import data
 from pycbc_ratiofilter.search.processing import Processing, fft_settings, one_thread
 from pycbc_ratiofilter.stock.direct_vetoes import attach_running_sums
+from pycbc_ratiofilter.stock.generators import SPA
 from pycbc_ratiofilter.stock.rejector import accepted_pairs, thin_bank
 from pycbc_ratiofilter.stock.schemes import one_thread_scheme
-from pycbc_ratiofilter.waveforms.loading import (
-    approximant_names,
-    bank_from_cli,
-    generate_template,
-    load_bank,
-)
+from pycbc_ratiofilter.waveforms.loading import bank_from_cli, generate_template, load_bank
+from pycbc_ratiofilter.waveforms.templates import Templates
 
 logger = logging.getLogger(__name__)
 
@@ -39,6 +36,7 @@ class Job:
     design: DesignOptions
     #: Thinned by the rejector. ``bank[row]`` overwrites `template_buffer`.
     bank: FilterBank
+    templates: Templates
     template_buffer: Array
     #: Overwhitened, each with PyCBC's ``psd``, ``analyze`` and ``cumulative_index``.
     segments: list[FrequencySeries]
@@ -96,17 +94,16 @@ def open_job(opt: argparse.Namespace) -> Iterator[Job]:
             segments = data.overwhitened_segments(opt, strain)
             thin_bank(bank, rejector)
             logger.info("Template bank size after thinning: %d", len(bank))
-            attach_running_sums(
-                data.distinct_psds(segments),
-                np.unique(approximant_names(bank)),
-                bank.min_f_lower,
-                opt.ratio_exact_sums,
-            )
+            templates = Templates(bank)
+            if SPA in templates.approximant:
+                psds = data.distinct_psds(segments)
+                attach_running_sums(psds, bank.min_f_lower, opt.ratio_exact_sums)
             bank.out = zeros(int(strain.sample_rate / bank.delta_f + 0.5), dtype=np.complex64)
             job = Job(
                 options=opt,
                 design=design,
                 bank=bank,
+                templates=templates,
                 template_buffer=bank.out,
                 segments=segments,
                 rejector=rejector,

@@ -13,9 +13,11 @@ import pycbc.opt
 import pycbc.psd
 import pycbc.strain
 
+from pycbc_ratiofilter.bank.options import DesignOptions
 from pycbc_ratiofilter.errors import InputError
 from pycbc_ratiofilter.files import check_writable
 from pycbc_ratiofilter.search.options import FFTW_OPTIONS, flag
+from pycbc_ratiofilter.search.processing import Processing
 
 logger = logging.getLogger(__name__)
 
@@ -111,7 +113,7 @@ _ALWAYS_IDLE = {
 
 
 def verify_options(opt: argparse.Namespace, parser: argparse.ArgumentParser) -> None:
-    """Raise `InputError` for options that cannot work, and warn of those that do nothing."""
+    """Refuse options that can work on no machine, and warn of those that do nothing."""
     _refuse_unsupported(opt)
     if missing := [flag(name) for name in _REQUIRED if getattr(opt, name) is None]:
         raise InputError(f"These options are required: {', '.join(missing)}.")
@@ -120,8 +122,14 @@ def verify_options(opt: argparse.Namespace, parser: argparse.ArgumentParser) -> 
     _check_ranges(opt)
     _check_times(opt)
     _check_companions(opt)
+    DesignOptions.from_cli(opt)
+    Processing.from_cli(opt)
+
+
+def verify_environment(opt: argparse.Namespace, parser: argparse.ArgumentParser) -> None:
+    """Check the options against this machine's files and libraries, and apply the affinity."""
     _check_files(opt)
-    _drop_missing_fft_backends(opt)
+    _replace_missing_ffts(opt)
     pycbc.fft.verify_fft_options(opt, parser)
     _check_affinity(opt)
     pycbc.opt.verify_optimization_options(opt, parser)
@@ -231,7 +239,9 @@ def _check_files(opt: argparse.Namespace) -> None:
             check_writable(path, flag(name))
 
 
-def _drop_missing_fft_backends(opt: argparse.Namespace) -> None:
+def _replace_missing_ffts(opt: argparse.Namespace) -> None:
+    if opt.processing_scheme.startswith("mkl") and not pycbc.HAVE_MKL:
+        logger.warning("--processing-scheme mkl: MKL is not installed, so cpu is used.")
     for name in sorted({"mkl", "fftw"} & set(opt.fft_backends)):
         if name not in pycbc.fft.get_backend_names():
             logger.warning("--fft-backends %s is not installed: using the next choice.", name)

@@ -44,8 +44,6 @@ class Processing:
                 f"--processing-scheme {opt.processing_scheme} is not understood. "
                 "Give cpu or mkl, or cpu:N or mkl:N for N cores."
             )
-        if name == "mkl" and not pycbc.HAVE_MKL:
-            logger.warning("--processing-scheme mkl: MKL is not installed, so cpu is used.")
         processes = int(count) * (opt.multiprocessing_nprocesses or 1)
         return cls(name == "mkl" and pycbc.HAVE_MKL, processes)
 

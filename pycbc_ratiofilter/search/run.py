@@ -4,21 +4,20 @@ import argparse
 import logging
 import signal
 import time
-from collections import Counter
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
 
-from pycbc_ratiofilter import __version__
-from pycbc_ratiofilter.bank.options import PAPER
 from pycbc_ratiofilter.errors import RatioFilterError
 from pycbc_ratiofilter.search import columns
+from pycbc_ratiofilter.search.cautions import warn_of_stock_errors
 from pycbc_ratiofilter.search.checkpoint import Checkpoint, Record
 from pycbc_ratiofilter.search.direct import DirectSearch
 from pycbc_ratiofilter.search.identity import identify
 from pycbc_ratiofilter.search.job import Job, open_job
 from pycbc_ratiofilter.search.output import write_triggers
 from pycbc_ratiofilter.search.progress import Progress
+from pycbc_ratiofilter.search.record import JobRecord
 from pycbc_ratiofilter.search.results import BatchResult, BatchSearch
 from pycbc_ratiofilter.search.selfcheck import SelfCheck
 from pycbc_ratiofilter.search.triggers import TriggerStore
@@ -26,8 +25,6 @@ from pycbc_ratiofilter.search.workers import map_in_order
 from pycbc_ratiofilter.stock.trigger_file import Performance
 
 logger = logging.getLogger(__name__)
-
-_COUNTS = ("stored_filters", "designed_filters", "direct_filters")
 
 
 class _Stop(BaseException):
@@ -48,6 +45,7 @@ def run_search(opt: argparse.Namespace) -> int:
         with _stopping_on_sigterm(), open_job(opt) as job:
             run = _Run(job, started)
             if job.segments and len(job.bank):
+                warn_of_stock_errors(job)
                 run.filter_bank(checkpoint_path)
             else:
                 logger.info("No injection calls for any filtering")
@@ -83,13 +81,14 @@ class _Run:
     def __init__(self, job: Job, started: float) -> None:
         self._job = job
         self._started = started
-        self._setup_time = time.monotonic() - started
+        self._record = JobRecord(job)
+        self._record.seconds["setup"] = time.monotonic() - started
         self._triggers = TriggerStore(job)
-        self._counts = Counter(dict.fromkeys(_COUNTS, 0))
-        self._check = SelfCheck(job, bounded=job.design.design != PAPER)
+        self._check = SelfCheck(job)
 
     def filter_bank(self, checkpoint_path: Path | None) -> None:
-        search = make_search(self._job)
+        with self._record.timing("planning"):
+            search = make_search(self._job)
         # Largest first, so that no worker is left with a long batch at the end. Results are
         # taken in this one order, so the output is the same for any workers and evictions.
         order = sorted(range(len(search.batches)), key=lambda batch: -len(search.batches[batch]))
@@ -119,10 +118,13 @@ class _Run:
             closing(Progress(opt, len(job.bank), done)) as progress,
             closing(map_in_order(search.search, due, job.processes)) as results,
         ):
-            for batch, result in zip(due, results, strict=True):
+            for batch in due:
                 rows = search.batches[batch]
+                with self._record.timing("filtering"):
+                    result = next(results)
                 if not opt.ratio_no_self_check:
-                    self._check.inspect(rows, result)
+                    with self._record.timing("self_check"):
+                        self._check.inspect(rows, result)
                 if checkpoint:
                     checkpoint.append(Record(result, self._check.summary))
                 self._keep(result)
@@ -135,37 +137,21 @@ class _Run:
                     synced = now
 
     def _keep(self, result: BatchResult) -> None:
-        self._triggers.add(result.events)
-        self._counts.update({name: getattr(result, name) for name in _COUNTS})
+        self._record.count(result)
+        with self._record.timing("cuts"):
+            self._triggers.add(result.events)
 
     def write(self) -> None:
-        job, opt, checked = self._job, self._job.options, self._check.summary
-        logger.info(
-            "Templates with stored filters: %d, with filters designed here: %d, "
-            "filtered directly: %d",
-            *(self._counts[name] for name in _COUNTS),
-        )
-        attributes: dict[str, int | float | str] = {**self._counts}
-        attributes["pycbc_ratiofilter_version"] = __version__
-        if opt.user_tag:
-            attributes["user_tag"] = opt.user_tag
-        if not opt.ratio_no_self_check:
-            attributes["self_check_pairs"] = checked.pairs
-            attributes["self_check_triggers"] = checked.triggers
-            attributes["self_check_largest_error"] = checked.largest_error
-            logger.info(
-                "Self-check: %d triggers in %d template-segment pairs, largest SNR error %.2g",
-                checked.triggers,
-                checked.pairs,
-                checked.largest_error,
-            )
-        parts = self._triggers.finish()
+        job = self._job
+        with self._record.timing("cuts"):
+            parts = self._triggers.finish()
+        attributes = self._record.report(self._check.summary)
         logger.info("Outputting %d triggers", sum(map(columns.length, parts)))
         performance = Performance(
             job.processes,
             len(job.segments),
             len(job.bank),
             time.monotonic() - self._started,
-            self._setup_time,
+            self._record.seconds["setup"],
         )
         write_triggers(job, parts, performance if job.segments else None, attributes)

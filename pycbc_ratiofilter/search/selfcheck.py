@@ -1,17 +1,20 @@
 """A job's check of its own triggers, against the full matched filter of a few templates."""
 
 import math
+from contextlib import closing
 from dataclasses import dataclass
 
 import numpy as np
 from ducc0 import fft
 from numpy.typing import NDArray
-from pycbc.conversions import mchirp_from_mass1_mass2
 from pycbc.types import FrequencySeries
 
+from pycbc_ratiofilter.bank.options import PAPER
+from pycbc_ratiofilter.bank.reader import RatioBank, holds_filters
 from pycbc_ratiofilter.errors import RatioFilterError
 from pycbc_ratiofilter.search.job import Job
 from pycbc_ratiofilter.search.results import BatchResult
+from pycbc_ratiofilter.stock.generators import SPA
 from pycbc_ratiofilter.waveforms.loading import generate_template
 
 # Costs are counted in ratio-filtered pairs, so that the choice never depends on a clock.
@@ -35,7 +38,6 @@ _ERROR_FLOOR = 2e-5
 _UNBOUNDED_ERROR = 1e-2
 _NEARBY_SECONDS = 16
 _MOST_PEAKS = 100
-_SOLAR_MASS_SECONDS = 4.925491e-6
 
 
 class SelfCheckError(RatioFilterError):
@@ -55,12 +57,21 @@ class CheckSummary:
     largest_error: float = 0.0
 
 
-class SelfCheck:
-    """Checks batches in the order given. ``bounded`` says if their filters promise a tolerance."""
+def _promises_tolerance(job: Job) -> bool:
+    """False for the paper's design, whether it was asked for or is stored in the bank."""
+    design, path = job.design.design, job.options.bank_file
+    if design is None and holds_filters(path):
+        with closing(RatioBank(path)) as stored:
+            design = stored.header.design.method
+    return design != PAPER
 
-    def __init__(self, job: Job, bounded: bool) -> None:
+
+class SelfCheck:
+    """Checks batches as they come. What it picks follows from their order and results alone."""
+
+    def __init__(self, job: Job) -> None:
         self._job = job
-        self._bounded = bounded
+        self._bounded = _promises_tolerance(job)
         self.summary = CheckSummary()
 
     def inspect(self, rows: NDArray[np.int64], result: BatchResult) -> None:
@@ -101,15 +112,21 @@ class SelfCheck:
         """Hold the bank's ``row`` among ``events`` against its SNR in the numbered segments."""
         template = generate_template(self._job.bank, row)
         events = events[events["template_id"] == row]
+        error = self._job.design.tolerance if self._bounded else _UNBOUNDED_ERROR
+        expected = math.hypot(error, self._job.templates.scatter(np.array([row]))[0], _ERROR_FLOOR)
         for number in numbers:
-            self._check_pair(template, self._job.segments[number], events)
-        cost = _SPATMPLT_COST if template.approximant == "SPAtmplt" else _TEMPLATE_COST
+            self._check_pair(template, self._job.segments[number], events, expected)
+        cost = _SPATMPLT_COST if template.approximant == SPA else _TEMPLATE_COST
         self.summary.balance += cost + _PAIR_COST * len(numbers)
         self.summary.templates += 1
         self.summary.pairs += len(numbers)
 
     def _check_pair(
-        self, template: FrequencySeries, segment: FrequencySeries, events: NDArray[np.void]
+        self,
+        template: FrequencySeries,
+        segment: FrequencySeries,
+        events: NDArray[np.void],
+        expected: float,
     ) -> None:
         job = self._job
         span = segment.analyze
@@ -118,7 +135,6 @@ class SelfCheck:
         samples, found = samples[inside], events["snr"][inside]
         series = self._snr_series(template, segment)
         size = np.abs(series)
-        expected = self._expected_error(template)
 
         def allowed(sample: int) -> float:
             loudness = _loudness(job, template, segment, size, sample)
@@ -157,15 +173,6 @@ class SelfCheck:
         series = fft.c2c(product, forward=False, out=product)
         series *= 4 * self._job.delta_f / math.sqrt(template.sigmasq(segment.psd))
         return series
-
-    def _expected_error(self, template: FrequencySeries) -> float:
-        error = self._job.design.tolerance if self._bounded else _UNBOUNDED_ERROR
-        if template.approximant == "SPAtmplt":
-            # Its parabolic sine, and the float32 rounding of its whole phase.
-            mchirp = mchirp_from_mass1_mass2(template.params.mass1, template.params.mass2)
-            speed = math.pi * float(mchirp) * _SOLAR_MASS_SECONDS * float(template.f_lower)
-            error += 1e-3 + 1.5e-7 * 3 / 128 * speed ** (-5 / 3)
-        return math.hypot(error, _ERROR_FLOOR)
 
     def _unreported_peaks(self, size: NDArray, span: slice, reported: NDArray) -> list[int]:
         """The loudest samples over the margin that lead their neighbourhood and lack a trigger."""

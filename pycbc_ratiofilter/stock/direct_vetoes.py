@@ -5,36 +5,24 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-import pycbc.waveform
 from numpy.typing import NDArray
 from pycbc import vetoes
 from pycbc.types import FrequencySeries, TimeSeries
 from pycbc.vetoes.sgchisq import SingleDetSGChisq
 from pycbc.waveform import FilterBank
 
+from pycbc_ratiofilter.stock.generators import SPA
+from pycbc_ratiofilter.stock.spa import running_sigmasq
 
-def attach_running_sums(
-    psds: Iterable[FrequencySeries], approximants: Iterable[str], f_lower: float, exact: bool
-) -> None:
-    """Give each PSD the sums from which PyCBC takes SPAtmplt's sigmasq and bin edges.
 
-    PyCBC would fill ``sigmasq_vec`` from the start frequency of whichever template came first.
+def attach_running_sums(psds: Iterable[FrequencySeries], f_lower: float, exact: bool) -> None:
+    """Give each PSD the sum from which PyCBC takes SPAtmplt's sigmasq and bin edges.
+
+    PyCBC would fill ``sigmasq_vec`` from the start frequency of whichever bank asked first.
     """
-    shared = [name for name in approximants if pycbc.waveform.waveform_norm_exists(name)]
     for psd in psds:
-        psd.sigmasq_vec = {name: running_sum(name, psd, f_lower, exact) for name in shared}
-
-
-def running_sum(
-    approximant: str, psd: FrequencySeries, f_lower: float, exact: bool
-) -> NDArray[np.float64]:
-    """The approximant's power over ``psd`` up to each bin, added up in float32 or exactly."""
-    # The sum takes the precision of the PSD.
-    weights = psd.astype(np.float64) if exact else psd
-    with np.errstate(divide="ignore"):  # PSD models are zero at Nyquist
-        return pycbc.waveform.get_waveform_filter_norm(
-            approximant, weights, len(psd), psd.delta_f, f_lower
-        )
+        with np.errstate(divide="ignore"):  # PSD models are zero at Nyquist
+            psd.sigmasq_vec = {SPA: running_sigmasq(psd, f_lower, exact)}
 
 
 class DirectVetoes:
@@ -100,7 +88,7 @@ class DirectVetoes:
 
     def _plant_exact_bins(self, template: FrequencySeries, psd: FrequencySeries) -> None:
         """Put float64 bin edges in the cache that the power and sine-Gaussian vetoes share."""
-        if template.approximant in psd.sigmasq_vec:
+        if template.approximant == SPA:
             return
         count = int(self._power.parse_option(template, self._power.num_bins))
         with np.errstate(divide="ignore", invalid="ignore"):  # outside the band
