@@ -1,0 +1,110 @@
+"""Running the installed pycbc_make_offline_search_workflow with some of its stages replaced.
+
+The generator is a script that looks each stage up in `pycbc.workflow` when it calls it. Rebinding
+those names in this process changes the stage, and leaves the installed files alone.
+"""
+
+import ast
+import contextlib
+import inspect
+import logging
+import os
+import runpy
+import shutil
+import sys
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import pycbc
+import pycbc.workflow
+from pycbc.workflow import pegasus_sites
+
+from pycbc_ratiofilter.errors import RatioFilterError
+
+GENERATOR = "pycbc_make_offline_search_workflow"
+
+
+def hook_has_moved(detail: str) -> RatioFilterError:
+    """The failure to raise when PyCBC's workflow is not built as we expect."""
+    return RatioFilterError(
+        f"The workflow of PyCBC {pycbc.__version__} is not the one that pycbc_ratiofilter joins: "
+        f"{detail}. Install a supported PyCBC (pip check names the versions)."
+    )
+
+
+def find_command(name: str) -> str | None:
+    """The command installed beside this Python, or else the one on PATH."""
+    return shutil.which(name, path=Path(sys.executable).parent) or shutil.which(name)
+
+
+def require_parameters(function: Any, name: str, parameters: Sequence[str]) -> None:
+    """Stop unless PyCBC's ``function`` exists and starts with these parameters."""
+    if not callable(function):
+        raise hook_has_moved(f"{name} is gone")
+    found = list(inspect.signature(function).parameters)
+    if found[: len(parameters)] != list(parameters):
+        raise hook_has_moved(f"{name} takes ({', '.join(found)}), not ({', '.join(parameters)})")
+
+
+def check_stages(generator: Path, stages: Mapping[str, Callable[..., Any]]) -> None:
+    """Stop unless replacing ``stages`` would take effect. This comes before any submission."""
+    nodes = list(ast.walk(ast.parse(generator.read_text())))
+    module_names = {
+        alias.asname or alias.name
+        for node in nodes
+        if isinstance(node, ast.Import)
+        for alias in node.names
+        if alias.name == "pycbc.workflow"
+    }
+    called = {ast.unparse(node.func) for node in nodes if isinstance(node, ast.Call)}
+    for name, replacement in stages.items():
+        if not any(f"{module}.{name}" in called for module in module_names):
+            raise hook_has_moved(f"{generator} does not call pycbc.workflow.{name}")
+        require_parameters(
+            getattr(pycbc.workflow, name, None),
+            f"pycbc.workflow.{name}",
+            list(inspect.signature(replacement).parameters),
+        )
+
+
+@contextlib.contextmanager
+def _rebound(owner: object, name: str, value: object) -> Iterator[None]:
+    original = getattr(owner, name)
+    setattr(owner, name, value)
+    try:
+        yield
+    finally:
+        setattr(owner, name, original)
+
+
+def _which_or_usual_place(name: str) -> str:
+    # The site catalogue insists on finding pegasus-plan, though it only notes its folder.
+    return shutil.which(name) or f"/usr/bin/{name}"
+
+
+def run_generator(arguments: Sequence[str], stages: Mapping[str, Callable[..., Any]]) -> None:
+    """Run the generator in this process, with ``stages`` in place of PyCBC's of those names."""
+    generator = find_command(GENERATOR)
+    if generator is None:
+        raise RatioFilterError(f"{GENERATOR} is not on PATH. Activate PyCBC's environment.")
+    check_stages(Path(generator), stages)
+    if not hasattr(pegasus_sites, "which"):
+        raise hook_has_moved("its site catalogue finds Pegasus in another way")
+
+    log = logging.getLogger()
+    with contextlib.ExitStack() as stack:
+        # The script changes folder and adds log handlers, and PyCBC remembers inputs by name.
+        stack.callback(os.chdir, os.getcwd())
+        stack.callback(log.setLevel, log.level)
+        stack.enter_context(_rebound(log, "handlers", list(log.handlers)))
+        stack.enter_context(_rebound(pycbc.workflow.core, "file_input_from_config_dict", {}))
+        stack.enter_context(_rebound(sys, "argv", [generator, *arguments]))
+        stack.enter_context(_rebound(pegasus_sites, "which", _which_or_usual_place))
+        for name, replacement in stages.items():
+            stack.enter_context(_rebound(pycbc.workflow, name, replacement))
+        try:
+            runpy.run_path(generator, run_name="__main__")
+        except SystemExit as stop:  # It leaves this way on success, too.
+            if stop.code:
+                raise RatioFilterError(f"{GENERATOR} stopped with status {stop.code}.") from stop

@@ -1,0 +1,103 @@
+"""The jobs that filter the data with ratio banks."""
+
+import logging
+from collections.abc import Mapping, Sequence
+
+from igwn_segments import segmentlist
+from pycbc.workflow import File, FileList, Workflow, jobsetup
+
+from pycbc_ratiofilter.errors import InputError
+from pycbc_ratiofilter.stock.workflow_jobs import check_job_setup
+from pycbc_ratiofilter.workflow.audit import setup_audit
+from pycbc_ratiofilter.workflow.banks import BANK_PAGE, part_size
+from pycbc_ratiofilter.workflow.executables import complete_executables
+from pycbc_ratiofilter.workflow.inspiral import InspiralExecutable, InspiralJob
+
+logger = logging.getLogger(__name__)
+
+AUDIT_PAGE = f"{BANK_PAGE}/audit"
+_METHOD = "WORKFLOW_INDEPENDENT_IFOS"
+
+
+def setup_ratio_matchedfltr_workflow(
+    workflow: Workflow,
+    science_segs: Mapping[str, segmentlist],
+    datafind_outs: FileList | None,
+    tmplt_banks: FileList,
+    output_dir: str | None = None,
+    injection_file: File | None = None,
+    tags: Sequence[str] | None = None,
+    results_dir: str = AUDIT_PAGE,
+) -> FileList:
+    """Add pycbc_ratio_inspiral jobs, in place of `setup_matchedfltr_workflow`.
+
+    It takes the same parameters, lays the jobs over the same times and returns the trigger files
+    likewise. ``tmplt_banks`` comes from `setup_ratio_bank_workflow`. A run without injections also
+    gets the audit that [workflow-ratiofilter] asks for, with its verdicts in ``results_dir``.
+
+    Raises
+    ------
+    InputError
+        If the configuration has a mistake. The message names the section and the option.
+    RatioFilterError
+        If this PyCBC lays out its jobs in a way that we do not know.
+    """
+    check_job_setup()
+    cp, tags = workflow.cp, list(tags or [])
+    complete_executables(cp)
+    if cp.has_option_tags("workflow-matchedfilter", "matchedfilter-method", tags):
+        method = cp.get_opt_tags("workflow-matchedfilter", "matchedfilter-method", tags)
+        if method != _METHOD:
+            raise InputError(
+                f"[workflow-matchedfilter] matchedfilter-method = {method} is not supported: "
+                f"ratio jobs filter one detector each. Give {_METHOD}."
+            )
+
+    outputs = FileList()
+    jobs: list[InspiralJob] = []
+    for ifo, science in science_segs.items():
+        inspiral = InspiralExecutable(cp, "inspiral", ifo, output_dir, injection_file, list(tags))
+        seconds = _longest_job(inspiral, science)
+        inspiral.prepare(max(map(part_size, tmplt_banks)), seconds, seconds)
+        jobsetup.sngl_ifo_job_setup(
+            workflow,
+            ifo,
+            outputs,
+            inspiral,
+            science,
+            datafind_outs,
+            parents=tmplt_banks,
+            allow_overlap=False,
+        )
+        if science and not inspiral.jobs:
+            raise InputError(
+                f"No science segment of {ifo} is long enough for a job; the longest lasts "
+                f"{max(map(abs, science))} s. Shorten [workflow-matchedfilter] "
+                "min-analysis-length or [inspiral] segment-length, or search more time."
+            )
+        if injection_file is None and inspiral.has_opt("keep-loudest-interval"):
+            logger.warning(
+                "[inspiral] keep-loudest-num counts within a job, for %s. A ratio bank is large "
+                "and its templates are alike, so the cut bites harder than on a small random part.",
+                ifo,
+            )
+        jobs += inspiral.jobs
+    if injection_file is None:
+        setup_audit(workflow, jobs, tags, f"{output_dir or 'inspiral'}_audit", results_dir)
+    return outputs
+
+
+def _longest_job(inspiral: InspiralExecutable, science: segmentlist) -> float:
+    """The most data that one job will read, in seconds."""
+    inspiral.analysed_seconds_per_segment()  # PyCBC's tiling would crash on what this refuses.
+    lengths, valid_chunks, valid_lengths = jobsetup.identify_needed_data(inspiral)
+    if not lengths or min(valid_lengths) == 0:
+        raise InputError(
+            "[workflow-matchedfilter] allows no usable job length. Give min-analysis-segments of "
+            "1 or more, and a max-analysis-length that holds that many of [inspiral]'s segments."
+        )
+    tilings = [
+        jobsetup.JobSegmenter(lengths, valid_chunks, valid_lengths, stretch, inspiral)
+        for stretch in science
+    ]
+    return max((tiling.data_length for tiling in tilings), default=min(lengths))

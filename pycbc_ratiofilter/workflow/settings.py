@@ -1,0 +1,136 @@
+"""The [workflow-ratiofilter] section, and checks of the sections that our jobs read."""
+
+import difflib
+import math
+import os
+import re
+import shlex
+from collections.abc import Iterable
+from dataclasses import dataclass
+from urllib.parse import urlparse
+
+from pycbc.workflow import WorkflowConfigParser
+
+from pycbc_ratiofilter.errors import InputError
+
+SECTION = "workflow-ratiofilter"
+DEFAULT_TEMPLATES_PER_PART = 100_000
+DEFAULT_AUDIT_TEMPLATES = 100
+
+_BANK_OPTIONS = ("num-parts", "templates-per-part", "prebuilt-banks")
+_OPTIONS = (*_BANK_OPTIONS, "audit-jobs", "audit-templates")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How the bank is divided, and how much of the search is audited."""
+
+    num_parts: int | None
+    templates_per_part: int | None
+    prebuilt_banks: list[str]
+    audit_jobs: int
+    audit_templates: int
+
+    @classmethod
+    def from_config(cls, cp: WorkflowConfigParser) -> "Settings":
+        given = dict(cp.items(SECTION)) if cp.has_section(SECTION) else {}
+        for option in given:
+            if option not in _OPTIONS:
+                close = difflib.get_close_matches(option, _OPTIONS, n=1)
+                cure = f"Did you mean {close[0]}?" if close else f"Use {', '.join(_OPTIONS)}."
+                raise InputError(f"[{SECTION}] {option} is not an option. {cure}")
+        for section in cp.sections():
+            if section.startswith(f"{SECTION}-"):
+                raise InputError(
+                    f"[{section}] would not be read, since all runs share the ratio banks. "
+                    f"Move its options to [{SECTION}]."
+                )
+        if len(rivals := [option for option in _BANK_OPTIONS if option in given]) > 1:
+            raise InputError(f"[{SECTION}] {' and '.join(rivals)} each set the parts. Keep one.")
+        if "audit-templates" in given and "audit-jobs" not in given:
+            raise InputError(f"[{SECTION}] audit-templates needs audit-jobs. Add it, or remove it.")
+        if given.get("prebuilt-banks") == "":
+            raise InputError(f"[{SECTION}] prebuilt-banks is empty. Name the ratio banks.")
+
+        def count(option: str, least: int = 1) -> int | None:
+            return whole_number(SECTION, option, given[option], least) if option in given else None
+
+        return cls(
+            num_parts=count("num-parts"),
+            templates_per_part=count("templates-per-part"),
+            prebuilt_banks=given.get("prebuilt-banks", "").split(),
+            audit_jobs=count("audit-jobs", least=0) or 0,
+            audit_templates=count("audit-templates") or DEFAULT_AUDIT_TEMPLATES,
+        )
+
+    def parts_for(self, templates: int | None) -> int:
+        """The number of parts for a bank of this size. None is a bank yet to be placed."""
+        if templates is None:
+            if self.num_parts is None:
+                raise InputError(
+                    f"[{SECTION}] num-parts is needed, because the bank is placed in the workflow "
+                    "and its size is not known yet."
+                )
+            return self.num_parts
+        if self.num_parts is None:
+            return math.ceil(templates / (self.templates_per_part or DEFAULT_TEMPLATES_PER_PART))
+        if self.num_parts > templates:
+            raise InputError(
+                f"[{SECTION}] num-parts = {self.num_parts} exceeds the bank's {templates} "
+                "templates. Give fewer parts."
+            )
+        return self.num_parts
+
+
+def whole_number(section: str, option: str, value: str, least: int) -> int:
+    """The value of an option that counts something."""
+    if not re.fullmatch(r"[0-9]+", value) or int(value) < least:
+        raise InputError(f"[{section}] {option} = {value} must be a whole number from {least} up.")
+    return int(value)
+
+
+def sections_of(cp: WorkflowConfigParser, name: str) -> list[str]:
+    """An executable's section and its subsections for detectors and runs."""
+    return [section for section in cp.sections() if section.split("-")[0] == name]
+
+
+def require_plain(text: str, what: str) -> None:
+    """Refuse a path that Pegasus's catalogues and PyCBC's pages would split or interpret."""
+    if character := re.search(r"[^\w./@+=,~-]", text):
+        raise InputError(
+            f"{what} {text} holds the character {character[0]!r}, which PyCBC and Pegasus do not "
+            "keep as text. Choose a path of letters, digits and . _ - /"
+        )
+
+
+def check_sections(cp: WorkflowConfigParser, name: str, file_options: Iterable[str]) -> None:
+    """Check the quoting of an executable's options, and the files that they name."""
+    staged: dict[str, str] = {}
+    for section in sections_of(cp, name):
+        for option, value in cp.items(section):
+            where = f"[{section}] {option}"
+            try:
+                shlex.split(value)
+            except ValueError as error:
+                raise InputError(f"{where} = {value} has an unmatched quote.") from error
+            if f"--{option}" in file_options:
+                _check_files(where, value, staged)
+
+
+def _check_files(where: str, value: str, staged: dict[str, str]) -> None:
+    if " " in value and os.path.isfile(value):
+        require_plain(value, f"{where} =")
+    for word in value.split():
+        url = urlparse(re.sub(r"^[A-Z][0-9]:", "", word))
+        if url.scheme in ("", "file"):
+            require_plain(url.path if url.scheme else url.geturl(), f"{where} =")
+            if not os.path.isfile(url.path):
+                raise InputError(
+                    f"{where}: there is no file {os.path.abspath(url.path)}. Give an absolute "
+                    "path, or ${resolve:PATH} for one relative to where you run the generator."
+                )
+        if staged.setdefault(os.path.basename(url.path), url.path) != url.path:
+            raise InputError(
+                f"{where}: {url.path} has the same name as {staged[os.path.basename(url.path)]}, "
+                "and Pegasus knows files by name. Rename one."
+            )

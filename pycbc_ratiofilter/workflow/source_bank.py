@@ -1,0 +1,67 @@
+"""What can be known of the search's bank at generation, before any job has run."""
+
+import subprocess
+import tempfile
+from pathlib import Path
+from urllib.parse import unquote, urlparse
+
+import h5py
+import numpy as np
+from pycbc.waveform.bank import TemplateBank
+from pycbc.workflow import File
+
+from pycbc_ratiofilter.errors import InputError
+from pycbc_ratiofilter.stock.workflow_jobs import node_arguments, node_inputs
+
+_WHERE = "[workflow-tmpltbank] tmpltbank-pregenerated-bank"
+
+
+def _source(bank: File) -> File:
+    """The file that bank2hdf converts to ``bank``, or else ``bank``."""
+    converted = bank.node is not None and bank.node.executable.name == "bank2hdf"
+    return node_inputs(bank.node)[0] if converted else bank
+
+
+def _path(source: File) -> str:
+    return source.storage_path or unquote(urlparse(source.input_pfns[0][0]).path)
+
+
+def count_templates(bank: File) -> int | None:
+    """The size of the bank, or None if a job of the workflow places it."""
+    source = _source(bank)
+    if source.node is not None:
+        return None
+    path = _path(source)
+    try:
+        if h5py.is_hdf5(path):
+            with h5py.File(path) as file:
+                templates = len(file["mass1"])
+        else:
+            templates = len(TemplateBank(path))
+    except Exception as error:  # The XML reader has exceptions of its own.
+        raise InputError(f"{_WHERE}: {path} is not a template bank ({error}).") from error
+    if templates == 0:
+        raise InputError(f"{_WHERE}: {path} holds no templates.")
+    return templates
+
+
+def read_hashes(path: str | Path) -> np.ndarray:
+    """The template_hash column of an HDF bank."""
+    with h5py.File(path) as file:
+        return file["template_hash"][:]
+
+
+def template_hashes(bank: File) -> np.ndarray:
+    """The hashes by which the workflow's later stages will know a pregenerated bank's templates."""
+    source = _source(bank)
+    if source is bank:
+        return TemplateBank(_path(bank)).table["template_hash"]
+    # Hashes depend on the columns and float widths that bank2hdf chooses, so ask bank2hdf.
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, source.name).symlink_to(Path(_path(source)).absolute())
+        command = [bank.node.executable.executable_url, *node_arguments(bank.node)]
+        done = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=False)
+        if done.returncode:
+            reason = done.stderr.strip().rpartition("\n")[2]
+            raise InputError(f"[bank2hdf] cannot convert {_path(source)}: {reason}")
+        return read_hashes(Path(folder, bank.name))
