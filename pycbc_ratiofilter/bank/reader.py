@@ -199,6 +199,11 @@ class RatioBank:
             (templates["approximant"] >= 0) & (templates["approximant"] < len(header.approximants)),
             "a template has no approximant",
         )
+        low, high = (np.repeat(self.groups[n], self.groups["size"]) for n in ("f_lower", "f_upper"))
+        _require(
+            (members["f_lower"] >= low) & (members["f_end"] <= high),
+            "a template reaches outside its reference's band",
+        )
         hashes = np.sort(templates["template_hash"])
         _require(hashes[1:] != hashes[:-1], "a template is stored twice")
         _require(
