@@ -21,10 +21,9 @@ def paper_groups(
     """
     rows = np.asarray(rows, dtype=np.int64)
     rows = rows[np.argsort(np.asarray(templates.table["template_hash"])[rows], kind="stable")]
-    filterable = templates.ratio_filterable[rows]
     durations = templates.approximate_durations()
     groups = []
-    for candidates in (*compatible_sets(templates, rows[filterable]), rows[~filterable]):
+    for candidates in compatible_sets(templates, rows):
         masses = templates.column("mass1", candidates), templates.column("mass2", candidates)
         parts = bisection_groups(
             mchirp_from_mass1_mass2(*masses),
