@@ -1,0 +1,53 @@
+# Every target sets up what it needs in $(VENV), so each works in a fresh clone.
+PYTHON ?= python3
+VENV ?= .venv
+# Options for the target's command, as in: make bench ARGS="bns glitches"
+ARGS ?=
+
+RUN = PATH="$$(cd "$(VENV)" && pwd)/bin:$$PATH"
+PIP = "$(VENV)/bin/python" -m pip install --quiet --disable-pip-version-check
+NATIVE_SOURCES = $(shell find pycbc_ratiofilter -type f \
+	\( -name '*.pyx' -o -name '*.pxd' -o -name '*.cpp' -o -name '*.hpp' -o -name '*.h' \))
+
+.PHONY: demo test lint demo-workflow bench bench-quick bench-agreement environment
+
+demo: environment
+	$(RUN) python -m examples.demo $(ARGS)
+
+test: environment
+	$(RUN) python -m pytest -n auto --maxprocesses 8 --dist loadfile $(ARGS)
+
+lint: environment
+	$(RUN) ruff check
+	$(RUN) ruff format --check
+	$(RUN) mypy
+
+demo-workflow: environment
+	$(RUN) python workflow_configs/demo/run.py $(ARGS)
+
+bench: $(VENV)/.bench
+	$(RUN) python -m benchmarks.speed $(ARGS)
+
+bench-quick: $(VENV)/.bench
+	$(RUN) python -m benchmarks.speed --quick $(ARGS)
+
+bench-agreement: $(VENV)/.bench
+	$(RUN) python -m benchmarks.agreement $(ARGS)
+
+environment: $(VENV)/.installed
+
+$(VENV)/.created:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
+		"Python 3.11 or newer is needed. Name one, as in: make PYTHON=python3.12")'
+	$(PYTHON) -m venv "$(VENV)"
+	touch "$@"
+
+$(VENV)/.installed: $(VENV)/.created pyproject.toml setup.py $(wildcard bin/pycbc_*) $(NATIVE_SOURCES)
+	@echo "Installing into $(VENV). The first time takes a few minutes."
+	$(PIP) --editable ".[test]"
+	touch "$@"
+
+# MKL gives stock its fastest FFT, but has wheels only for x86-64.
+$(VENV)/.bench: $(VENV)/.installed
+	$(PIP) mkl || echo "MKL did not install. The benchmarks will name the FFT that stock uses."
+	touch "$@"

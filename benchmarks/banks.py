@@ -1,0 +1,93 @@
+"""Placing, slicing and sampling the benchmarks' template banks."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+from pycbc.conversions import mchirp_from_mass1_mass2
+
+from benchmarks.runs import arguments, command, run
+from pycbc_ratiofilter.errors import InputError
+from pycbc_ratiofilter.files import atomic_output
+
+Table = dict[str, NDArray[Any]]
+
+
+@dataclass(frozen=True)
+class Placement:
+    """A region for ``pycbc_aligned_stoch_bank`` to fill at a minimal match of 0.97."""
+
+    name: str
+    masses: tuple[float, float]
+    chirp_masses: tuple[float, float | None]
+    largest_spin: float
+    f_lower: float
+    psd_model: str
+    seeds: int
+
+    def place(self, folder: Path) -> Path:
+        """The bank's file in ``folder``, placed now unless it is there."""
+        path = folder / f"{self.name}.hdf"
+        if path.exists():
+            return path
+        draft = folder / f"{self.name}-placing.hdf"
+        options = {
+            **dict.fromkeys(("min_mass1", "min_mass2"), self.masses[0]),
+            **dict.fromkeys(("max_mass1", "max_mass2"), self.masses[1]),
+            **dict.fromkeys(("max_ns_spin_mag", "max_bh_spin_mag"), self.largest_spin),
+            "min_chirp_mass": self.chirp_masses[0],
+            "max_chirp_mass": self.chirp_masses[1],
+            "min_match": 0.97,
+            "pn_order": "threePointFivePN",
+            "f0": 70,
+            "f_low": self.f_lower,
+            "f_upper": 1024,
+            "delta_f": 1 / 16,
+            "psd_model": self.psd_model,
+            "num_seeds": self.seeds,
+            "random_seed": 1,
+            "output_file": draft,
+        }
+        run([command("pycbc_aligned_stoch_bank"), *arguments(options)], draft)
+        return draft.replace(path)
+
+
+def read_bank(path: Path) -> Table:
+    """An HDF bank's columns, in order of chirp mass."""
+    try:
+        with h5py.File(path, "r") as file:
+            table = {name: file[name][()] for name in file.attrs.get("parameters", list(file))}
+        order = np.argsort(mchirp_from_mass1_mass2(table["mass1"], table["mass2"]))
+    except (OSError, KeyError) as error:
+        raise InputError(f"{path} is not a template bank in HDF format: {error}") from error
+    return rows(table, order)
+
+
+def write_bank(path: Path, table: Table) -> Path:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with atomic_output(path) as draft, h5py.File(draft, "w") as file:
+        file.update(table)
+        file.attrs["parameters"] = list(table)
+    return path
+
+
+def size(table: Table) -> int:
+    return len(table["mass1"])
+
+
+def rows(table: Table, selection: Any) -> Table:
+    return {name: values[selection] for name, values in table.items()}
+
+
+def spread_rows(table: Table, count: int) -> NDArray[np.intp]:
+    """Rows that represent the whole bank: the middles of ``count`` equal parts."""
+    return np.unique(((np.arange(count) + 0.5) * size(table) / count).astype(np.intp))
+
+
+def middle(table: Table, count: int) -> Table:
+    """The templates about the median chirp mass, which are as dense as the whole bank's."""
+    start = max(size(table) - count, 0) // 2
+    return rows(table, slice(start, start + count))

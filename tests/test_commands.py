@@ -1,0 +1,81 @@
+"""What holds for every command, and for the package as a whole."""
+
+import ast
+import importlib
+import subprocess
+from pathlib import Path
+
+import pytest
+
+from pycbc_ratiofilter import __version__
+
+ROOT = Path(__file__).resolve().parents[1]
+PACKAGE = ROOT / "pycbc_ratiofilter"
+LAUNCHERS = sorted((ROOT / "bin").glob("pycbc_*"))
+
+#: A layer may import from itself and from those before it.
+LAYERS = [
+    "errors",
+    "files",
+    "stock",
+    "kernels",
+    "waveforms",
+    "bank",
+    "filtering",
+    "vetoes",
+    "search",
+]
+ALLOWED = {layer: set(LAYERS[: number + 1]) for number, layer in enumerate(LAYERS)} | {
+    "report": {"report", "errors", "files", "stock", "waveforms", "bank"},
+    "workflow": {"workflow", "errors", "files", "stock"},
+    "cli": {"cli", "report", "workflow", *LAYERS},
+    "__init__": set(LAYERS),
+}
+ALLOWED["kernels"] -= {"stock"}
+
+
+def project_imports(path):
+    """The dotted names that a file imports from the package, less the package's own name."""
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{path} has a relative import"
+            names = [f"{node.module}.{alias.name}" for alias in node.names]
+        else:
+            names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+        for name in names:
+            package, _, rest = name.partition(".")
+            if package == PACKAGE.name and rest not in ("", "__version__"):
+                yield rest
+
+
+@pytest.mark.parametrize("launcher", LAUNCHERS, ids=lambda path: path.name)
+def test_help_and_version(launcher, capsys):
+    done = subprocess.run([launcher.name, "--version"], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.split() == [launcher.name, "(pycbc_ratiofilter)", __version__]
+
+    (entry_point,) = project_imports(launcher)
+    command = importlib.import_module(f"{PACKAGE.name}.{entry_point.removesuffix('.main')}")
+    with pytest.raises(SystemExit) as stopped:
+        command.main(["--help"])
+    assert stopped.value.code == 0
+    assert launcher.name in capsys.readouterr().out
+    parser = command.parser()
+    assert parser.description
+    own = [action for action in parser._actions if action.dest.startswith("ratio")]
+    assert all(action.help for action in own)
+
+
+@pytest.mark.parametrize(
+    "layer", sorted({path.relative_to(PACKAGE).parts[0] for path in PACKAGE.rglob("*.py")})
+)
+def test_imports_run_one_way(layer):
+    allowed = ALLOWED[layer.removesuffix(".py")]
+    backward = [
+        f"{path.relative_to(PACKAGE)} imports {name}"
+        for path in PACKAGE.rglob("*.py")
+        if path.relative_to(PACKAGE).parts[0] == layer
+        for name in project_imports(path)
+        if name.partition(".")[0] not in allowed
+    ]
+    assert not backward
