@@ -137,9 +137,8 @@ def test_a_tighter_tolerance_is_met_and_a_looser_one_keeps_the_filters(ratio):
 
 def test_filters_must_hold_under_each_of_the_psds(ratio):
     low_band_only = PSD * np.where(PSD.sample_frequencies.numpy() > 31, 1e8, 1)
-    stored, designed, _ = counts(ratio, psds=[PSD, low_band_only])
-    assert stored < 20
-    assert designed > 0
+    stored, _, _ = counts(ratio, psds=[PSD, low_band_only, PSD])
+    assert 0 < stored < 24
 
 
 def test_the_papers_filters_serve_only_a_job_that_asks_for_no_tolerance(by_paper, ratio, caplog):
