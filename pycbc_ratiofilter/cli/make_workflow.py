@@ -20,9 +20,8 @@ from pathlib import Path
 import pycbc.workflow as wf
 from igwn_segments import segmentlist
 
-from pycbc_ratiofilter.bank.options import DesignOptions
-from pycbc_ratiofilter.cli import build_bank, compare, group_bank, inspect_bank
 from pycbc_ratiofilter.cli.common import add_version_option, run_command
+from pycbc_ratiofilter.cli.workflow_checks import check_jobs, check_workflow
 from pycbc_ratiofilter.errors import InputError, RatioFilterError
 from pycbc_ratiofilter.files import check_writable
 from pycbc_ratiofilter.stock.workflow_generator import GENERATOR, run_generator
@@ -31,7 +30,6 @@ from pycbc_ratiofilter.workflow import (
     setup_ratio_bank_workflow,
     setup_ratio_matchedfltr_workflow,
 )
-from pycbc_ratiofilter.workflow.command_lines import Reader, check_command_lines
 from pycbc_ratiofilter.workflow.executables import executables_to_set
 from pycbc_ratiofilter.workflow.graph import read_graph
 from pycbc_ratiofilter.workflow.local import find_make, run_locally
@@ -40,13 +38,6 @@ from pycbc_ratiofilter.workflow.settings import require_plain
 NAME = "pycbc_make_ratio_search_workflow"
 
 logger = logging.getLogger(__name__)
-
-_READERS: dict[str, Reader] = {
-    group_bank.NAME: lambda argv: DesignOptions.from_cli(group_bank.parser().parse_args(argv)),
-    build_bank.NAME: lambda argv: DesignOptions.from_cli(build_bank.parser().parse_args(argv)),
-    inspect_bank.NAME: lambda argv: inspect_bank.parser().parse_args(argv),
-    compare.NAME: lambda argv: compare.parser().parse_args(argv),
-}
 
 
 def _own_parser() -> argparse.ArgumentParser:
@@ -81,11 +72,6 @@ def parser() -> argparse.ArgumentParser:
     return parser
 
 
-def check_commands(workflow: wf.Workflow) -> None:
-    """Raise InputError if one of our commands would refuse its options in ``workflow``."""
-    check_command_lines(workflow, _READERS)
-
-
 class _Stages:
     """Stand-ins for two of the generator's stages, with their signatures."""
 
@@ -118,7 +104,10 @@ class _Stages:
         triggers = setup_ratio_matchedfltr_workflow(
             workflow, science_segs, datafind_outs, tmplt_banks, output_dir, injection_file, tags
         )
-        check_commands(workflow)
+        if injection_file is None:
+            check_workflow(workflow)
+        else:
+            check_jobs(workflow, (file.node for file in triggers))
         return triggers
 
 

@@ -19,6 +19,7 @@ from pycbc_ratiofilter.workflow.banks import TEMPLATES, part_size
 from pycbc_ratiofilter.workflow.executables import RatioExecutable
 from pycbc_ratiofilter.workflow.inspiral import InspiralExecutable, InspiralJob
 from pycbc_ratiofilter.workflow.settings import SECTION, Settings, sections_of
+from pycbc_ratiofilter.workflow.source_bank import PREGENERATED_BANK
 
 #: Keep-loudest ties a template's triggers to the other templates. Exact sums are not stock's.
 _INCOMPARABLE = ("keep-loudest-", "ratio-exact-sums")
@@ -77,8 +78,7 @@ class _Audit:
         """A plain bank of about this many templates, drawn from a ratio bank."""
         if bank.metadata.get(TEMPLATES) is None:
             raise InputError(
-                f"[{SECTION}] audit-jobs needs a bank of known size. "
-                "Give [workflow-tmpltbank] tmpltbank-pregenerated-bank."
+                f"[{SECTION}] audit-jobs needs a bank of known size. Give {PREGENERATED_BANK}."
             )
         sampler = RatioExecutable(
             self.workflow.cp, "audit_sample", bank.ifo_list, self.output_dir, list(self.tags)

@@ -4,21 +4,23 @@ import contextlib
 import io
 import os
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 
-from pycbc.workflow import Executable, Workflow
+from pycbc.workflow import Executable, Node, WorkflowConfigParser
 
 from pycbc_ratiofilter.errors import InputError
-from pycbc_ratiofilter.stock.workflow_jobs import node_arguments, workflow_nodes
+from pycbc_ratiofilter.stock.workflow_jobs import node_arguments
 from pycbc_ratiofilter.workflow.settings import sections_of
 
 #: Reads a command line, and refuses a bad one with an InputError or in argparse's way.
 Reader = Callable[[list[str]], object]
 
 
-def check_command_lines(workflow: Workflow, readers: Mapping[str, Reader]) -> None:
+def check_command_lines(
+    cp: WorkflowConfigParser, nodes: Iterable[Node], readers: Mapping[str, Reader]
+) -> None:
     """Pass one job of each kind to the reader for its program, if ``readers`` has one."""
-    kinds = {node.executable: node for node in workflow_nodes(workflow)}
+    kinds = {node.executable: node for node in nodes}
     for executable, node in kinds.items():
         reader = readers.get(os.path.basename(executable.executable_url))
         if reader is None:
@@ -32,12 +34,11 @@ def check_command_lines(workflow: Workflow, readers: Mapping[str, Reader]) -> No
                 reason = complaint.getvalue().rpartition("error: ")[2].strip()
             else:
                 reason = str(error)
-            raise InputError(f"{_blame(executable, workflow, reason)}: {reason}") from error
+            raise InputError(f"{_blame(executable, cp, reason)}: {reason}") from error
 
 
-def _blame(executable: Executable, workflow: Workflow, reason: str) -> str:
+def _blame(executable: Executable, cp: WorkflowConfigParser, reason: str) -> str:
     """The section that sets the option named in ``reason``, or else all that the job reads."""
-    cp = workflow.cp
     own = [section for section in executable.sections if cp.has_section(section)]
     for option in re.findall(r"--([a-z][\w-]*)", reason):
         # The bank jobs take some of their options from [inspiral].

@@ -13,7 +13,7 @@ from pycbc.workflow import File
 from pycbc_ratiofilter.errors import InputError
 from pycbc_ratiofilter.stock.workflow_jobs import node_arguments, node_inputs
 
-_WHERE = "[workflow-tmpltbank] tmpltbank-pregenerated-bank"
+PREGENERATED_BANK = "[workflow-tmpltbank] tmpltbank-pregenerated-bank"
 
 
 def _source(bank: File) -> File:
@@ -24,6 +24,16 @@ def _source(bank: File) -> File:
 
 def _path(source: File) -> str:
     return source.storage_path or unquote(urlparse(source.input_pfns[0][0]).path)
+
+
+def unconverted_path(bank: File) -> str | None:
+    """A file that exists now and has the columns that ``bank`` will have, if there is one."""
+    source = _source(bank)
+    if source.node is not None or not h5py.is_hdf5(_path(source)):
+        return None
+    if source is not bank and any(map(bank.node.executable.has_opt, ("parameters", "approximant"))):
+        return None
+    return _path(source)
 
 
 def count_templates(bank: File) -> int | None:
@@ -39,9 +49,11 @@ def count_templates(bank: File) -> int | None:
         else:
             templates = len(TemplateBank(path))
     except Exception as error:  # The XML reader has exceptions of its own.
-        raise InputError(f"{_WHERE}: {path} is not a template bank ({error}).") from error
+        raise InputError(
+            f"{PREGENERATED_BANK}: {path} is not a template bank ({error})."
+        ) from error
     if templates == 0:
-        raise InputError(f"{_WHERE}: {path} holds no templates.")
+        raise InputError(f"{PREGENERATED_BANK}: {path} holds no templates.")
     return templates
 
 
@@ -53,9 +65,9 @@ def read_hashes(path: str | Path) -> np.ndarray:
 
 def template_hashes(bank: File) -> np.ndarray:
     """The hashes by which the workflow's later stages will know a pregenerated bank's templates."""
+    if path := unconverted_path(bank):
+        return TemplateBank(path).table["template_hash"]
     source = _source(bank)
-    if source is bank:
-        return TemplateBank(_path(bank)).table["template_hash"]
     # Hashes depend on the columns and float widths that bank2hdf chooses, so ask bank2hdf.
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, source.name).symlink_to(Path(_path(source)).absolute())

@@ -138,7 +138,10 @@ def report(workflow: Path) -> bool:
                 continue
             line += f"{bank_mchirp[found['template_id'][row]]:11.4f}{found['stat'][row]:11.1f}"
             print(f"{line}{1 / found['ifar_exc'][row]:21.3g}")
-        print(f"\nFound {len(rows)} of {len(mchirp)} injections.")
+        print(
+            "\nA signal louder than all the background gets the lowest rate that can be measured."
+        )
+        print(f"Found {len(rows)} of {len(mchirp)} injections.")
 
     page = workflow / "results" / "ratio_filtering"
     verdict = next(page.glob("audit/*RATIO_COMPARE*.html")).read_text()
@@ -151,7 +154,9 @@ def report(workflow: Path) -> bool:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--small", action="store_true", help="Search less, as the tests do.")
-    parser.add_argument("--pages", action="store_true", help="Also make PyCBC's results page.")
+    parser.add_argument(
+        "--pages", action="store_true", help="Also make the results page. Needs FFTW."
+    )
     parser.add_argument("--folder", type=Path, help="Where to keep the files.")
     opt = parser.parse_args()
     size = SMALL if opt.small else FULL

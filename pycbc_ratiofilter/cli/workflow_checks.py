@@ -1,0 +1,90 @@
+"""Our commands' own checks, made while a workflow is generated and no job has waited in a queue."""
+
+import argparse
+import shlex
+from collections.abc import Iterable
+from contextlib import closing
+
+from pycbc.workflow import File, Node, Workflow
+
+from pycbc_ratiofilter.bank.options import DesignOptions
+from pycbc_ratiofilter.bank.reader import RatioBank, holds_filters
+from pycbc_ratiofilter.cli import build_bank, compare, group_bank, inspect_bank, inspiral
+from pycbc_ratiofilter.cli.bank_common import frequency_bins, templates_from_cli
+from pycbc_ratiofilter.errors import InputError
+from pycbc_ratiofilter.stock.workflow_jobs import node_arguments, node_inputs, workflow_nodes
+from pycbc_ratiofilter.workflow import design_options, source_bank
+from pycbc_ratiofilter.workflow.command_lines import Reader, check_command_lines
+from pycbc_ratiofilter.workflow.prebuilt import PREBUILT_BANKS
+
+#: Reading a larger bank is left to the group job, which is the first to run anyway.
+_MOST_TEMPLATES_TO_READ = 1_000_000
+
+
+def _read_bank_command(parser: argparse.ArgumentParser, argv: list[str]) -> None:
+    opt = parser.parse_args(argv)
+    DesignOptions.from_cli(opt)
+    frequency_bins(opt)
+
+
+_READERS: dict[str, Reader] = {
+    inspiral.NAME: inspiral.parse,
+    group_bank.NAME: lambda argv: _read_bank_command(group_bank.parser(), argv),
+    build_bank.NAME: lambda argv: _read_bank_command(build_bank.parser(), argv),
+    inspect_bank.NAME: lambda argv: inspect_bank.parser().parse_args(argv),
+    compare.NAME: lambda argv: compare.parser().parse_args(argv),
+}
+
+
+def check_jobs(workflow: Workflow, nodes: Iterable[Node]) -> None:
+    """Raise `InputError` if one of our commands would refuse the options of its job."""
+    check_command_lines(workflow.cp, nodes, _READERS)
+
+
+def check_workflow(workflow: Workflow) -> None:
+    """Raise `InputError` if a job so far would refuse its options, or they do not fit the bank."""
+    nodes = workflow_nodes(workflow)
+    check_jobs(workflow, nodes)
+    for node in nodes:
+        if node.executable.name == "ratio_group_bank":
+            _check_plain_bank(node)
+        elif node.executable.name == "ratio_inspect_bank":
+            _check_prebuilt(workflow, [part for part in node_inputs(node) if part.node is None])
+
+
+def _check_plain_bank(grouping: Node) -> None:
+    (bank,) = node_inputs(grouping)
+    path = source_bank.unconverted_path(bank)
+    if path is None or (source_bank.count_templates(bank) or 0) > _MOST_TEMPLATES_TO_READ:
+        return
+    opt = group_bank.parser().parse_args([*node_arguments(grouping), "--bank-file", path])
+    try:
+        templates_from_cli(opt)
+    except InputError as error:
+        raise InputError(
+            f"{source_bank.PREGENERATED_BANK}, with the waveform options of [inspiral]: {error}"
+        ) from error
+
+
+def _check_prebuilt(workflow: Workflow, parts: list[File]) -> None:
+    """Jobs would cope with filters that do not fit, but only by designing them all afresh."""
+    options = design_options.inherited_options(
+        workflow.cp, workflow.ifos[0], "ratio_build_bank", design_options.BUILD_OPTIONS
+    )
+    words = shlex.split(" ".join(f"--{option} {value}" for option, value in options.items()))
+    search = build_bank.parser().parse_args([*words, "--bank-file", "", "--output", ""])
+    for path in (part.storage_path for part in parts):
+        if not holds_filters(path):
+            raise InputError(
+                f"{PREBUILT_BANKS}: {path} holds no ratio filters. "
+                f"Give the output of {build_bank.NAME}."
+            )
+        with closing(RatioBank(path)) as stored:
+            built = {**stored.header.waveform_options, "sample_rate": stored.header.sample_rate}
+        for name, value in built.items():
+            option = name.replace("_", "-")
+            if option in design_options.BUILD_OPTIONS and value != getattr(search, name):
+                raise InputError(
+                    f"{PREBUILT_BANKS}: {path} was built with {option} {value}, but [inspiral] "
+                    f"{option} is {getattr(search, name)}. Build the ratio banks anew."
+                )

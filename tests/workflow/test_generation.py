@@ -1,0 +1,291 @@
+"""What the generator writes, and the mistakes that it stops."""
+
+import configparser
+import os
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+from workflows import demo, generate, jobs_of, offline, run_small, values
+
+from pycbc_ratiofilter.cli.make_workflow import main
+from pycbc_ratiofilter.workflow.graph import with_ancestors
+
+#: Leaves out the stages after the full-data filtering, to save time.
+SHORT = "workflow:stop-after:inspiral"
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("generated")
+
+
+@pytest.fixture(scope="module")
+def graph(folder):
+    return generate(folder)
+
+
+def write_asd(path):
+    path.parent.mkdir(exist_ok=True)
+    np.savetxt(path, [[1, 1e-23], [2048, 1e-23]])
+    return path
+
+
+def megabytes(job):
+    return int(job.profiles["condor"]["request_memory"].removesuffix("M"))
+
+
+def test_both_runs_share_one_group_job_and_a_build_job_for_each_part(graph):
+    (group,) = jobs_of(graph, "ratio_group_bank")
+    builds = jobs_of(graph, "ratio_build_bank")
+    assert group.parents == jobs_of(graph, "bank2hdf")
+    assert [build.inputs for build in builds] == [[part] for part in group.outputs]
+    for run in ("_FULL_DATA-", "_BNS_INJECTIONS-"):
+        jobs = jobs_of(graph, "inspiral", run)
+        assert {Path(job.command[0]).name for job in jobs} == {"pycbc_ratio_inspiral"}
+        banks = sorted(values(job, "--bank-file") for job in jobs)
+        assert banks == sorted(2 * [build.outputs for build in builds])
+
+
+def test_the_saved_configuration_and_version_page_name_our_commands(folder, graph):
+    saved = configparser.ConfigParser(interpolation=None, strict=False)
+    saved.read(next(folder.glob("demo/results/*/*/configuration.ini")))
+    assert saved["executables"]["inspiral"].endswith("/pycbc_ratio_inspiral")
+    (versions,) = jobs_of(graph, "page_versioning")
+    assert "pycbc_ratio_build_bank" in values(versions, "--executables")
+
+
+def test_the_results_page_comes_last_and_has_an_absolute_path(folder, graph):
+    (page,) = (job for job in graph.jobs if job.executable == "results_page")
+    assert with_ancestors([page]) == set(graph.jobs)
+    assert values(page, "--output-path") == [str(folder / "demo" / "html")]
+
+
+def test_bank_jobs_take_their_options_from_inspiral(tmp_path):
+    graph = generate(
+        tmp_path,
+        SHORT,
+        "inspiral:approximant:'SPAtmplt:mtotal<4' 'IMRPhenomD:else'",
+        "inspiral:order:7",
+        "inspiral:ratio-tolerance:3e-4",
+        "inspiral:max-template-length:20",
+    )
+    (group,), (build, _) = jobs_of(graph, "ratio_group_bank"), jobs_of(graph, "ratio_build_bank")
+    for job in (group, build):
+        assert values(job, "--approximant") == ["SPAtmplt:mtotal<4", "IMRPhenomD:else"]
+        assert values(job, "--order") == ["7"]
+        assert values(job, "--max-template-length") == ["20"]
+        assert values(job, "--low-frequency-cutoff") == ["40"]
+        assert values(job, "--sample-rate") == ["1024"]
+    assert values(build, "--ratio-tolerance") == ["3e-4"]
+
+
+@pytest.mark.parametrize(
+    ("changes", "model"),
+    [
+        (["inspiral:fake-strain:AdvVirgo"], "AdvVirgo"),
+        (["inspiral:fake-strain:zeroNoise"], "aLIGOZeroDetHighPower"),
+        (
+            ["inspiral:fake-strain:zeroNoise", "inspiral:low-frequency-cutoff:7"],
+            "EinsteinTelescopeP1600143",
+        ),
+        (["ratio_build_bank:psd-model:KAGRA"], "KAGRA"),
+    ],
+)
+def test_the_design_psd(tmp_path, changes, model):
+    build, _ = jobs_of(generate(tmp_path, SHORT, *changes), "ratio_build_bank")
+    assert values(build, "--psd-model") == [model]
+
+
+def test_files_and_checkpoints_are_declared(tmp_path):
+    design, noise = write_asd(tmp_path / "design.txt"), write_asd(tmp_path / "noise.txt")
+    (tmp_path / "veto_bank.xml").touch()
+    graph = generate(
+        tmp_path,
+        SHORT,
+        f"ratio_build_bank:asd-file:{design}",
+        f"inspiral:fake-strain-from-file:{noise}",
+        f"inspiral:bank-veto-bank-file:{tmp_path / 'veto_bank.xml'}",
+        "inspiral:checkpoint-interval:60",
+        "inspiral:checkpoint-exit-maxtime:600",
+        options=["--config-delete", "inspiral:fake-strain"],
+    )
+    for job in jobs_of(graph, "ratio_build_bank"):
+        assert values(job, "--asd-file") == ["design.txt"]
+        assert "design.txt" in job.inputs
+        assert "--psd-model" not in job.command
+    assert graph.places["design.txt"].read_text() == design.read_text()
+    for job in jobs_of(graph, "inspiral", "_BANK"):
+        assert {"noise.txt", "veto_bank.xml"} < set(job.inputs)
+        assert job.checkpoints == [values(job, "--output")[0] + ".checkpoint"]
+        assert int(job.profiles["dagman"]["retry"]) > 2
+    (stock,) = jobs_of(graph, "inspiral", "STOCK")
+    assert not stock.checkpoints
+
+
+def test_jobs_request_memory_and_cpus_that_follow_their_size(tmp_path, graph):
+    larger = generate(
+        tmp_path,
+        SHORT,
+        "inspiral:processing-scheme:cpu:3",
+        "ratio_build_bank:nprocesses:4",
+        "pegasus_profile-ratio_group_bank:condor|request_memory:9G",
+    )
+    for executable, cpus in (("inspiral", "3"), ("ratio_build_bank", "4")):
+        before, after = jobs_of(graph, executable)[0], jobs_of(larger, executable)[0]
+        assert before.profiles["condor"]["request_cpus"] == "1"
+        assert after.profiles["condor"]["request_cpus"] == cpus
+        assert 500 < megabytes(before) < megabytes(after)
+    assert jobs_of(larger, "ratio_group_bank")[0].profiles["condor"]["request_memory"] == "9G"
+
+
+def test_a_request_that_is_too_small_is_kept_with_a_warning(tmp_path, caplog):
+    graph = generate(tmp_path, SHORT, "pegasus_profile-inspiral:condor|request_memory:200")
+    assert jobs_of(graph, "inspiral")[0].profiles["condor"]["request_memory"] == "200"
+    assert "[pegasus_profile-inspiral] condor|request_memory = 200 is less than" in caplog.text
+
+
+def test_parts_follow_the_size_of_the_bank(tmp_path):
+    graph = generate(
+        tmp_path,
+        SHORT,
+        "workflow-ratiofilter:templates-per-part:8",
+        options=["--config-delete", "workflow-ratiofilter:num-parts"],
+    )
+    assert len(jobs_of(graph, "ratio_build_bank")) == 11
+
+
+def test_the_audit_judges_the_search_s_own_triggers(graph):
+    (compare,), (stock,) = jobs_of(graph, "ratio_compare"), jobs_of(graph, "inspiral", "STOCK")
+    (merge,) = jobs_of(graph, "hdf_trigger_merge", "H1-HDF_TRIGGER_MERGE_FULL_DATA")
+    assert Path(stock.command[0]).name == "pycbc_inspiral"
+    assert values(compare, "--ratio-file")[0] in merge.inputs
+    assert stock.outputs[0] not in merge.inputs
+    assert values(compare, "--bank-file") == values(stock, "--bank-file")
+
+
+def test_the_audit_leaves_out_cuts_across_templates(tmp_path, caplog):
+    graph = generate(
+        tmp_path,
+        SHORT,
+        "workflow-ratiofilter:audit-jobs:2",
+        "inspiral:keep-loudest-interval:1",
+        "inspiral:keep-loudest-num:2",
+        "inspiral:ratio-miss-probability:1e-3",
+    )
+    assert "keep-loudest-num counts within a job" in caplog.text
+    assert all("--keep-loudest-num" in job.command for job in jobs_of(graph, "inspiral", "_BANK"))
+    compares = jobs_of(graph, "ratio_compare")
+    assert [job.outputs[0][:2] for job in compares] == ["H1", "L1"]
+    for compare in compares:
+        (ours,) = (job for job in compare.parents if "_RATIO-" in job.outputs[0])
+        (stock,) = (job for job in compare.parents if "_STOCK-" in job.outputs[0])
+        assert "RATIO_BUILD_BANK" in values(ours, "--bank-file")[0]
+        assert "--ratio-miss-probability" in ours.command
+        assert not any(word.startswith("--keep-loudest") for word in ours.command)
+        assert not any(word.startswith(("--keep-loudest", "--ratio")) for word in stock.command)
+        for option in (
+            "--channel-name",
+            "--gps-start-time",
+            "--trig-start-time",
+            "--trig-end-time",
+        ):
+            assert values(ours, option) == values(stock, option)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ("workflow-ratiofilter:num-part:2", "num-part is not an option. Did you mean num-parts?"),
+        ("workflow-ratiofilter:num-parts:0", "[workflow-ratiofilter] num-parts = 0 must be"),
+        ("workflow-ratiofilter:num-parts:82", "exceeds the bank's 81 templates"),
+        ("workflow-ratiofilter:templates-per-part:9", "num-parts and templates-per-part each"),
+        ("workflow-ratiofilter-bns:num-part:2", "[workflow-ratiofilter-bns] would not be read"),
+        ("executables:inspiral:/bin/sh", "[executables] inspiral = /bin/sh cannot be replaced"),
+        ("inspiral:snr-treshold:5", "[inspiral] snr-treshold: unrecognized arguments"),
+        ("inspiral-l1:gating-method:soft", "[inspiral-l1] gating-method: argument"),
+        ("inspiral-injections:order:x", "[inspiral-injections] order: argument --order"),
+        ("inspiral:snr-threshold:high", "[inspiral] snr-threshold = high is not a number"),
+        ("inspiral:ratio-tolerance:1e-9", "[inspiral] ratio-tolerance: --ratio-tolerance 1e-09"),
+        ("inspiral:enable-q-transform:", "[inspiral] enable-q-transform: "),
+        ("inspiral:approximant:TaylorF22", "of [inspiral]: Unknown approximant 'TaylorF22'"),
+        ("inspiral:chisq-bins:'16", "[inspiral] chisq-bins = '16 has an unmatched quote"),
+        ("inspiral:segment-start-pad:120", "leaves nothing of segment-length = 128"),
+        ("inspiral:gating-file:/no/gates.txt", "[inspiral] gating-file: there is no file /no/"),
+        ("inspiral:gating-file:/no/it's.txt", "[inspiral] gating-file = /no/it's.txt has"),
+        ("inspiral:gating-file:/no/$HOME.txt", "holds the character '$'"),
+        ("ratio_build_bank:sample-rate:4096", "[ratio_build_bank] sample-rate is taken from"),
+        ("ratio_build_bank:psd-model:LIGO", "[ratio_build_bank] psd-model: argument"),
+        ("ratio_build_bank:nprocesses:0", "[ratio_build_bank] nprocesses = 0 must be"),
+        ("ratio_inspect_bank:verify:all", "[ratio_inspect_bank] verify: argument"),
+        ("workflow:end-time:1000000100", "No science segment of H1 is long enough"),
+        (
+            "workflow-matchedfilter:matchedfilter-method:WORKFLOW_MULTIPLE_IFOS",
+            "matchedfilter-method = WORKFLOW_MULTIPLE_IFOS is not supported",
+        ),
+        ("workflow-tmpltbank:tmpltbank-pregenerated-bank:/no/bank.hdf", "/no/bank.hdf"),
+    ],
+)
+def test_mistakes_surface_at_generation(tmp_path, capsys, change, message):
+    assert run_small(tmp_path, change) == 2
+    error = capsys.readouterr().err
+    assert message in error.splitlines()[-1]
+    assert "Traceback" not in error
+    assert not list(tmp_path.glob("demo/*.dax"))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (["--config-delete", "inspiral:segment-length"], "[inspiral] segment-length is missing"),
+        (["--config-delete", "inspiral:low-frequency-cutoff"], "low-frequency-cutoff is missing"),
+        (["--config-delete", "executables:coinc"], "No option 'coinc' in section: 'executables'"),
+        (["--config-delete", "plot_hist-summary"], "allhists[0]"),
+        (["--output-dir", "my search"], "holds the character ' '"),
+        (["--output-dir", "it's"], 'holds the character "\'"'),
+        (["--output-dir", "$(pwd)"], "holds the character '$'"),
+        (["--run-locally", "0"], "--run-locally must be at least 1"),
+        (["--run-until", "coinc"], "Add --run-locally N"),
+        (["--run-locally", "1", "--cache-file", "reuse.map"], "--cache-file is for Pegasus"),
+        (
+            ["--run-locally", "1", "--run-until", "coincs"],
+            "--run-until coincs: the workflow has no",
+        ),
+    ],
+)
+def test_mistakes_on_the_command_line(tmp_path, capsys, options, message):
+    demo.write_inputs(tmp_path, demo.SMALL)
+    with offline(tmp_path):
+        assert main([*demo.search_options(demo.FULL), *options]) == 2
+    assert message in capsys.readouterr().err.splitlines()[-1]
+
+
+def test_two_files_of_one_name_are_refused(tmp_path, capsys):
+    changes = [
+        f"inspiral-{ifo}:gating-file:{write_asd(tmp_path / ifo / 'gates.txt')}"
+        for ifo in ("h1", "l1")
+    ]
+    assert run_small(tmp_path, *changes) == 2
+    assert "[inspiral-l1] gating-file" in capsys.readouterr().err.splitlines()[-1]
+
+
+def test_a_bad_bank_is_refused_and_the_folder_can_be_used_again(tmp_path, capsys):
+    demo.write_inputs(tmp_path, demo.SMALL)
+    for mass, status in ((np.nan, 2), (1.4, 0)):
+        with h5py.File(tmp_path / "bank.hdf", "r+") as bank:
+            bank["mass1"][3] = mass
+        assert run_small(tmp_path, SHORT) == status
+    assert "[workflow-tmpltbank] tmpltbank-pregenerated-bank, with" in capsys.readouterr().err
+
+
+def test_only_the_same_search_is_resumed(tmp_path, capsys):
+    generate(tmp_path, SHORT)
+    resume = ["--run-locally", "1"]
+    assert run_small(tmp_path, SHORT) == 2
+    assert "already holds this workflow" in capsys.readouterr().err
+    assert run_small(tmp_path, SHORT, "inspiral:snr-threshold:5", options=resume) == 2
+    assert "[inspiral] snr-threshold was '4', and now it is '5'" in capsys.readouterr().err
+    os.utime(tmp_path / "bank.hdf", (0, 0))
+    assert run_small(tmp_path, SHORT, options=resume) == 2
+    assert "[workflow-tmpltbank] tmpltbank-pregenerated-bank was" in capsys.readouterr().err
