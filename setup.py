@@ -2,6 +2,35 @@
 
 from pathlib import Path
 
-from setuptools import setup
+from Cython.Build import cythonize
+from setuptools import Extension, setup
 
-setup(scripts=sorted(str(path) for path in Path("bin").glob("pycbc_*")))
+KERNELS = Path("pycbc_ratiofilter/kernels")
+
+
+def files(folder, pattern):
+    return sorted(path.as_posix() for path in folder.glob(pattern))
+
+
+# No -march flag: each source file selects its own instruction set, and the choice among them is
+# made at run time, so one wheel runs on every x86-64 processor.
+native = Extension(
+    "pycbc_ratiofilter.kernels._native",
+    sources=files(KERNELS, "*.pyx") + files(KERNELS, "native/*.cpp"),
+    depends=files(KERNELS, "native/*.hpp") + files(KERNELS, "*.pxd"),
+    include_dirs=[KERNELS.as_posix()],
+    language="c++",
+    extra_compile_args=[
+        "-std=c++17",
+        "-O3",
+        "-g0",
+        "-ffp-contract=fast",
+        "-fno-math-errno",
+        "-Wno-psabi",
+    ],
+)
+
+setup(
+    ext_modules=cythonize([native], build_dir="build/cython"),
+    scripts=files(Path("bin"), "pycbc_*"),
+)

@@ -1,6 +1,6 @@
 """What filtering a batch of templates on every segment yields."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
@@ -33,6 +33,10 @@ class BatchResult:
     stored_filters: int = 0
     designed_filters: int = 0
     direct_filters: int = 0
+    #: The largest expected rms SNR error of its ratio filters.
+    largest_error: float = 0.0
+    #: The time that each stage of filtering took.
+    seconds: dict[str, float] = field(default_factory=dict)
 
 
 class BatchSearch(Protocol):

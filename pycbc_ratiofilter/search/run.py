@@ -12,11 +12,11 @@ from pycbc_ratiofilter.errors import RatioFilterError
 from pycbc_ratiofilter.search import columns
 from pycbc_ratiofilter.search.cautions import warn_of_stock_errors
 from pycbc_ratiofilter.search.checkpoint import Checkpoint, Record
-from pycbc_ratiofilter.search.direct import DirectSearch
 from pycbc_ratiofilter.search.identity import identify
 from pycbc_ratiofilter.search.job import Job, open_job
 from pycbc_ratiofilter.search.output import write_triggers
 from pycbc_ratiofilter.search.progress import Progress
+from pycbc_ratiofilter.search.ratio import RatioSearch
 from pycbc_ratiofilter.search.record import JobRecord
 from pycbc_ratiofilter.search.results import BatchResult, BatchSearch
 from pycbc_ratiofilter.search.selfcheck import SelfCheck
@@ -32,7 +32,7 @@ class _Stop(BaseException):
 
 
 def make_search(job: Job) -> BatchSearch:
-    return DirectSearch(job)
+    return RatioSearch(job)
 
 
 def run_search(opt: argparse.Namespace) -> int:

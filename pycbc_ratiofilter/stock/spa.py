@@ -13,9 +13,9 @@ from pycbc.waveform.spa_tmplt import spa_amplitude_factor, spa_tmplt_norm
 SINE_GAIN = 1.000333
 
 
-def amplitudes(table: Any) -> NDArray[np.float64]:
+def amplitudes(table: Any, rows: NDArray[np.int64]) -> NDArray[np.float64]:
     """The factor in front of ``f**(-7/6)``, as sigmasq takes it."""
-    mass1, mass2 = (np.asarray(table[name], dtype=np.float64) for name in ("mass1", "mass2"))
+    mass1, mass2 = (np.asarray(table[name])[rows].astype(float) for name in ("mass1", "mass2"))
     return DYN_RANGE_FAC * spa_amplitude_factor(mass1=mass1, mass2=mass2)
 
 
@@ -78,3 +78,12 @@ def running_sigmasq(psd: Any, f_lower: float, exact: bool) -> NDArray[np.float64
     shifted = np.arange(first + 1, len(psd) + 1) * psd.delta_f
     terms[first:] = shifted ** (-7 / 3) / psd.numpy()[first:]
     return 4 * psd.delta_f * np.cumsum(terms)
+
+
+def shared_running_sigmasq(psd: Any, f_lower: float, exact: bool) -> NDArray[np.float64]:
+    """`running_sigmasq`, kept on the PSD where stock's own classes look for it."""
+    sums = vars(psd).setdefault("sigmasq_vec", {})
+    if "SPAtmplt" not in sums:
+        with np.errstate(divide="ignore"):  # PSD models are zero at Nyquist
+            sums["SPAtmplt"] = running_sigmasq(psd, f_lower, exact)
+    return sums["SPAtmplt"]

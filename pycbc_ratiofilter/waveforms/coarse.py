@@ -18,7 +18,8 @@ def coarse_waveforms(
     if templates.is_spa(rows):
         table = templates.table[rows]
         cycles = spa.smooth_cycles(spa.phase_series(table, templates.settings), frequencies[1:])
-        amplitudes = spa.SINE_GAIN * spa.amplitudes(table)[:, None] * frequencies[1:] ** (-7 / 6)
+        factors = spa.SINE_GAIN * spa.amplitudes(templates.table, rows)
+        amplitudes = np.outer(factors, frequencies[1:] ** (-7 / 6))
         np.multiply(amplitudes, phasors(-cycles), out=waveforms[:, 1:])
     else:
         for waveform, row in zip(waveforms, rows, strict=True):

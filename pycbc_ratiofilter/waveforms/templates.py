@@ -1,6 +1,7 @@
 """A PyCBC ``FilterBank`` seen column by column, without generating its waveforms."""
 
 from functools import cached_property
+from types import SimpleNamespace
 from typing import Any
 
 import lal
@@ -126,6 +127,21 @@ class Templates:
         """The rms SNR error in noise by which stock's own templates leave the smooth ones."""
         of_spa = spa.scatter(self.table[rows], self.f_lower[rows])
         return np.where(self.approximant[rows] == SPA, of_spa, 0.0)
+
+    def describe(self, row: int) -> SimpleNamespace:
+        """The attributes that stock sets on a frequency-domain template, without its samples."""
+        duration = self._duration(row, self.f_lower[row], self.settings)
+        self.table["template_duration"][row] = duration
+        return SimpleNamespace(
+            params=self.table[row],
+            approximant=str(self.approximant[row]),
+            f_lower=self.f_lower[row],
+            min_f_lower=self.bank.min_f_lower,
+            end_frequency=self.f_end[row],
+            end_idx=int(self.f_end[row] / self.delta_f),
+            chirp_length=duration,
+            length_in_time=duration,
+        )
 
     def full_waveform(self, row: int) -> Any:
         """Stock's template. It overwrites the bank's buffer, if the bank has one."""

@@ -1,0 +1,289 @@
+# cython: language_level=3, boundscheck=False, wraparound=False
+"""The kernels of native/api.hpp, behind checks of every size and index that they rely on."""
+
+from libc.stdint cimport int64_t as Index, uint8_t
+from libc.string cimport memcpy
+from libcpp.vector cimport vector
+
+from pycbc_ratiofilter.kernels cimport declarations as cpp
+from pycbc_ratiofilter.kernels.declarations cimport Complex
+
+import numpy as np
+
+from pycbc_ratiofilter.kernels.records import Blocks, Samples
+
+CLUSTERING = {None: 0, "symmetric": 1, "findchirp": 2}
+
+# Far above any real use, and low enough that products of two indices cannot overflow.
+cdef Index LARGEST = 1 << 30
+
+
+cdef int require(bint holds, str what) except -1:
+    if not holds:
+        raise ValueError(f"kernel argument out of range: {what}")
+
+
+cdef bint is_power_of_two(Index size) noexcept:
+    return size > 0 and not size & (size - 1)
+
+
+cdef Complex* values_of(const float complex[::1] array, Index least) except? NULL:
+    require(array.shape[0] >= least, "too few values")
+    return <Complex*>&array[0]
+
+
+cdef const float* levels_of(const float[::1] array, Index count) except? NULL:
+    require(array.shape[0] == count, "wrong number of levels")
+    return &array[0]
+
+
+cdef Index* indices_of(
+    const Index[::1] array, Index count, Index low, Index high, bint rising=False
+) except? NULL:
+    cdef Index i
+    require(array.shape[0] == count, "wrong number of indices")
+    for i in range(count):
+        if not low <= array[i] <= high or (rising and i and array[i] < array[i - 1]):
+            require(False, "index")
+    return <Index*>&array[0]
+
+
+cdef object flat(array):
+    require(array.flags.c_contiguous, "array is not contiguous")
+    return array.reshape(-1)
+
+
+cdef cpp.Filters filters_of(filters) except *:
+    cdef Index count = len(filters.first_tap)
+    return cpp.Filters(
+        count,
+        values_of(filters.taps, 0),
+        indices_of(filters.bounds, count + 1, 0, len(filters.taps), True),
+        indices_of(filters.first_tap, count, -LARGEST, LARGEST),
+    )
+
+
+cdef Index check_longest(cpp.Filters filters, Index longest, Index room) except -1:
+    require(1 <= longest <= room, "filters do not fit the block")
+    for member in range(filters.count):
+        require(filters.bounds[member + 1] - filters.bounds[member] <= longest, "longest filter")
+    return longest
+
+
+cdef cpp.Planes planes_of(planes) except *:
+    stride, length = planes.shape
+    require(stride in (1, 2) and length > 0, "planes")
+    return cpp.Planes(values_of(flat(planes), 0), stride, length)
+
+
+cdef cpp.Blocks blocks_of(blocks) except *:
+    count, size = blocks.spectra.shape
+    require(size >= 64 and is_power_of_two(size), "block size")
+    starts = indices_of(blocks.starts, count, -LARGEST, LARGEST)
+    return cpp.Blocks(count, size, values_of(flat(blocks.spectra), 0), starts)
+
+
+cdef cpp.Span span_of(span) except *:
+    cdef const uint8_t[::1] dense = span.dense
+    require(0 <= span.begin <= span.end <= span.length <= LARGEST, "span")
+    require(0 < dense.shape[0] <= span.length, "cells")
+    return cpp.Span(span.length, span.begin, span.end, dense.shape[0], &dense[0])
+
+
+cdef cpp.Floors floors_of(floors, Index members, Index cells) except *:
+    return cpp.Floors(
+        levels_of(floors.floor, members),
+        levels_of(floors.strip_scale, members),
+        levels_of(floors.strip_slack, cells),
+    )
+
+
+cdef cpp.Spectrum spectrum_of(spectrum, Index length, Index first, Index stop) except *:
+    require(0 <= first <= stop <= len(spectrum) and 0 < length <= LARGEST, "band")
+    return cpp.Spectrum(values_of(spectrum, 0), len(spectrum), length)
+
+
+cdef cpp.Nodes nodes_of(nodes) except *:
+    require(1e-6 < nodes.spacing < LARGEST, "node spacing")
+    return cpp.Nodes(values_of(nodes.values, 1), len(nodes.values), nodes.spacing)
+
+
+cdef cpp.Band band_of(spectrum, Index first, Index stop, Index size, double shift) except *:
+    require(size >= 4096 and is_power_of_two(size), "transform size")
+    require(0 <= first <= stop <= size + (0 if shift else first), "band")
+    require(first % 16 == 0 and stop % 16 == 0, "band is not aligned")
+    return cpp.Band(values_of(spectrum, stop), first, stop, size, shift)
+
+
+cdef Complex* work_of(work, Index size) except NULL:
+    cdef Complex* start = values_of(work, size)
+    require(<size_t>start % 64 == 0, "work is not aligned")
+    return start
+
+
+cdef object to_array(const void* source, Index count, dtype):
+    array = np.empty(count, dtype)
+    cdef uint8_t[::1] target = array.view(np.uint8)
+    if count:
+        memcpy(&target[0], source, target.shape[0])
+    return array
+
+
+cdef object to_samples(cpp.Samples& found):
+    return Samples(
+        to_array(found.members.data(), found.members.size(), np.int64),
+        to_array(found.indices.data(), found.indices.size(), np.int64),
+        to_array(found.values.data(), found.values.size(), np.complex64),
+    )
+
+
+cdef const cpp.Kernels* table_of(str name) noexcept:
+    if name == "avx512":
+        return cpp.avx512_kernels()
+    if name == "avx2":
+        return cpp.avx2_kernels()
+    return cpp.portable_kernels() if name == "portable" else NULL
+
+
+def instruction_sets():
+    """The kernels that this processor can run, fastest first."""
+    return [name for name in ("avx512", "avx2", "portable") if table_of(name) != NULL]
+
+
+cdef class Kernels:
+    """The kernels for one instruction set."""
+
+    cdef const cpp.Kernels* table
+    cdef readonly str name
+
+    def __cinit__(self, str name):
+        self.name, self.table = name, table_of(name)
+        require(self.table != NULL, "instruction set")
+
+    def dechirp(self, data, const double[::1] cycles, amplitudes, Index spacing, Index first,
+                Index stop, out):
+        require(0 <= first <= stop and 0 < spacing <= 1 << 20, "band")
+        require(cycles.shape[0] >= (stop - 1) // spacing - first // spacing + 6, "too few nodes")
+        self.table.dechirp(values_of(data, stop), &cycles[0], levels_of(amplitudes, len(cycles)),
+                           spacing, first, stop, values_of(out, stop))
+
+    def band_series(self, spectrum, first, stop, size, shift, work, out):
+        self.table.band_series(band_of(spectrum, first, stop, size, shift), work_of(work, size),
+                               values_of(out, size))
+
+    def band_peaks(self, spectrum, first, stop, size, work, Index count):
+        require(0 < count <= size // 16, "cells")
+        out = np.empty(count, np.float32)
+        self.table.band_peaks(band_of(spectrum, first, stop, size, 0), work_of(work, size), count,
+                              <float*>levels_of(out, count))
+        return out
+
+    def transform_blocks(self, series, starts, size):
+        blocks = Blocks(np.empty((len(starts), size), np.complex64), starts)
+        cdef cpp.Blocks made = blocks_of(blocks)
+        self.table.transform_blocks(values_of(series, 1), len(series), made.starts, made.count,
+                                    made.size, <Complex*>made.spectra)
+        return blocks
+
+    def scan(self, blocks, filters, longest, gates, span):
+        cdef cpp.Blocks scanned = blocks_of(blocks)
+        cdef cpp.Filters members = filters_of(filters)
+        cdef cpp.Samples found
+        taps, offsets = gates.interpolator.shape
+        require(taps == 2 * cpp.kScanReach + 1 and offsets % 2 == 1, "interpolator")
+        self.table.scan(
+            scanned, members, check_longest(members, longest, scanned.size - 2 * cpp.kScanReach),
+            cpp.Gates((offsets + 1) // 2, values_of(flat(gates.interpolator), 0),
+                      levels_of(gates.scale, members.count), levels_of(gates.first, scanned.count),
+                      levels_of(gates.second, scanned.count)),
+            span_of(span), found)
+        return to_samples(found)[:2]
+
+    def refine(self, planes, filters, members, indices, span, floors):
+        cdef cpp.Samples found
+        cdef Index count = len(members), member_count = len(filters.first_tap)
+        require(span.length == planes.size, "span")
+        self.table.refine(
+            planes_of(planes), filters_of(filters), indices_of(members, count, 0, member_count - 1),
+            indices_of(indices, count, span.begin, span.end - 1), count, span_of(span),
+            floors_of(floors, member_count, len(span.dense)), found)
+        return to_samples(found)
+
+    def evaluate(self, planes, filters, members, indices):
+        cdef Index count = len(members)
+        out = np.empty(count, np.complex64)
+        self.table.evaluate(
+            planes_of(planes), filters_of(filters),
+            indices_of(members, count, 0, len(filters.first_tap) - 1),
+            indices_of(indices, count, -LARGEST, LARGEST), count, values_of(out, count))
+        return out
+
+    def filter_blocks(self, blocks, planes, keep, Index stride, filters, longest, span, floors,
+                      Index window):
+        cdef cpp.Blocks filtered = blocks_of(blocks)
+        cdef cpp.Filters members = filters_of(filters)
+        cdef cpp.Samples found
+        require(stride in (1, 2) and 0 <= window <= LARGEST, "stride or window")
+        self.table.filter_blocks(
+            filtered, indices_of(planes, filtered.count, 0, stride - 1),
+            indices_of(flat(keep), 2 * filtered.count, 0, span.length), stride, members,
+            check_longest(members, longest, filtered.size), span_of(span),
+            floors_of(floors, members.count, len(span.dense)), window, found)
+        return to_samples(found)
+
+    def weigh_band(self, spectrum, nodes, Index origin, first, stop):
+        cdef cpp.Spectrum whole = spectrum_of(spectrum, 1, first, stop)
+        out = np.empty(stop - first, np.complex64)
+        self.table.weigh_band(whole, nodes_of(nodes), origin, first, stop, values_of(out, 0))
+        return out
+
+    def sum_band(self, spectrum, length, nodes, Index origin, first, stop, times):
+        cdef Index count = len(times)
+        out = np.empty(count, np.complex64)
+        self.table.sum_band(
+            spectrum_of(spectrum, length, first, stop), nodes_of(nodes), origin, first, stop,
+            indices_of(times, count, -LARGEST, LARGEST), count, values_of(out, count))
+        return out
+
+    def sum_bins(self, spectrum, length, nodes, windows, edges, correction):
+        cdef Index count = len(windows.times), bins = len(edges) - 1, reach = len(correction) // 2
+        cdef cpp.Nodes response = nodes_of(nodes)
+        require(bins > 0 and reach > 0, "bins")
+        require(response.count >= 16 and is_power_of_two(response.count), "nodes")
+        require(windows.spectra.shape[1] == response.count, "window size")
+        out = np.empty((count, bins), np.complex64)
+        self.table.sum_bins(
+            spectrum_of(spectrum, length, 0, 0), response,
+            cpp.Windows(count, values_of(flat(windows.spectra), 0),
+                        indices_of(windows.which, count, 0, len(windows.spectra) - 1),
+                        indices_of(windows.starts, count, -LARGEST, LARGEST),
+                        indices_of(windows.times, count, -LARGEST, LARGEST)),
+            indices_of(edges, bins + 1, 1, len(spectrum), True), bins,
+            levels_of(correction, 2 * reach), reach, values_of(flat(out), 0))
+        return out
+
+    def equal_power_edges(self, weights, power, double spacing, first, stop, bounds, bint exact):
+        count, nodes = power.shape
+        require(nodes >= 2 and 0 < spacing <= 1 << 24, "nodes")
+        cdef Index* checked = indices_of(bounds, count + 1, 0, LARGEST, True)
+        out = np.zeros(bounds[count], np.int64)
+        self.table.equal_power_edges(
+            levels_of(weights, len(weights)), levels_of(flat(power), power.size), nodes, spacing,
+            indices_of(first, count, 0, len(weights)), indices_of(stop, count, 0, len(weights)),
+            checked, count, exact, indices_of(out, len(out), 0, 0))
+        return out
+
+    def exercise(self, Index steps):
+        """Keep the arithmetic units full, and return the number of operations done."""
+        self.table.exercise(steps)
+        return steps * self.table.peak_operations
+
+
+def cluster(samples, threshold, clustering, Index begin, Index window):
+    cdef Index count = len(samples.members)
+    require(clustering is None or window > 0, "cluster window")
+    cdef vector[Index] kept = cpp.cluster(
+        indices_of(samples.members, count, 0, len(threshold) - 1),
+        indices_of(samples.indices, count, begin, LARGEST), values_of(samples.values, count), count,
+        levels_of(threshold, len(threshold)), len(threshold), CLUSTERING[clustering], begin, window)
+    return to_array(kept.data(), kept.size(), np.int64)

@@ -1,0 +1,79 @@
+from libc.stdint cimport int64_t as Index, uint8_t
+from libcpp cimport bool
+from libcpp.vector cimport vector
+
+cdef extern from "native/api.hpp" namespace "ratiofilter" nogil:
+    cppclass Complex:
+        pass
+    cppclass Samples:
+        vector[Index] members, indices
+        vector[Complex] values
+    struct Filters:
+        Index count
+        const Complex* taps
+        const Index* bounds
+        const Index* first_tap
+    struct Planes:
+        const Complex* samples
+        Index stride, length
+    struct Blocks:
+        Index count, size
+        const Complex* spectra
+        const Index* starts
+    struct Span:
+        Index length, begin, end, cells
+        const uint8_t* dense
+    struct Floors:
+        const float* floor
+        const float* strip_scale
+        const float* strip_slack
+    struct Gates:
+        Index decimation
+        const Complex* interpolator
+        const float* scale
+        const float* first
+        const float* second
+    struct Nodes:
+        const Complex* values
+        Index count
+        double spacing
+    struct Spectrum:
+        const Complex* values
+        Index bins, length
+    struct Band:
+        const Complex* spectrum
+        Index first, stop, size
+        double shift
+    struct Windows:
+        Index count
+        const Complex* spectra
+        const Index* which
+        const Index* starts
+        const Index* times
+    cppclass Kernels:
+        void dechirp(const Complex*, const double*, const float*, Index, Index, Index,
+                     Complex*) except +
+        void band_series(Band, Complex*, Complex*) except +
+        void band_peaks(Band, Complex*, Index, float*) except +
+        void transform_blocks(const Complex*, Index, const Index*, Index, Index, Complex*) except +
+        void scan(Blocks, Filters, Index, Gates, Span, Samples&) except +
+        void refine(Planes, Filters, const Index*, const Index*, Index, Span, Floors,
+                    Samples&) except +
+        void evaluate(Planes, Filters, const Index*, const Index*, Index, Complex*) except +
+        void filter_blocks(Blocks, const Index*, const Index*, Index, Filters, Index, Span, Floors,
+                           Index, Samples&) except +
+        void weigh_band(Spectrum, Nodes, Index, Index, Index, Complex*) except +
+        void sum_band(Spectrum, Nodes, Index, Index, Index, const Index*, Index, Complex*) except +
+        void sum_bins(Spectrum, Nodes, Windows, const Index*, Index, const float*, Index,
+                      Complex*) except +
+        void equal_power_edges(const float*, const float*, Index, double, const Index*,
+                               const Index*, const Index*, Index, bool, Index*) except +
+        float exercise(Index)
+        Index peak_operations
+
+    const Index kScanReach
+    const Kernels* avx512_kernels()
+    const Kernels* avx2_kernels()
+    const Kernels* portable_kernels()
+    vector[Index] cluster(const Index*, const Index*, const Complex*, Index, const float*, Index,
+                          int, Index, Index) except +

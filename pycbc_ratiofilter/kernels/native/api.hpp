@@ -1,0 +1,160 @@
+// The inner loops of the search. They know nothing of Python and check no arguments: the caller
+// guarantees the array sizes stated here. Every series is periodic, so any time index is valid.
+// Each has a NumPy twin of the same name in tests/kernel_twins.py.
+#pragma once
+
+#include <complex>
+#include <cstdint>
+#include <vector>
+
+namespace ratiofilter {
+
+using Complex = std::complex<float>;
+using Index = std::int64_t;
+
+// Samples of the members' SNR series, at indices from the segment's start.
+struct Samples {
+  std::vector<Index> members, indices;
+  std::vector<Complex> values;
+};
+
+// Member m is the filter sum(taps[bounds[m] + j] * x[i - first_tap[m] - j]).
+struct Filters {
+  Index count;
+  const Complex* taps;
+  const Index* bounds;
+  const Index* first_tap;
+};
+
+// A series of `stride * length` samples, with sample `stride * i + p` at `[p * length + i]`.
+struct Planes {
+  const Complex* samples;
+  Index stride, length;
+};
+
+// Spectra of `count` blocks of `size` samples from `starts`, as transform_blocks made them.
+struct Blocks {
+  Index count, size;
+  const Complex* spectra;
+  const Index* starts;
+};
+
+// The segment's analysed span, and its division into cells of equal duration.
+struct Span {
+  Index length, begin, end, cells;
+  const std::uint8_t* dense;  // cells that are left to filter_blocks
+};
+
+// Member m's samples matter above floor[m], less the most that its strips can add to them:
+// strip_scale[m] * strip_slack[cell].
+struct Floors {
+  const float* floor;
+  const float* strip_scale;
+  const float* strip_slack;
+};
+
+// An estimate takes this many scan samples on each side of the one that passed the first gate.
+constexpr Index kScanReach = 4;
+
+struct Gates {
+  Index decimation;  // data samples for each scan sample
+  // [2 * kScanReach + 1][2 * decimation - 1]: from scan samples to the data samples between them
+  const Complex* interpolator;
+  const float* scale;   // for each member: the value of SNR 1
+  const float* first;   // for each block, in SNR; negative skips the block
+  const float* second;  // for each block, in SNR
+};
+
+// A smooth function of the frequency bin: `count` values, `spacing` bins apart, repeating.
+struct Nodes {
+  const Complex* values;
+  Index count;
+  double spacing;
+};
+
+// A segment's matched-filter spectrum: bins 0 to `bins` of a series of `length` samples.
+struct Spectrum {
+  const Complex* values;
+  Index bins, length;
+};
+
+// Bins `first` to `stop` of a spectrum, both multiples of 16, as a series of `size` samples
+// taken `shift` samples late. The size is a power of two, at least 4096 and `stop - first`,
+// and with a shift at least `stop`.
+struct Band {
+  const Complex* spectrum;
+  Index first, stop, size;
+  double shift;
+};
+
+// The triggers of one member, each with the spectrum of a window of the series around it.
+struct Windows {
+  Index count;
+  const Complex* spectra;  // [any][nodes.count]
+  const Index* which;      // the trigger's spectrum
+  const Index* starts;     // where that window starts, in data samples
+  const Index* times;      // the trigger's time less the filter's middle lag, in data samples
+};
+
+struct Kernels {
+  // out[k] = data[k] * amplitude(k) * exp(2 pi i cycles(k)) for first <= k < stop. Node j lies
+  // at bin (first / spacing + j - 2) * spacing, and the nodes reach 3 past the last bin's.
+  void (*dechirp)(const Complex* data, const double* cycles, const float* amplitudes,
+                  Index spacing, Index first, Index stop, Complex* out);
+  // Unscaled inverse FFTs; `work` holds band.size values and is aligned to 64 bytes.
+  void (*band_series)(Band band, Complex* work, Complex* out);
+  // The largest squared magnitude in each of `count` equal stretches, count <= band.size / 16.
+  void (*band_peaks)(Band band, Complex* work, Index count, float* out);
+
+  // The size is a power of two from 64. The spectra are scaled, and in the transform's own order.
+  void (*transform_blocks)(const Complex* series, Index length, const Index* starts, Index count,
+                           Index size, Complex* spectra);
+  // Finds the data samples that pass both gates, in order of member and time, without values.
+  // A block is searched from `longest - 1 + kScanReach` to `size - kScanReach`.
+  void (*scan)(Blocks blocks, Filters filters, Index longest, Gates gates, Span span, Samples& out);
+  // Computes candidates, in order of member and time, and their neighbours while those matter.
+  void (*refine)(Planes series, Filters filters, const Index* members, const Index* indices,
+                 Index count, Span span, Floors floors, Samples& out);
+  void (*evaluate)(Planes series, Filters filters, const Index* members, const Index* indices,
+                   Index count, Complex* out);
+  // Computes every sample from keep[2 * b] to keep[2 * b + 1] of blocks of plane planes[b]. With
+  // a window, keeps only those that may be the loudest of their cluster window.
+  void (*filter_blocks)(Blocks blocks, const Index* planes, const Index* keep, Index stride,
+                        Filters filters, Index longest, Span span, Floors floors, Index window,
+                        Samples& out);
+
+  // out[k - first] = spectrum[k] * nodes(k - origin * spacing), for first <= k < stop.
+  void (*weigh_band)(Spectrum spectrum, Nodes nodes, Index origin, Index first, Index stop,
+                     Complex* out);
+  // The sum of that band times exp(2 pi i k time / length), for each time.
+  void (*sum_band)(Spectrum spectrum, Nodes nodes, Index origin, Index first, Index stop,
+                   const Index* times, Index count, Complex* out);
+  // The same sums between each two of `bins + 1` rising edges, mostly from the windows.
+  // `correction` holds a hard step less a smooth one, from `reach` bins below an edge to above.
+  void (*sum_bins)(Spectrum spectrum, Nodes nodes, Windows windows, const Index* edges, Index bins,
+                   const float* correction, Index reach, Complex* out);
+  // Edges of equal power for each of `count` members, from a running sum over their bins of
+  // weights[k] times `power` ([count][nodes], linear between nodes). Unless `exact`, the sum is
+  // in single precision. Member m's lower edges go to out[bounds[m]:bounds[m + 1]].
+  void (*equal_power_edges)(const float* weights, const float* power, Index nodes, double spacing,
+                            const Index* first, const Index* stop, const Index* bounds,
+                            Index count, bool exact, Index* out);
+  // Runs `steps` times `peak_operations` independent floating-point operations.
+  float (*exercise)(Index steps);
+  Index peak_operations;
+};
+
+// Null if this processor, or this build, lacks the instructions.
+const Kernels* avx512_kernels();
+const Kernels* avx2_kernels();
+const Kernels* portable_kernels();
+
+enum Clustering { kNone, kSymmetric, kFindchirp };
+
+// Positions of the triggers among samples in any order, sorted by member and time. A sample
+// counts if its squared magnitude exceeds threshold[member]. Windows are tiled from `begin`.
+std::vector<Index> cluster(const Index* members, const Index* indices, const Complex* values,
+                           Index count, const float* threshold, Index member_count,
+                           int clustering, Index begin, Index window);
+
+}  // namespace ratiofilter

@@ -1,0 +1,17 @@
+#include "prelude.hpp"
+
+#ifdef RATIOFILTER_X86_TARGETS
+#pragma GCC push_options
+#pragma GCC target("avx512f,avx512dq,avx512vl,avx512bw,avx2,fma,bmi,prefer-vector-width=512")
+#define LANES 16
+#include "kernels.hpp"
+#pragma GCC pop_options
+
+const ratiofilter::Kernels* ratiofilter::avx512_kernels() {
+  const bool usable = __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
+                      __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512bw");
+  return usable ? &kKernels : nullptr;
+}
+#else
+const ratiofilter::Kernels* ratiofilter::avx512_kernels() { return nullptr; }
+#endif

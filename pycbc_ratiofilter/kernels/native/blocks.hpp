@@ -1,0 +1,252 @@
+// Overlap-save filtering of blocks, with one member in each vector lane.
+
+inline void transform_blocks(const Complex* series, Index length, const Index* starts, Index count,
+                             Index size, Complex* spectra) {
+  const LaneFft& fft = LaneFft::of(size);
+  Buffer<Row> rows(size), work(size);
+  std::vector<Complex> wrapped[LANES];
+  for (Index base = 0; base < count; base += kLanes) {
+    const Index lanes = std::min(kLanes, count - base);
+    const Complex* sources[LANES] = {};
+    Index counts[LANES] = {};
+    for (Index lane = 0; lane < lanes; ++lane) {
+      const Index start = modulo(starts[base + lane], length);
+      sources[lane] = series + start, counts[lane] = size;
+      if (start + size > length) {
+        wrapped[lane].resize(size);
+        for (Index i = 0; i < size; ++i) wrapped[lane][i] = series[(start + i) % length];
+        sources[lane] = wrapped[lane].data();
+      }
+    }
+    gather_lanes(sources, counts, size, rows.get());
+    forward_in_place(fft, size, rows.get(), work.get());
+    for (Index at = 0; at < size; at += kLanes / 2) {
+      Vector tile[LANES];
+      for (Index j = 0; j < kLanes / 2; ++j) {
+        tile[2 * j] = rows[at + j].re * (1.f / size);
+        tile[2 * j + 1] = rows[at + j].im * (1.f / size);
+      }
+      transpose(tile);
+      for (Index lane = 0; lane < lanes; ++lane)
+        __builtin_memcpy(static_cast<void*>(spectra + (base + lane) * size + at), &tile[lane],
+                         sizeof(Vector));
+    }
+  }
+}
+
+// The frequency responses of up to kLanes members, ready to be applied to any block.
+class LaneFilters {
+ public:
+  explicit LaneFilters(Blocks blocks)
+      : blocks_(blocks), fft_(LaneFft::of(blocks.size)), responses_(blocks.size),
+        series_(blocks.size) {}
+
+  // Takes the members from `base` on, and returns how many.
+  Index take(Filters filters, Index base) {
+    const Index lanes = std::min(kLanes, filters.count - base);
+    const Complex* sources[LANES] = {};
+    Index counts[LANES] = {};
+    for (Index lane = 0; lane < lanes; ++lane) {
+      sources[lane] = filters.taps + filters.bounds[base + lane];
+      counts[lane] = filters.bounds[base + lane + 1] - filters.bounds[base + lane];
+    }
+    gather_lanes(sources, counts, blocks_.size, responses_.get());
+    forward_in_place(fft_, blocks_.size, responses_.get(), series_.get());
+    return lanes;
+  }
+
+  // Fills series(), and calls watch(row, squared magnitudes) for each of its rows.
+  template <class Watch>
+  void apply(Index block, Watch watch) {
+    const Complex* spectrum = blocks_.spectra + block * blocks_.size;
+    const Row* responses = responses_.get();
+    Row* series = series_.get();
+    fft_.run(
+        series, [=](Index i) INLINED { return responses[i] * planar(spectrum[i]); },
+        [=](Index row, Row value) INLINED {
+          series[row] = value;
+          watch(row, norm(value));
+        });
+  }
+
+  const Row* series() const { return series_.get(); }
+
+ private:
+  Blocks blocks_;
+  const LaneFft& fft_;
+  Buffer<Row> responses_, series_;
+};
+
+ALWAYS_INLINE Index cell_of(const Span& span, Index index) {
+  return index * span.cells / span.length;
+}
+
+// The second gate: estimates the data samples around a scan sample, one in each lane.
+class Interpolator {
+ public:
+  explicit Interpolator(Gates gates)
+      : offsets_(2 * gates.decimation - 1), vectors_((offsets_ + kLanes - 1) / kLanes),
+        weights_(vectors_ * kTaps) {
+    for (Index vector = 0; vector < vectors_; ++vector)
+      for (Index tap = 0; tap < kTaps; ++tap)
+        weights_[vector * kTaps + tap] = load_row(
+            gates.interpolator + tap * offsets_ + vector * kLanes, offsets_ - vector * kLanes);
+  }
+
+  // Calls passed(offset) for each estimate above the gate, in order.
+  template <class Passed>
+  ALWAYS_INLINE void around(const Row* centre, Index lane, float gate_squared,
+                            Passed passed) const {
+    for (Index vector = 0; vector < vectors_; ++vector) {
+      Row sums[3] = {};
+#pragma GCC unroll 16
+      for (Index tap = 0; tap < kTaps; ++tap)
+        sums[tap % 3] = multiply_add(weights_[vector * kTaps + tap],
+                                     lane_of(centre[tap - kScanReach], lane), sums[tap % 3]);
+      unsigned above = greater_lanes(norm(sums[0] + sums[1] + sums[2]), Vector{} + gate_squared);
+      for (; above; above &= above - 1)
+        passed(vector * kLanes + __builtin_ctz(above) - offsets_ / 2);
+    }
+  }
+
+ private:
+  static constexpr Index kTaps = 2 * kScanReach + 1;
+  Index offsets_, vectors_;
+  Buffer<Row> weights_;
+};
+
+// Lists where hits[begin:end] is not zero, which is seldom. Reads up to a multiple of 32.
+inline Index nonzero_positions(const std::uint16_t* hits, Index begin, Index end,
+                               std::int32_t* positions) {
+  Index count = 0;
+  for (Index base = begin / 32 * 32; base < end; base += 32) {
+    unsigned nonzero = nonzero_of_32(hits + base);
+    if (base < begin) nonzero &= ~0u << (begin - base);
+    if (base + 32 > end) nonzero &= ~0u >> (base + 32 - end);
+    for (; nonzero; nonzero &= nonzero - 1)
+      positions[count++] = std::int32_t(base + __builtin_ctz(nonzero));
+  }
+  return count;
+}
+
+inline void scan(Blocks blocks, Filters filters, Index longest, Gates gates, Span span,
+                 Samples& out) {
+  LaneFilters lane_filters(blocks);
+  const Interpolator interpolator(gates);
+  const Index begin = longest - 1 + kScanReach, end = blocks.size - kScanReach;
+  std::vector<std::uint16_t> hit_storage(blocks.size);
+  std::vector<std::int32_t> hit_rows(blocks.size);
+  std::uint16_t* hits = hit_storage.data();
+  std::vector<Index> found[LANES];
+  for (Index base = 0; base < filters.count; base += kLanes) {
+    const Index lanes = lane_filters.take(filters, base);
+    Vector scale = Vector{} + 1;
+    for (Index lane = 0; lane < lanes; ++lane) scale[lane] = gates.scale[base + lane];
+    for (Index block = 0; block < blocks.count; ++block) {
+      if (gates.first[block] < 0) continue;
+      const Vector first = scale * gates.first[block], second = scale * gates.second[block];
+      const Vector gate = first * first;
+      lane_filters.apply(block, [=](Index row, Vector power) INLINED {
+        hits[row] = std::uint16_t(greater_lanes(power, gate));
+      });
+      const Index hit_count = nonzero_positions(hits, begin, end, hit_rows.data());
+      for (Index hit = 0; hit < hit_count; ++hit) {
+        const Index row = hit_rows[hit];
+        for (unsigned left = hits[row]; left; left &= left - 1) {
+          const Index lane = __builtin_ctz(left);
+          const Index centre = blocks.starts[block] + row + filters.first_tap[base + lane];
+          const float second_gate = second[lane] * second[lane];
+          interpolator.around(lane_filters.series() + row, lane, second_gate, [&](Index offset) {
+            const Index index = centre * gates.decimation + offset;
+            const bool is_new = found[lane].empty() || index > found[lane].back();
+            if (is_new && index >= span.begin && index < span.end &&
+                !span.dense[cell_of(span, index)])
+              found[lane].push_back(index);
+          });
+        }
+      }
+    }
+    for (Index lane = 0; lane < lanes; ++lane) {
+      out.members.insert(out.members.end(), found[lane].size(), base + lane);
+      out.indices.insert(out.indices.end(), found[lane].begin(), found[lane].end());
+      found[lane].clear();
+    }
+  }
+}
+
+// One lane of a filtered block, with the peak of each tile of rows so that most can be skipped.
+struct TiledLane {
+  static constexpr Index kTile = 32;
+  const Row* rows;
+  const Vector* peaks;
+  Index lane;
+
+  float loudest(Index begin, Index end) const {
+    float best = 0;
+    for (Index row = begin; row < end;) {
+      const bool whole = row % kTile == 0 && row + kTile <= end;
+      best = std::max(best, whole ? peaks[row / kTile][lane] : norm(lane_of(rows[row], lane)));
+      row += whole ? kTile : 1;
+    }
+    return best;
+  }
+
+  template <class Keep>
+  void above(Index begin, Index end, float cut, Keep keep) const {
+    for (Index row = begin; row < end;) {
+      const Index tile_end = std::min(end, (row / kTile + 1) * kTile);
+      if (peaks[row / kTile][lane] > cut)
+        for (; row < tile_end; ++row)
+          if (norm(lane_of(rows[row], lane)) > cut) keep(row, lane_of(rows[row], lane));
+      row = tile_end;
+    }
+  }
+};
+
+inline void filter_blocks(Blocks blocks, const Index* planes, const Index* keep, Index stride,
+                          Filters filters, Index longest, Span span, Floors floors, Index window,
+                          Samples& out) {
+  LaneFilters lane_filters(blocks);
+  Buffer<Vector> peak_storage(blocks.size / TiledLane::kTile);
+  Vector* peaks = peak_storage.get();
+  const Index piece = window ? window : std::max<Index>(span.length / span.cells, 1);
+  for (Index base = 0; base < filters.count; base += kLanes) {
+    const Index lanes = lane_filters.take(filters, base);
+    for (Index block = 0; block < blocks.count; ++block) {
+      std::fill_n(peaks, blocks.size / TiledLane::kTile, Vector{});
+      lane_filters.apply(block, [=](Index row, Vector power) INLINED {
+        Vector& peak = peaks[std::size_t(row) / TiledLane::kTile];
+        peak = maximum(peak, power);
+      });
+      for (Index lane = 0; lane < lanes; ++lane) {
+        const Index member = base + lane;
+        const TiledLane series{lane_filters.series(), peaks, lane};
+        const Index origin =
+            stride * (blocks.starts[block] + filters.first_tap[member]) + planes[block];
+        const Index end = std::min({keep[2 * block + 1], span.end, origin + stride * blocks.size});
+        Index from = std::max({keep[2 * block], span.begin, origin + stride * (longest - 1)});
+        for (Index to; from < end; from = to) {
+          to = std::min(end, from + piece - (from - span.begin) % piece);
+          const Index first_row = (from - origin + stride - 1) / stride;
+          const Index stop_row = (to - origin + stride - 1) / stride;
+          float cut = floors.floor[member], slack = 0;
+          if (floors.strip_scale[member] > 0)
+            slack = floors.strip_scale[member] *
+                    *std::max_element(floors.strip_slack + cell_of(span, from),
+                                      floors.strip_slack + cell_of(span, to - 1) + 1);
+          cut -= slack;
+          // A strip can raise this sample and lower the loudest; the factor allows for rounding.
+          if (window)
+            cut = std::max(cut, std::sqrt(series.loudest(first_row, stop_row)) * 0.999999f -
+                                    2 * slack);
+          series.above(first_row, stop_row, cut > 0 ? cut * cut : -1,
+                       [&](Index row, Planar<float> value) {
+                         out.members.push_back(member);
+                         out.indices.push_back(origin + stride * row);
+                         out.values.emplace_back(value.re, value.im);
+                       });
+        }
+      }
+    }
+  }
+}

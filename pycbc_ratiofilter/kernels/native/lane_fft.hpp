@@ -1,0 +1,165 @@
+// An unscaled inverse FFT of one independent series in each vector lane, so nothing is shuffled.
+// Depth-first, radix 8, decimated in time. The caller's work is fused into the first and last pass.
+
+ALWAYS_INLINE Row times_i(Row a) { return {-a.im, a.re}; }
+
+ALWAYS_INLINE void butterfly(Row& a, Row& b, Row& c, Row& d) {
+  const Row even = a + c, odd = b + d, near = a - c, far = times_i(b - d);
+  a = even + odd, b = near + far, c = even - odd, d = near - far;
+}
+
+ALWAYS_INLINE void butterfly(Row (&x)[4]) { butterfly(x[0], x[1], x[2], x[3]); }
+
+ALWAYS_INLINE void butterfly(Row (&x)[8]) {
+  constexpr float kRoot = 0.70710678118654752f;
+  butterfly(x[0], x[2], x[4], x[6]);
+  butterfly(x[1], x[3], x[5], x[7]);
+  const Row e0 = x[0], e1 = x[2], e2 = x[4], e3 = x[6], o0 = x[1], o2 = times_i(x[5]);
+  const Row o1 = {kRoot * (x[3].re - x[3].im), kRoot * (x[3].re + x[3].im)};
+  const Row o3 = {-kRoot * (x[7].re + x[7].im), kRoot * (x[7].re - x[7].im)};
+  x[0] = e0 + o0, x[1] = e1 + o1, x[2] = e2 + o2, x[3] = e3 + o3;
+  x[4] = e0 - o0, x[5] = e1 - o1, x[6] = e2 - o2, x[7] = e3 - o3;
+}
+
+class LaneFft {
+ public:
+  // The size is a power of two, at least 32.
+  explicit LaneFft(Index size) : size_(size), order_(size) {
+    for (leaf_ = size; leaf_ > 16;) leaf_ /= 8;
+    for (Index position = 0; position < size; ++position) {
+      Index index = 0, step = 1, rest = position;
+      for (Index span = size; span > leaf_; span /= 8, step *= 8) {
+        index += rest / (span / 8) * step;
+        rest %= span / 8;
+      }
+      order_[position] = std::int32_t(index + rest * step);
+    }
+    for (Index span = size; span > leaf_; span /= 8)
+      for (Index k = 0; k < span / 8; ++k)
+        for (int j = 1; j < 8; ++j) twiddles_.push_back(unit_phasor(double(j * k) / span));
+  }
+
+  // Plans are small, and kept: a search uses the same few sizes throughout.
+  static const LaneFft& of(Index size) {
+    static thread_local std::map<Index, LaneFft> plans;
+    return plans.try_emplace(size, size).first->second;
+  }
+
+  // The frequency that the transform wants at each position.
+  ALWAYS_INLINE Index frequency(Index position) const { return order_[position]; }
+
+  // Reads input(position), and calls output(time, value). `work` holds `size` rows; the output
+  // may store each value at work[time].
+  template <class Input, class Output>
+  void run(Row* work, Input input, Output output) const {
+    const Index eighth = size_ / 8;
+    for (int j = 0; j < 8; ++j)
+      descend(work, j * eighth, eighth, twiddles_.data() + 7 * eighth, input);
+    combine(work, eighth, twiddles_.data(), output);
+  }
+
+ private:
+  template <class Output>
+  static ALWAYS_INLINE void combine(const Row* rows, Index eighth, const Planar<float>* twiddles,
+                                    Output output) {
+    for (Index k = 0; k < eighth; ++k, twiddles += 7) {
+      Row x[8];
+      x[0] = rows[k];
+#pragma GCC unroll 8
+      for (int j = 1; j < 8; ++j) x[j] = rows[k + j * eighth] * twiddles[j - 1];
+      butterfly(x);
+#pragma GCC unroll 8
+      for (int j = 0; j < 8; ++j) output(k + j * eighth, x[j]);
+    }
+  }
+
+  template <int Size, class Input>
+  static ALWAYS_INLINE void leaves(Row* work, Index begin, Index end, Input input) {
+    for (Index base = begin; base < end; base += Size) {
+      Row x[Size];
+#pragma GCC unroll 8
+      for (int j = 0; j < Size; ++j) x[j] = input(base + j);
+      butterfly(x);
+#pragma GCC unroll 8
+      for (int j = 0; j < Size; ++j) work[base + j] = x[j];
+    }
+  }
+
+  // Two transforms of 8 in turn, since 16 rows at once would not fit the registers.
+  template <class Input>
+  static ALWAYS_INLINE void leaves_of_16(Row* work, Index begin, Index end, Input input) {
+    constexpr float c = 0.92387953251128674f, s = 0.38268343236508977f, r = 0.70710678118654752f;
+    constexpr Planar<float> kTurns[8] = {{1, 0}, {c, s},  {r, r},  {s, c},
+                                         {0, 1}, {-s, c}, {-r, r}, {-c, s}};
+    for (Index base = begin; base < end; base += 16) {
+      Row even[8], odd[8];
+#pragma GCC unroll 8
+      for (int j = 0; j < 8; ++j) even[j] = input(base + 2 * j);
+      butterfly(even);
+#pragma GCC unroll 8
+      for (int j = 0; j < 8; ++j) odd[j] = input(base + 2 * j + 1);
+      butterfly(odd);
+#pragma GCC unroll 8
+      for (int j = 0; j < 8; ++j) {
+        const Row turned = j == 0 ? odd[0] : j == 4 ? times_i(odd[4]) : odd[j] * kTurns[j];
+        work[base + j] = even[j] + turned;
+        work[base + j + 8] = even[j] - turned;
+      }
+    }
+  }
+
+  template <class Input>
+  void descend(Row* work, Index base, Index span, const Planar<float>* twiddles,
+               Input input) const {
+    if (span > 8 * leaf_) {
+      for (int j = 0; j < 8; ++j)
+        descend(work, base + j * (span / 8), span / 8, twiddles + 7 * (span / 8), input);
+    } else if (leaf_ == 4) {
+      leaves<4>(work, base, base + span, input);
+    } else if (leaf_ == 8) {
+      leaves<8>(work, base, base + span, input);
+    } else {
+      leaves_of_16(work, base, base + span, input);
+    }
+    Row* rows = work + base;
+    if (span > leaf_)
+      combine(rows, span / 8, twiddles, [rows](Index i, Row value) INLINED { rows[i] = value; });
+  }
+
+  Index size_, leaf_;
+  std::vector<std::int32_t> order_;
+  std::vector<Planar<float>> twiddles_;
+};
+
+// Replaces `rows` by their forward transform, in the order in which the inverse reads it.
+inline void forward_in_place(const LaneFft& fft, Index size, Row* rows, Row* work) {
+  // Exchanging real and imaginary parts turns the inverse transform into the forward one.
+  fft.run(
+      work,
+      [&fft, rows](Index position) INLINED {
+        const Row& row = rows[fft.frequency(position)];
+        return Row{row.im, row.re};
+      },
+      [work](Index frequency, Row value) INLINED { work[frequency] = {value.im, value.re}; });
+  for (Index position = 0; position < size; ++position)
+    rows[position] = work[fft.frequency(position)];
+}
+
+// Fills rows with lane l from sources[l], which holds counts[l] values; the rest is zero.
+inline void gather_lanes(const Complex* const* sources, const Index* counts, Index size,
+                         Row* rows) {
+  const Index longest = *std::max_element(counts, counts + kLanes);
+  Index at = 0;
+  for (; at < longest; at += kLanes / 2) {
+    Vector tile[LANES];
+    for (Index lane = 0; lane < kLanes; ++lane) {
+      const Index left = counts[lane] - at;
+      tile[lane] = left >= kLanes / 2 ? load(sources[lane] + at) : Vector{};
+      if (left > 0 && left < kLanes / 2)
+        __builtin_memcpy(&tile[lane], sources[lane] + at, left * sizeof(Complex));
+    }
+    transpose(tile);
+    for (Index j = 0; j < kLanes / 2; ++j) rows[at + j] = {tile[2 * j], tile[2 * j + 1]};
+  }
+  std::fill(rows + at, rows + size, Row{});
+}

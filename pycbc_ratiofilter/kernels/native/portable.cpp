@@ -1,0 +1,6 @@
+#include "prelude.hpp"
+
+#define LANES 4
+#include "kernels.hpp"
+
+const ratiofilter::Kernels* ratiofilter::portable_kernels() { return &kKernels; }
