@@ -52,12 +52,11 @@ class BankColumns:
         """Write ``rows`` as a bank that PyCBC reads, with the group of each in ``labels``."""
         columns = {name: values[rows] for name, values in self._columns.items()}
         columns[GROUP_COLUMN] = labels
+        file.attrs["parameters"] = list(columns)  # first, for `stock.hdf_text`
         for name, values in columns.items():
             file.create_dataset(
                 name, data=values, compression="gzip", shuffle=True, fletcher32=True
             )
-        # Text of fixed length, since HDF5 keeps any other kind where no checksum covers it.
-        file.attrs["parameters"] = _storable(np.array(list(columns)), least_width=1)
         if (source := self._bank.filehandler) is None:
             return
         for name in set(source.attrs) - {"parameters", GROUPING_ATTRIBUTE}:
@@ -69,13 +68,14 @@ class BankColumns:
                     waveforms.copy(name, copies)
 
 
-def _storable(values: NDArray, least_width: int = _LEAST_TEXT_WIDTH) -> NDArray:
+def _storable(values: NDArray) -> NDArray:
+    """Text gets a fixed length, since HDF5 keeps any other where no checksum covers it."""
     if values.dtype.kind not in "OSU":
         return np.asarray(values)
     text = np.array(
         [item if isinstance(item, bytes) else str(item or "").encode() for item in values]
     )
-    return text.astype(f"S{max(text.itemsize, least_width)}")
+    return text.astype(f"S{max(text.itemsize, _LEAST_TEXT_WIDTH)}")
 
 
 def group_labels(groups: list[NDArray[np.int64]], size: int) -> NDArray[np.int64]:

@@ -11,7 +11,7 @@ from pycbc.io import WaveformArray
 from pycbc.types import FrequencySeries
 from pycbc.waveform import FilterBank
 
-from pycbc_ratiofilter.bank.accuracy import expected_errors, measured_error
+from pycbc_ratiofilter.bank.accuracy import error_on_grid, expected_errors, measured_error
 from pycbc_ratiofilter.bank.fit import find_hashes, fit_templates
 from pycbc_ratiofilter.bank.layout import Header
 from pycbc_ratiofilter.bank.options import PAPER, DesignOptions
@@ -34,12 +34,16 @@ class Check:
 
     template_hash: int
     expected: float
+    #: Against PyCBC's template, and its limit, which allows for SPAtmplt's own scatter.
     measured: float
     allowed: float
+    #: Against the same template free of that scatter, and its limit.
+    smooth: float
+    bound: float
 
     @property
     def passed(self) -> bool:
-        return self.measured <= self.allowed
+        return self.measured <= self.allowed and self.smooth <= self.bound
 
 
 @dataclass(frozen=True)
@@ -148,11 +152,16 @@ def _check(
     bound = stored.header.design.tolerance
     if stored.header.design.method == PAPER:
         bound = max(bound, _ESTIMATE_SLACK * expected)
+    entries = np.array([entry])
+    group, (scatter,) = stored.read_entries(entries), templates.scatter(entries)
+    measured = measured_error(group, 0, templates, psd)
     return Check(
         template_hash=int(stored.templates["template_hash"][entry]),
         expected=float(expected),
-        measured=measured_error(stored.read_entries(np.array([entry])), 0, templates, psd),
-        allowed=float(np.hypot(bound, _ESTIMATE_SLACK * templates.scatter(np.array([entry]))[0])),
+        measured=measured,
+        allowed=float(np.hypot(bound, _ESTIMATE_SLACK * scatter)),
+        smooth=error_on_grid(group, 0, templates, psd, CHECK_DELTA_F) if scatter else measured,
+        bound=bound,
     )
 
 

@@ -12,12 +12,12 @@ from pycbc_ratiofilter.errors import InputError
 
 Rows = NDArray[np.int64]
 
-#: Parts are even enough if they differ by no more than these factors.
-COST_RATIO = 1.3
-SIZE_RATIO = 2.0
-#: The largest share of a part's cost that one group may have, in each attempt. Every division
-#: adds a reference to filter, so whole groups are tried first.
-_LARGEST_SHARES = (math.inf, 1, 1 / 2, 1 / 4, 1 / 8)
+#: Whole groups are kept if no part then costs more than this many times another.
+EVEN_COST_RATIO = 1.3
+#: No part should have more than this many times the size, or the cost, of another.
+LARGEST_RATIO = 2.0
+#: The largest share of a part's cost that one group may have, in each attempt at dividing them.
+_LARGEST_SHARES = (1, 3 / 4, 1 / 2, 1 / 3, 1 / 4, 1 / 8)
 
 
 @dataclass
@@ -41,28 +41,31 @@ def split_groups(groups: list[Rows], count: int, cost: Callable[[Rows], float]) 
             f"Give at most {size} --output-filenames."
         )
     costs = [cost(group) for group in groups]
-    attempts = []
-    for share in _LARGEST_SHARES:
+
+    def attempt(share: float) -> list[Part]:
         largest = share * sum(costs) / count
-        pieces = [
-            piece
-            for group, whole in zip(groups, costs, strict=True)
-            for piece in np.array_split(group, np.clip(math.ceil(whole / largest), 1, len(group)))
-        ]
+        pieces = []
+        for group, whole in zip(groups, costs, strict=True):
+            slices = math.ceil(round(whole / largest, 6))
+            pieces += np.array_split(group, np.clip(slices, 1, len(group)))
         while len(pieces) < count:
             longest = int(np.argmax([len(piece) for piece in pieces]))
             pieces[longest : longest + 1] = np.array_split(pieces[longest], 2)
-        parts = _deal(pieces, [cost(piece) for piece in pieces], count)
-        even_costs = _ratio([part.cost for part in parts]) <= COST_RATIO
-        if even_costs and _ratio([part.size for part in parts]) <= SIZE_RATIO:
-            return parts
-        attempts.append(parts)
-    # A few costly templates can rule evenness out. The slowest job then sets the pace.
-    return min(attempts, key=lambda parts: max(part.cost for part in parts))
+        return _deal(pieces, [cost(piece) for piece in pieces], count)
+
+    undivided = attempt(math.inf)
+    if _is_even(undivided, EVEN_COST_RATIO):
+        return undivided
+    # Each division adds a reference to filter, so the most even parts need not finish soonest.
+    return min(
+        [undivided, *map(attempt, _LARGEST_SHARES)],
+        key=lambda parts: (not _is_even(parts, LARGEST_RATIO), max(part.cost for part in parts)),
+    )
 
 
-def _ratio(values: list[float]) -> float:
-    return max(values) / min(values)
+def _is_even(parts: list[Part], cost_ratio: float) -> bool:
+    costs, sizes = [part.cost for part in parts], [part.size for part in parts]
+    return max(costs) <= cost_ratio * min(costs) and max(sizes) <= LARGEST_RATIO * min(sizes)
 
 
 def _deal(groups: list[Rows], costs: list[float], count: int) -> list[Part]:

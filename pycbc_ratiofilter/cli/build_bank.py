@@ -105,8 +105,8 @@ def _build(opt: argparse.Namespace, arguments: list[str]) -> None:
     with closing(RatioBank(opt.output)) as stored:
         filters = stored.group_bounds[-1]
         print(
-            f"{opt.output}: {filters} templates in {len(stored)} groups, "
-            f"{len(templates) - filters} filtered directly, "
+            f"{opt.output}: {filters} filters in {len(stored)} groups, "
+            f"{len(templates) - filters} templates filtered directly, "
             f"{os.path.getsize(opt.output) / len(templates) / 1e3:.2f} kB a template"
         )
 

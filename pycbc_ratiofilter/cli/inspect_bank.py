@@ -149,25 +149,27 @@ def _origins(banks: list[BankSummary]) -> list[tuple[str, str]]:
 
 
 def _verdict(banks: list[BankSummary]) -> list[tuple[str, str]]:
-    checks = [(bank, check) for bank in banks for check in bank.checks]
+    checks = [check for bank in banks for check in bank.checks]
     if not checks:
         return [("Verification", "nothing to check: every template is filtered directly")]
+    lines = [("Measured SNR error", _range(np.array([c.measured for c in checks]), ".1e"))]
+    if any(check.allowed > check.bound for check in checks):
+        smooth = _range(np.array([check.smooth for check in checks]), ".1e")
+        lines.append(("Without scatter", f"{smooth} (against SPAtmplt's smooth waveform)"))
     failures = [
         (
             "FAILED",
-            f"template_hash {check.template_hash} of {bank.path}: error {check.measured:.1e}, "
-            f"expected {check.expected:.1e}, allowed {check.allowed:.1e}",
+            f"template_hash {check.template_hash} of {bank.path}: error {check.measured:.1e} "
+            f"(limit {check.allowed:.1e}), without scatter {check.smooth:.1e} "
+            f"(limit {check.bound:.1e}), expected {check.expected:.1e}",
         )
-        for bank, check in checks
+        for bank in banks
+        for check in bank.checks
         if not check.passed
     ]
     outcome = f"{len(failures)} FAILED. Rebuild the bank." if failures else "all passed"
-    return [
-        ("Measured SNR error", _range(np.array([check.measured for _, check in checks]), ".1e")),
-        ("Allowed SNR error", _range(np.array([check.allowed for _, check in checks]), ".1e")),
-        *failures,
-        ("Verification", f"{len(checks)} templates against full waveforms: {outcome}"),
-    ]
+    verdict = f"{len(checks)} templates against full waveforms: {outcome}"
+    return [*lines, *failures, ("Verification", verdict)]
 
 
 def _plot_groups(path: str, banks: list[BankSummary]) -> None:

@@ -216,9 +216,10 @@ def test_verification_needs_no_option_typed_again(plain, tmp_path, options):
     assert [check.passed for check in summary.checks] == [True] * 4
 
 
-def test_verification_fails_a_wrong_filter(ratio, tmp_path, capsys):
-    copy = shutil.copy(ratio, tmp_path / "copy.hdf")
-    rewrite(copy, "taps", lambda taps: taps * np.float32(1.001))
+@pytest.mark.parametrize("approximant", ["TaylorF2", "SPAtmplt"])
+def test_verification_fails_a_slightly_wrong_filter(plain, tmp_path, capsys, approximant):
+    copy = build(plain, tmp_path / "ratio.hdf", "--approximant", approximant)
+    rewrite(copy, "taps", lambda taps: taps * np.float32(1.0002))
     assert run(inspect_bank, "--bank-file", copy, "--verify", 2) == 1
     assert "2 FAILED" in capsys.readouterr().out
 

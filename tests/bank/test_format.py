@@ -17,6 +17,7 @@ from pycbc_ratiofilter.bank import layout
 from pycbc_ratiofilter.bank.filters import residual_band_edges
 from pycbc_ratiofilter.bank.reader import RatioBank
 from pycbc_ratiofilter.errors import InputError
+from pycbc_ratiofilter.stock.hdf_text import check_text_heap
 from pycbc_ratiofilter.waveforms.chirp import chirp_waveform
 from pycbc_ratiofilter.waveforms.loading import load_bank
 
@@ -39,6 +40,7 @@ def read_filters(path):
 
 def contents(path):
     """Everything that a job takes from the file."""
+    check_text_heap(path)
     bank = load_bank(path, 513, 1.0, approximant=["TaylorF2"], low_frequency_cutoff=30)
     bank.filehandler.close()
     columns = {name: bank.table[name].tolist() for name in bank.table.fieldnames}
@@ -125,6 +127,8 @@ def test_the_meaning_of_the_stored_numbers_is_as_documented():
 def test_pycbc_reads_it_as_the_plain_bank(original):
     plain, ratio = (TemplateBank(str(original.with_name(n))) for n in ("plain.hdf", "ratio.hdf"))
     assert set(ratio.table.fieldnames) == {*plain.table.fieldnames, "ratio_group"}
+    # PyCBC's coincidence jobs take these names as they come, so they must not be bytes.
+    assert set(ratio.filehandler.attrs["parameters"]) == set(ratio.table.fieldnames)
     for name in plain.table.fieldnames:
         np.testing.assert_array_equal(ratio.table[name], plain.table[name], strict=True)
 

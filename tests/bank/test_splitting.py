@@ -39,7 +39,12 @@ def test_groups_stay_whole_where_that_is_even():
 def test_groups_are_divided_where_they_are_few_or_uneven(sizes):
     parts = split_groups(groups_of(sizes), 7, cost)
     assert max(part.size for part in parts) <= 2 * min(part.size for part in parts)
-    assert max(part.cost for part in parts) <= 1.5 * min(part.cost for part in parts)
+    assert max(part.cost for part in parts) <= 2 * min(part.cost for part in parts)
+
+
+def test_no_group_is_divided_if_that_would_slow_the_slowest_part():
+    parts = split_groups(groups_of([100] * 18), 7, cost)
+    assert sorted(part.size for part in parts) == [200] * 3 + [300] * 4
 
 
 def test_more_parts_than_templates_is_refused():
