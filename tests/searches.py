@@ -6,6 +6,7 @@ import shutil
 import sys
 from contextlib import contextmanager
 from pathlib import Path
+from unittest.mock import patch
 
 import h5py
 import numpy as np
@@ -15,6 +16,8 @@ from pycbc.io import FieldArray
 
 from pycbc_ratiofilter.cli import inspiral
 from pycbc_ratiofilter.report.comparison import compare_files
+from pycbc_ratiofilter.search import run
+from pycbc_ratiofilter.search.direct import DirectSearch
 from pycbc_ratiofilter.search.job import open_job
 
 START = 1_000_000_000
@@ -109,11 +112,15 @@ def _run_stock_script(words):
     runpy.run_path(sys.argv[0], run_name="__main__")
 
 
-def run_stock(output, **options):
-    """Run the installed pycbc_inspiral with `arguments`, and return ``output``."""
+def stock_exit_code(output, **options):
     child = in_child(_run_stock_script, arguments(output=output, **options))
     child.join()
-    assert child.exitcode == 0, "pycbc_inspiral failed"
+    return child.exitcode
+
+
+def run_stock(output, **options):
+    """Run the installed pycbc_inspiral with `arguments`, and return ``output``."""
+    assert stock_exit_code(output, **options) == 0, "pycbc_inspiral failed"
     return output
 
 
@@ -121,6 +128,12 @@ def run_ours(output, **options):
     """Run pycbc_ratio_inspiral in this process with `arguments`, and return ``output``."""
     assert inspiral.main(arguments(output=output, **options)) == 0
     return output
+
+
+def run_direct(output, **options):
+    """`run_ours` with every template filtered directly, which gives stock's file to the bit."""
+    with patch.object(run, "make_search", DirectSearch):
+        return run_ours(output, **options)
 
 
 def run_both(folder, **options):

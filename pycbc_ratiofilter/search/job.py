@@ -98,7 +98,7 @@ def open_job(opt: argparse.Namespace) -> Iterator[Job]:
             if SPA in templates.approximant:
                 psds = data.distinct_psds(segments)
                 attach_running_sums(psds, bank.min_f_lower, opt.ratio_exact_sums)
-            bank.out = zeros(int(strain.sample_rate / bank.delta_f + 0.5), dtype=np.complex64)
+            bank.out = zeros(int(opt.segment_length * strain.sample_rate), dtype=np.complex64)
             job = Job(
                 options=opt,
                 design=design,
@@ -125,8 +125,8 @@ def _injection_times(strain: TimeSeries) -> NDArray[np.float64] | None:
 
 
 def _read_bank(opt: argparse.Namespace) -> FilterBank:
-    duration = opt.segment_length or opt.gps_end_time - opt.gps_start_time
-    length, delta_f = int(duration * opt.sample_rate) // 2 + 1, 1.0 / duration
+    length = int(opt.segment_length * opt.sample_rate) // 2 + 1
+    delta_f = 1.0 / opt.segment_length
     logger.info("Read in template bank")
     bank = bank_from_cli(opt, length, delta_f)
     logger.info("Full template bank size: %d", len(bank))

@@ -29,7 +29,6 @@ INPUT_FILES = (
     "asd_file",
     "fake_strain_from_file",
     "injection_file",
-    "sgburst_injection_file",
     "gating_file",
     "witness_tf_file",
 )
@@ -41,6 +40,7 @@ _REQUIRED = (
     "output",
     "snr_threshold",
     "low_frequency_cutoff",
+    "segment_length",
     "segment_start_pad",
     "segment_end_pad",
 )
@@ -146,6 +146,7 @@ def _refuse_unsupported(opt: argparse.Namespace) -> None:
     no_gpu = "ratio filtering runs on CPUs only"
     for name, allowed, reason in (
         ("enable_q_transform", False, crashes),
+        ("sgburst_injection_file", None, crashes),
         ("downsample_factor", 1, f"{crashes}, and ratio filtering already scans at a lower rate"),
         ("gpu_callback_method", "none", no_gpu),
         ("processing_device_id", 0, no_gpu),
@@ -179,10 +180,9 @@ def _check_ranges(opt: argparse.Namespace) -> None:
 
 
 def _check_times(opt: argparse.Namespace) -> None:
-    duration = opt.gps_end_time - opt.gps_start_time
-    if duration <= 0:
+    if opt.gps_end_time <= opt.gps_start_time:
         raise InputError("--gps-end-time must come after --gps-start-time.")
-    length = opt.segment_length or duration
+    length = opt.segment_length
     if opt.segment_start_pad + opt.segment_end_pad >= length:
         raise InputError(
             f"--segment-start-pad {opt.segment_start_pad} and --segment-end-pad "

@@ -262,6 +262,7 @@ def _add_fft_options(parser: argparse.ArgumentParser) -> None:
 def _add_unsupported_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("Options of pycbc_inspiral that do not apply").add_argument
     crashes = "PyCBC 2.11 crashes on it."
+    parser._option_string_actions["--sgburst-injection-file"].help = f"Refused: {crashes}"
     add("--enable-q-transform", action="store_true", help=f"Refused: {crashes}")
     add("--downsample-factor", type=int, default=1, help=f"Refused above 1: {crashes}")
     downsampling = "Belongs to --downsample-factor, and only draws a warning."

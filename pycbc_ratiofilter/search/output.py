@@ -1,7 +1,7 @@
 """Writing the trigger file of ``pycbc_inspiral``, one column at a time."""
 
+import io
 from collections.abc import Callable, Mapping
-from operator import itemgetter
 
 import h5py
 import numpy as np
@@ -18,6 +18,8 @@ from pycbc_ratiofilter.stock.trigger_file import (
     file_without_triggers,
 )
 
+Conversion = Callable[[NDArray], NDArray]
+
 #: Columns with long runs of one value. Compressing the others would gain little, slowly.
 _REPETITIVE = ("template_hash", "template_duration", "sigmasq", "chisq_dof", "sg_chisq")
 _CHUNK_ROWS = 1 << 16
@@ -29,35 +31,42 @@ def write_triggers(
     performance: Performance | None,
     attributes: Mapping[str, int | float | str],
 ) -> None:
-    """Write ``--output`` from tables that share no template, with attributes for ``search``."""
+    """Write ``--output``, emptying ``parts``: tables that share no template.
+
+    The ``attributes`` go to the detector's ``search`` group.
+    """
     opt = job.options
+    # HDF5 can crash when a write fails, so it writes to memory and never meets a full disk.
+    image = io.BytesIO(file_without_triggers(opt, job.gating_info, performance))
+    with h5py.File(image, "r+") as file:
+        detector = file[opt.channel_name[:2]]
+        detector["search"].attrs.update(attributes)
+        if parts:
+            places = _places_in_file(parts, len(job.bank))
+            for source, conversions in _conversions(job).items():
+                pieces = [part.pop(source) for part in parts]
+                for name, convert in conversions.items():
+                    _write_column(detector, name, _assemble(pieces, convert, places))
     with atomic_output(opt.output) as draft:
-        draft.write_bytes(file_without_triggers(opt, job.gating_info, performance))
-        # Through a Python file, a full disk is an OSError; HDF5's own driver may crash on it.
-        with draft.open("r+b") as stream, h5py.File(stream, "r+") as file:
-            detector = file[opt.channel_name[:2]]
-            detector["search"].attrs.update(attributes)
-            if parts:
-                places = _places_in_file(parts, len(job.bank))
-                for name, values in _column_makers(job).items():
-                    _write_column(detector, name, values, parts, places)
+        draft.write_bytes(image.getbuffer())
 
 
-def _column_makers(job: Job) -> dict[str, Callable[[Columns], NDArray]]:
+def _conversions(job: Job) -> dict[str, dict[str, Conversion]]:
+    """For each of our columns, those of the file that are made from it."""
     opt = job.options
-    hashes = np.asarray(job.bank.table["template_hash"])
     copied = ["chisq", "bank_chisq", "cont_chisq", "sg_chisq", "sigmasq", "template_duration"]
     if job.psd_variation is not None:
         copied.append("psd_var_val")
     return {
-        "snr": lambda part: np.abs(part["snr"]),
-        "coa_phase": lambda part: np.angle(part["snr"]),
-        "end_time": lambda part: part["time_index"] / float(opt.sample_rate) + opt.gps_start_time,
-        "template_hash": lambda part: hashes[part["template_id"]],
-        "chisq_dof": lambda part: part["chisq_dof"] / 2 + 1,
-        "bank_chisq_dof": lambda part: part["bank_chisq_dof"].astype(np.int64),
-        "cont_chisq_dof": lambda part: np.full(columns.length(part), auto_chisq_dof(opt)),
-        **{name: itemgetter(name) for name in copied},
+        "template_id": {
+            "template_hash": np.array(job.bank.table["template_hash"]).take,
+            "cont_chisq_dof": lambda rows: np.full(len(rows), auto_chisq_dof(opt)),
+        },
+        "chisq_dof": {"chisq_dof": lambda dof: dof / 2 + 1},
+        "bank_chisq_dof": {"bank_chisq_dof": lambda dof: dof.astype(np.int64)},
+        **{name: {name: np.asarray} for name in copied},
+        "snr": {"snr": np.abs, "coa_phase": np.angle},
+        "time_index": {"end_time": lambda index: index / opt.sample_rate + opt.gps_start_time},
     }
 
 
@@ -82,16 +91,14 @@ def _places_in_file(parts: list[Columns], bank_size: int) -> list[NDArray[np.int
     return places
 
 
-def _write_column(
-    group: h5py.Group,
-    name: str,
-    values: Callable[[Columns], NDArray],
-    parts: list[Columns],
-    places: list[NDArray[np.int64]],
-) -> None:
-    column = np.empty(sum(map(len, places)), dtype=values(parts[0]).dtype)
-    for part, place in zip(parts, places, strict=True):
-        column[place] = values(part)
+def _assemble(pieces: list[NDArray], convert: Conversion, places: list[NDArray]) -> NDArray:
+    column = np.empty(sum(map(len, places)), dtype=convert(pieces[0][:1]).dtype)
+    for piece, place in zip(pieces, places, strict=True):
+        column[place] = convert(piece)
+    return column
+
+
+def _write_column(group: h5py.Group, name: str, column: NDArray) -> None:
     chunks = (min(len(column), _CHUNK_ROWS),)
     if columns.is_constant(column):
         # HDF5 stores nothing for chunks that are never written, and reads them as this value.

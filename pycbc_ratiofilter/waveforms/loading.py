@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pycbc.waveform
-from numpy.lib.recfunctions import structured_to_unstructured
 from numpy.typing import NDArray
 from pycbc.io import WaveformArray
 from pycbc.pnutils import f_SchwarzISCO
@@ -152,7 +151,7 @@ class CheckedFilterBank(FilterBank):
             super().ensure_hash()
         except RuntimeError:
             hashed = [name for name in _HASHED_COLUMNS if name in self.table.fieldnames]
-            values = structured_to_unstructured(np.asarray(self.table)[hashed], dtype=np.float64)
+            values = np.column_stack([self.table[name] for name in hashed])
             labels = np.unique(values, axis=0, return_inverse=True)[1]
             _refuse_duplicates(labels, self.filename, "masses and spins")
             raise
