@@ -8,6 +8,7 @@ import pycbc.noise
 import pycbc.psd
 from igwn_ligolw import ligolw, lsctables
 from igwn_ligolw import utils as ligolw_utils
+from pycbc.io.ligolw import return_empty_sngl
 from pycbc.types import FrequencySeries
 from pycbc.waveform import FilterBank
 from pycbc.waveform.compress import compress_waveform
@@ -70,10 +71,11 @@ def _write_compressed_bank(path):
 
 
 def _write_xml_bank(path):
-    columns = ["mass1", "mass2", "spin1z", "spin2z", "f_final"]
-    table = lsctables.SnglInspiralTable.new(columns)
+    table = lsctables.SnglInspiralTable.new()
     for mass1, mass2 in zip(*dense_masses().values(), strict=True):
-        table.appendRow(**dict(zip(columns, [mass1, mass2, 0.0, 0.0, 400.0], strict=True)))
+        row = return_empty_sngl()
+        row.mass1, row.mass2, row.f_final = mass1, mass2, 400.0
+        table.append(row)
     document = ligolw.Document()
     document.appendChild(ligolw.LIGO_LW()).appendChild(table)
     ligolw_utils.write_filename(document, str(path))

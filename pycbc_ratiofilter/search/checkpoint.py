@@ -26,7 +26,7 @@ MAGIC = b"RATIOCKP"
 FORMAT_VERSION = 1
 
 _PREAMBLE = struct.Struct("<8sI")
-_RECORD = struct.Struct("<7Q2d")
+_RECORD = struct.Struct("<7Q3d")
 _CHECKSUM = struct.Struct("<I")
 _STORED_EVENT = EVENT_DTYPE.newbyteorder("<")
 
@@ -84,10 +84,9 @@ class Checkpoint:
         """Add the next batch. The cost does not depend on what the file already holds."""
         result = record.result
         counts = (result.stored_filters, result.designed_filters, result.direct_filters)
+        numbers = (len(result.events), *counts, *astuple(record.checked), result.largest_error)
         with self._reporting_failure(), self.path.open("ab") as stream:
-            _write_block(
-                stream, _RECORD.pack(len(result.events), *counts, *astuple(record.checked))
-            )
+            _write_block(stream, _RECORD.pack(*numbers))
             _write_block(stream, result.events.astype(_STORED_EVENT, copy=False).tobytes())
 
     def sync(self) -> None:
@@ -146,9 +145,10 @@ def _read_block(stream: BinaryIO, size: int) -> bytes:
 
 
 def _read_record(stream: BinaryIO, rows: NDArray[np.int64]) -> Record:
-    count, stored, designed, direct, *checked = _RECORD.unpack(_read_block(stream, _RECORD.size))
+    numbers = _RECORD.unpack(_read_block(stream, _RECORD.size))
+    count, stored, designed, direct, *checked, error = numbers
     events = np.frombuffer(_read_block(stream, count * _STORED_EVENT.itemsize), _STORED_EVENT)
     fits = stored + designed + direct <= len(rows) and np.isin(events["template_id"], rows).all()
-    if not (fits and np.isfinite(checked).all()):
+    if not (fits and np.isfinite([*checked, error]).all()):
         raise _UnusableError(f"has a record of other templates before byte {stream.tell()}")
-    return Record(BatchResult(events, stored, designed, direct), CheckSummary(*checked))
+    return Record(BatchResult(events, stored, designed, direct, error), CheckSummary(*checked))

@@ -18,10 +18,10 @@ from pycbc_ratiofilter.bank.options import DesignOptions
 from pycbc_ratiofilter.errors import InputError
 from pycbc_ratiofilter.search import data
 from pycbc_ratiofilter.search.processing import Processing, fft_settings, one_thread
-from pycbc_ratiofilter.stock.direct_vetoes import attach_running_sums
 from pycbc_ratiofilter.stock.generators import SPA
 from pycbc_ratiofilter.stock.rejector import accepted_pairs, thin_bank
 from pycbc_ratiofilter.stock.schemes import one_thread_scheme
+from pycbc_ratiofilter.stock.spa import shared_running_sigmasq
 from pycbc_ratiofilter.waveforms.loading import bank_from_cli, generate_template, load_bank
 from pycbc_ratiofilter.waveforms.templates import Templates
 
@@ -96,8 +96,9 @@ def open_job(opt: argparse.Namespace) -> Iterator[Job]:
             logger.info("Template bank size after thinning: %d", len(bank))
             templates = Templates(bank)
             if SPA in templates.approximant:
-                psds = data.distinct_psds(segments)
-                attach_running_sums(psds, bank.min_f_lower, opt.ratio_exact_sums)
+                # Made now, or PyCBC would start each sum where the first bank to ask starts.
+                for segment in segments:
+                    shared_running_sigmasq(segment.psd, bank.min_f_lower, opt.ratio_exact_sums)
             bank.out = zeros(int(opt.segment_length * strain.sample_rate), dtype=np.complex64)
             job = Job(
                 options=opt,

@@ -17,6 +17,7 @@ from pycbc_ratiofilter.stock.trigger_file import (
     auto_chisq_dof,
     file_without_triggers,
 )
+from pycbc_ratiofilter.stopwatch import Stopwatch
 
 Conversion = Callable[[NDArray], NDArray]
 
@@ -41,14 +42,22 @@ def write_triggers(
     with h5py.File(image, "r+") as file:
         detector = file[opt.channel_name[:2]]
         detector["search"].attrs.update(attributes)
-        if parts:
-            places = _places_in_file(parts, len(job.bank))
-            for source, conversions in _conversions(job).items():
-                pieces = [part.pop(source) for part in parts]
-                for name, convert in conversions.items():
-                    _write_column(detector, name, _assemble(pieces, convert, places))
+        stopwatch = Stopwatch()
+        with stopwatch.stage("output"):
+            _write_columns(detector, job, parts)
+        detector["search"].attrs["seconds_output"] = stopwatch.seconds["output"]
     with atomic_output(opt.output) as draft:
         draft.write_bytes(image.getbuffer())
+
+
+def _write_columns(detector: h5py.Group, job: Job, parts: list[Columns]) -> None:
+    if not parts:
+        return
+    places = _places_in_file(parts, len(job.bank))
+    for source, conversions in _conversions(job).items():
+        pieces = [part.pop(source) for part in parts]
+        for name, convert in conversions.items():
+            _write_column(detector, name, _assemble(pieces, convert, places))
 
 
 def _conversions(job: Job) -> dict[str, dict[str, Conversion]]:

@@ -1,10 +1,7 @@
 """What a job notes about itself in the attributes of the trigger file's ``search`` group."""
 
 import logging
-import time
-from collections import Counter, defaultdict
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections import Counter
 
 import numpy as np
 
@@ -12,6 +9,7 @@ from pycbc_ratiofilter import __version__
 from pycbc_ratiofilter.search.job import Job
 from pycbc_ratiofilter.search.results import BatchResult
 from pycbc_ratiofilter.search.selfcheck import CheckSummary
+from pycbc_ratiofilter.stopwatch import Stopwatch
 
 logger = logging.getLogger(__name__)
 
@@ -32,21 +30,19 @@ _CHISQ_SETTINGS = ("newsnr_threshold", "chisq_snr_threshold", "chisq_threshold",
 
 
 class JobRecord:
-    """How many templates took each way, and where this process's time went."""
+    """How many templates took each way, how accurate they are, and where the time went."""
 
     def __init__(self, job: Job) -> None:
         self._job = job
         self._counts = Counter(dict.fromkeys(_COUNTS, 0))
-        self.seconds: dict[str, float] = defaultdict(float)
+        self._largest_error = 0.0
+        self.stopwatch = Stopwatch()
 
     def count(self, result: BatchResult) -> None:
         self._counts.update({name: getattr(result, name) for name in _COUNTS})
-
-    @contextmanager
-    def timing(self, stage: str) -> Iterator[None]:
-        start = time.monotonic()
-        yield
-        self.seconds[stage] += time.monotonic() - start
+        self._largest_error = max(self._largest_error, result.largest_error)
+        for stage, seconds in result.seconds.items():
+            self.stopwatch.seconds[stage] += seconds
 
     def report(self, checked: CheckSummary) -> dict[str, int | float | str]:
         """Log the counts and the self-check, and return all the attributes."""
@@ -56,13 +52,16 @@ class JobRecord:
             "filtered directly: %d",
             *(self._counts[name] for name in _COUNTS),
         )
+        logger.info("Largest expected rms SNR error of a ratio filter: %.2g", self._largest_error)
+        error = max(job.design.tolerance, self._largest_error)
         settings = (*_SETTINGS, *(_CHISQ_SETTINGS if opt.chisq_bins else ()))
         scatter = job.templates.scatter(np.arange(len(job.bank))).max(initial=0)
         attributes = {
             **self._counts,
             **{name: value for name in settings if (value := getattr(opt, name)) is not None},
-            **{f"seconds_{stage}": seconds for stage, seconds in self.seconds.items()},
-            "expected_snr_error": float(np.hypot(job.design.tolerance, scatter)),
+            **{f"seconds_{stage}": seconds for stage, seconds in self.stopwatch.seconds.items()},
+            "expected_snr_error": float(np.hypot(error, scatter)),
+            "largest_filter_error": self._largest_error,
             "pycbc_ratiofilter_version": __version__,
         }
         if opt.ratio_no_self_check:

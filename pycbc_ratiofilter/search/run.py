@@ -21,8 +21,8 @@ from pycbc_ratiofilter.search.record import JobRecord
 from pycbc_ratiofilter.search.results import BatchResult, BatchSearch
 from pycbc_ratiofilter.search.selfcheck import SelfCheck
 from pycbc_ratiofilter.search.triggers import TriggerStore
-from pycbc_ratiofilter.search.workers import map_in_order
 from pycbc_ratiofilter.stock.trigger_file import Performance
+from pycbc_ratiofilter.workers import map_in_order
 
 logger = logging.getLogger(__name__)
 
@@ -82,12 +82,12 @@ class _Run:
         self._job = job
         self._started = started
         self._record = JobRecord(job)
-        self._record.seconds["setup"] = time.monotonic() - started
+        self._record.stopwatch.seconds["setup"] = time.monotonic() - started
         self._triggers = TriggerStore(job)
         self._check = SelfCheck(job)
 
     def filter_bank(self, checkpoint_path: Path | None) -> None:
-        with self._record.timing("planning"):
+        with self._record.stopwatch.stage("planning"):
             search = make_search(self._job)
         # Largest first, so that no worker is left with a long batch at the end. Results are
         # taken in this one order, so the output is the same for any workers and evictions.
@@ -118,12 +118,10 @@ class _Run:
             closing(Progress(opt, len(job.bank), done)) as progress,
             closing(map_in_order(search.search, due, job.processes)) as results,
         ):
-            for batch in due:
+            for batch, result in zip(due, results, strict=True):
                 rows = search.batches[batch]
-                with self._record.timing("filtering"):
-                    result = next(results)
                 if not opt.ratio_no_self_check:
-                    with self._record.timing("self_check"):
+                    with self._record.stopwatch.stage("self_check"):
                         self._check.inspect(rows, result)
                 if checkpoint:
                     checkpoint.append(Record(result, self._check.summary))
@@ -138,12 +136,12 @@ class _Run:
 
     def _keep(self, result: BatchResult) -> None:
         self._record.count(result)
-        with self._record.timing("cuts"):
+        with self._record.stopwatch.stage("cuts"):
             self._triggers.add(result.events)
 
     def write(self) -> None:
         job = self._job
-        with self._record.timing("cuts"):
+        with self._record.stopwatch.stage("cuts"):
             parts = self._triggers.finish()
         attributes = self._record.report(self._check.summary)
         logger.info("Outputting %d triggers", sum(map(columns.length, parts)))
@@ -152,6 +150,6 @@ class _Run:
             len(job.segments),
             len(job.bank),
             time.monotonic() - self._started,
-            self._record.seconds["setup"],
+            self._record.stopwatch.seconds["setup"],
         )
         write_triggers(job, parts, performance if job.segments else None, attributes)

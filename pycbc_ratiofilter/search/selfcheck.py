@@ -80,13 +80,14 @@ class SelfCheck:
         if not ratio_filters:
             return
         summary = self.summary
-        summary.balance -= _SHARE_OF_JOB * ratio_filters * len(self._job.segments)
-        for _ in rows:
-            if summary.balance >= _ALLOWANCE:
-                return
+        # The rejector may leave a template as little as one segment.
+        segments = 1 if self._job.rejector.enabled else len(self._job.segments)
+        summary.balance -= _SHARE_OF_JOB * ratio_filters * segments
+        while summary.balance < _ALLOWANCE:
             row, numbers = self._choose(rows, result.events)
-            if len(numbers):
-                self.check_template(row, numbers, result.events)
+            if not len(numbers):
+                return
+            self.check_template(row, numbers, result.events)
 
     def _choose(self, rows: NDArray[np.int64], events: NDArray[np.void]) -> tuple[int, NDArray]:
         """By turns the template of the loudest trigger, and one chosen blind.
@@ -94,7 +95,7 @@ class SelfCheck:
         Both get that trigger's segment, where a trigger is likeliest to be missed, and another.
         """
         segments = self._job.segments
-        random = np.random.default_rng([self.summary.templates, int(self.summary.balance) % 2**32])
+        random = np.random.default_rng([self.summary.templates, int(rows[0])])
         row, numbers = int(random.choice(rows)), random.permutation(len(segments))
         if len(events):
             loudest = events[np.argmax(np.abs(events["snr"]))]
@@ -104,8 +105,6 @@ class SelfCheck:
             if self.summary.templates % 2 == 0:
                 row = int(loudest["template_id"])
         wanted = self._job.pairs_to_filter(np.array([row]))[0]
-        if not wanted.any():
-            self.summary.balance += 1  # moves the blind choice on
         return row, numbers[wanted[numbers]][:_SEGMENTS_PER_TEMPLATE]
 
     def check_template(self, row: int, numbers: NDArray, events: NDArray[np.void]) -> None:

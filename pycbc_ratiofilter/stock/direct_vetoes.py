@@ -1,7 +1,6 @@
 """PyCBC's veto classes as ``pycbc_inspiral`` calls them, with their caches kept honest."""
 
 import argparse
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -12,17 +11,6 @@ from pycbc.vetoes.sgchisq import SingleDetSGChisq
 from pycbc.waveform import FilterBank
 
 from pycbc_ratiofilter.stock.generators import SPA
-from pycbc_ratiofilter.stock.spa import running_sigmasq
-
-
-def attach_running_sums(psds: Iterable[FrequencySeries], f_lower: float, exact: bool) -> None:
-    """Give each PSD the sum from which PyCBC takes SPAtmplt's sigmasq and bin edges.
-
-    PyCBC would fill ``sigmasq_vec`` from the start frequency of whichever bank asked first.
-    """
-    for psd in psds:
-        with np.errstate(divide="ignore"):  # PSD models are zero at Nyquist
-            psd.sigmasq_vec = {SPA: running_sigmasq(psd, f_lower, exact)}
 
 
 class DirectVetoes:

@@ -16,6 +16,7 @@ from pycbc.types import Array, FrequencySeries
 from pycbc.waveform import FilterBank
 
 from pycbc_ratiofilter.errors import InputError
+from pycbc_ratiofilter.stock.hdf_text import check_text_heap
 
 logger = logging.getLogger(__name__)
 
@@ -118,6 +119,7 @@ class CheckedFilterBank(FilterBank):
                 "since PyCBC tells the format by the name."
             )
         try:
+            check_text_heap(path)
             super().__init__(path, *arguments, **keywords)
         except InputError:
             raise

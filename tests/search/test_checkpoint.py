@@ -38,7 +38,7 @@ HEADER_BYTES = 12 + 32 + 4 + 8 * 8 + 4
 def record_of(rows):
     events = np.zeros(2 * (len(rows) - 1), EVENT_DTYPE)
     events["template_id"], events["snr"] = rows[-1], np.arange(len(events)) + 5j
-    return Record(BatchResult(events, 1, len(rows) - 1, 0), CheckSummary(1, 2, 3, -0.5, 1e-4))
+    return Record(BatchResult(events, 1, len(rows) - 1, 0, 7e-5), CheckSummary(1, 2, 3, -0.5, 1e-4))
 
 
 def write_sound(path):
@@ -57,6 +57,7 @@ def assert_first_records(records, count):
     for record, rows in zip(records, BATCHES, strict=False):
         expected = record_of(rows)
         np.testing.assert_array_equal(record.result.events, expected.result.events)
+        assert record.result.largest_error == 7e-5
         assert record.checked == expected.checked
         assert record.result.designed_filters == len(rows) - 1
 
@@ -88,13 +89,11 @@ def test_every_flipped_byte_is_noticed(tmp_path):
             assert_first_records(records, np.sum(sizes <= position))
 
 
-@given(
-    numbers=st.tuples(*[st.integers(0, 2**64 - 1)] * 7, st.floats(), st.floats()), rest=st.binary()
-)
+@given(numbers=st.tuples(*[st.integers(0, 2**64 - 1)] * 7, *[st.floats()] * 3), rest=st.binary())
 def test_a_record_with_a_right_checksum_cannot_claim_what_is_not_there(numbers, rest, tmp_path):
     checkpoint, _ = write_sound(tmp_path / "log")
     os.truncate(checkpoint.path, HEADER_BYTES)
-    head = struct.pack("<7Q2d", *numbers)
+    head = struct.pack("<7Q3d", *numbers)
     with checkpoint.path.open("ab") as stream:
         stream.write(head + struct.pack("<I", zlib.crc32(head)) + rest)
     for record in checkpoint.resume(require_valid=False):

@@ -6,8 +6,7 @@ from searches import START, prepared_job, run_ours
 
 from pycbc_ratiofilter.search.cautions import sigmasq_bias, warn_of_stock_errors
 from pycbc_ratiofilter.search.direct import DirectFilter
-from pycbc_ratiofilter.stock.direct_vetoes import attach_running_sums
-from pycbc_ratiofilter.stock.spa import SINE_GAIN
+from pycbc_ratiofilter.stock.spa import SINE_GAIN, running_sigmasq
 
 
 def one_long_segment(seconds):
@@ -73,7 +72,7 @@ def test_warns_of_the_float32_bias_that_exact_sums_remove(inputs, caplog):
         power = np.abs(template.numpy()[job.band].astype(complex)) ** 2 / psd.numpy()[job.band]
         bias = template.sigmasq(psd) / (4 * job.delta_f * power.sum() / SINE_GAIN**2) - 1
         assert f"sigmasq by up to {100 * bias:+.1f}%" in caplog.text
-        attach_running_sums([psd], 20, exact=True)
+        psd.sigmasq_vec["SPAtmplt"] = running_sigmasq(psd, 20, exact=True)
         assert sigmasq_bias(job) == 0
 
 

@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from pycbc_ratiofilter.errors import InputError, RatioFilterError
 from pycbc_ratiofilter.search import run
-from pycbc_ratiofilter.search.workers import map_in_order
+from pycbc_ratiofilter.workers import map_in_order
 
 
 def test_results_keep_their_order_when_the_first_is_slowest():
@@ -24,6 +24,20 @@ def test_results_keep_their_order_when_the_first_is_slowest():
     tasks, processes, _ = zip(*map_in_order(work, [5, 3, 4, 1, 0], 2), strict=True)
     assert tasks == (5, 3, 4, 1, 0)
     assert len(set(processes) - {os.getpid()}) == 2
+
+
+def test_workers_run_only_so_far_ahead_of_a_slow_task():
+    started = multiprocessing.get_context("fork").Value("i", 0)
+
+    def work(task):
+        with started.get_lock():
+            started.value += 1
+        time.sleep(0 if task else 0.3)
+        return started.value
+
+    counts = list(map_in_order(work, range(200), 2))
+    assert counts[0] < 40
+    assert max(counts) == 200
 
 
 def die():

@@ -1,8 +1,9 @@
-"""Sharing batches among forked processes, which inherit the job without copying it."""
+"""Sharing tasks among forked processes, which inherit the work's data without copying it."""
 
 import multiprocessing
 import signal
 import traceback
+from collections import deque
 from collections.abc import Callable, Generator, Sequence
 from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
@@ -12,11 +13,14 @@ from pycbc_ratiofilter.errors import RatioFilterError
 
 Result = TypeVar("Result")
 
+#: Results that each process may be ahead by: enough to ride out a slow task, in bounded memory.
+_BACKLOG = 16
+
 
 def map_in_order(
     work: Callable[[int], Result], tasks: Sequence[int], processes: int
 ) -> Generator[Result, None, None]:
-    """Yield ``work(task)`` for each task in turn, whichever process finishes first.
+    """Yield ``work(task)`` for each distinct task in turn, whichever process finishes first.
 
     Closing the generator ends the workers. If one dies, `RatioFilterError` is raised.
     """
@@ -41,27 +45,25 @@ def map_in_order(
 
 
 def _collect(workers: dict[Connection, BaseProcess], tasks: Sequence[int]) -> Generator:
-    waiting = iter(tasks)
+    waiting, idle = deque(tasks), list(workers)
     running: dict[Connection, int] = {}
-    finished = {}
-
-    def assign(pipe: Connection) -> None:
-        if (task := next(waiting, None)) is not None:
-            pipe.send(task)
-            running[pipe] = task
-
+    finished: dict[int, object] = {}
     try:
-        for pipe in workers:
-            assign(pipe)
         for due in tasks:
-            # Look at the pipes even when the result is in hand, so that no worker stands idle.
-            while ready := wait(list(running), timeout=0 if due in finished else None):
+            while True:
+                while idle and waiting and len(finished) < _BACKLOG * len(workers):
+                    pipe = idle.pop()
+                    running[pipe] = waiting.popleft()
+                    pipe.send(running[pipe])
+                # Look even when the result is in hand, so that no worker waits on our caller.
+                if not (ready := wait(list(running), timeout=0 if due in finished else None)):
+                    break
                 pipe = cast(Connection, ready[0])
                 result = pipe.recv()
                 if isinstance(result, Exception):
                     raise result
                 finished[running.pop(pipe)] = result
-                assign(pipe)
+                idle.append(pipe)
             yield finished.pop(due)
     except (EOFError, OSError) as error:
         workers[pipe].join(timeout=5)
