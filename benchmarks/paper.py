@@ -23,7 +23,7 @@ from pycbc_ratiofilter.errors import InputError
 from pycbc_ratiofilter.files import atomic_output, check_writable
 
 RESULTS = Path(__file__).resolve().parents[1] / "results"
-BANK = Placement("paper", (LIGHTEST, HEAVIEST), (0, None), 0, 20, ADVANCED_LIGO, 1_500_000)
+BANK = Placement("paper", (LIGHTEST, HEAVIEST), (0.87, None), 0, 20, ADVANCED_LIGO, 1_500_000)
 QUICK = Simulation(duration=64, sample_rate=512, f_lower=40.0)
 #: Storage is measured on this many groups of each design.
 SAMPLED_GROUPS = 16
@@ -85,7 +85,7 @@ class Reproduction:
 
     def _save(self, figure: Figure, name: str) -> None:
         with atomic_output(self.folder / f"paper-{name}.png") as draft:
-            figure.savefig(draft, dpi=90)
+            figure.savefig(draft, dpi=80)
 
 
 PARTS = {

@@ -17,6 +17,7 @@ from benchmarks.banks import write_bank
 from benchmarks.paper_setup import (
     APPROXIMANT,
     DESIGN_NAMES,
+    PEAK_WINDOW,
     Masses,
     Simulation,
     masses_of,
@@ -42,6 +43,8 @@ SHOWN = GRID[1]
 CANDIDATES = 5
 #: Templates timed from each group, spread over its durations.
 TIMED_TEMPLATES = 6
+
+_TOO_SPARSE = "--bank-file is too sparse for ratio filters. Give a denser bank."
 
 Table = list[dict[str, str]]
 
@@ -75,11 +78,12 @@ class Comparison:
         """Each injection's loudest template by each design, and the figure of `SHOWN`'s."""
         table, figure = [], Figure(figsize=(7, 5), layout="constrained")
         top, middle, bottom = figure.subplots(3, sharex=True)
+        reach = round(PEAK_WINDOW * self.simulation.sample_rate)
         for seed, masses in enumerate(grid):
             data = self.simulation.injection(masses, seed)
             row, standard = self._loudest(masses, data)
             peak = self.simulation.peak(standard)
-            around = peak + np.arange(-400, 401) * self.simulation.sample_rate // 4096
+            around = peak + np.arange(-reach, reach + 1)
             times = around * standard.delta_t - self.simulation.merger_time
             entry = {"Masses": _label(masses), "SNR": f"{abs(standard[peak]):.3f}"}
             if masses == SHOWN:
@@ -97,12 +101,12 @@ class Comparison:
                 if masses == SHOWN:
                     top.plot(times, np.abs(snrs.reference(row).numpy()[around]), lw=1, label=name)
                     middle.plot(times, np.abs(snr[around]), lw=0.8, label=name)
-                    bottom.semilogy(times, np.abs(difference[around]), lw=0.8)
+                    bottom.semilogy(times, np.abs(difference[around]), lw=0.6)
             table.append(entry)
         top.set(ylabel="Reference's SNR", title=f"{_label(SHOWN)} solar masses")
         middle.set(ylabel="Template's SNR")
         middle.legend(frameon=False, fontsize="small")
-        bottom.set(ylabel="Difference from PyCBC", xlabel="Time from the merger, s")
+        bottom.set(ylabel="Difference", xlabel="Time from the merger, s")
         return table, figure
 
     def storage(self, sampled_groups: int) -> Table:
@@ -112,20 +116,32 @@ class Comparison:
         for design, groups in self.designs.items():
             count = min(sampled_groups, len(groups))
             chosen = ((np.arange(count) + 0.5) * len(groups) / count).astype(int)
-            members, seconds, tap_bytes, durations, largest_error = 0, 0.0, 0, 0.0, 0.0
+            members, tap_bytes, seconds, durations, differences, largest_error = (
+                0,
+                0,
+                0.0,
+                0.0,
+                0.0,
+                0.0,
+            )
             for group in map(groups.__getitem__, chosen):
                 for filters in group.filters:
                     members += len(filters)
                     seconds += len(filters.taps) / filters.tap_rate
                     tap_bytes += filters.taps.nbytes
-                    durations += groups.templates.durations(filters.members).sum()
+                    lengths = groups.templates.durations(filters.members)
+                    durations += lengths.sum()
+                    differences += np.abs(lengths - np.median(lengths)).sum()
                     largest_error = max(largest_error, *map(group.expected_error, filters.members))
+            if not members:
+                raise InputError(_TOO_SPARSE)
             table.append(
                 {
                     "Design": DESIGN_NAMES[design],
                     "Groups": f"{len(groups)}",
                     "Filters sampled": f"{members:,}",
                     "Mean template, s": f"{durations / members:.0f}",
+                    "Mean duration difference, s": f"{differences / members:.2f}",
                     "Mean filter, s": f"{seconds / members:.2f}",
                     "Times shorter": f"{durations / seconds:.0f}",
                     "kB a filter": f"{tap_bytes / members / 1000:.1f}",
@@ -212,7 +228,7 @@ def _phase(frequencies: NDArray[np.float64], mass1: Any, mass2: Any) -> NDArray[
 
 def _served(group: TemplateGroup, row: int) -> TemplateGroup:
     if row in group.direct_rows:
-        raise InputError("--bank-file is too sparse for ratio filters. Give a denser bank.")
+        raise InputError(_TOO_SPARSE)
     return group
 
 

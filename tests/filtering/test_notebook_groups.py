@@ -1,5 +1,8 @@
 """Whole SNR series of a group's members, held against PyCBC's matched filter."""
 
+import re
+from pathlib import Path
+
 import numpy as np
 import pytest
 from pycbc import DYN_RANGE_FAC
@@ -131,3 +134,14 @@ def test_unusable_input_is_refused(bank_file):
             group.matched_filter(data)
     with pytest.raises(KeyError, match="not in this group"):
         group.matched_filter(DATA)[5]
+
+
+def test_examples_in_the_manual_run(tmp_path, monkeypatch):
+    page = (Path(__file__).parents[2] / "docs/python-api.md").read_text()
+    blocks = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
+    examples = [block for block in blocks if re.search(r"(ratio_filter|template_groups)\(", block)]
+    assert len(examples) == 2
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec("\n".join(examples), names)
+    assert len(names["peaks"]) == 10

@@ -5,12 +5,7 @@ from numpy.typing import NDArray
 from scipy.signal import oaconvolve
 
 
-def convolve_around(
-    series: NDArray[np.complexfloating],
-    taps: NDArray[np.complexfloating],
-    first_tap: int,
-    stride: int = 1,
-) -> NDArray[np.complexfloating]:
+def convolve_around(series: NDArray, taps: NDArray, first_tap: int, stride: int = 1) -> NDArray:
     """``sum(taps[j] * series[n - stride * (first_tap + j)])`` for every ``n``, by overlap-add.
 
     The series wraps around, as the output of a matched filter does, and keeps its precision.

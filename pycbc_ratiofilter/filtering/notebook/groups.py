@@ -13,8 +13,9 @@ from pycbc_ratiofilter.bank.filters import RatioGroup
 from pycbc_ratiofilter.bank.options import DesignOptions
 from pycbc_ratiofilter.bank.plan import BankPlan
 from pycbc_ratiofilter.errors import InputError
+from pycbc_ratiofilter.filtering.members import Members
 from pycbc_ratiofilter.filtering.notebook.checks import check_grid, check_psd, check_sampling
-from pycbc_ratiofilter.filtering.notebook.series import ReferenceSeries
+from pycbc_ratiofilter.filtering.notebook.series import WholeSeries
 from pycbc_ratiofilter.waveforms.loading import load_bank
 from pycbc_ratiofilter.waveforms.templates import Rows, Templates
 
@@ -92,7 +93,8 @@ class GroupSNR(Mapping[int, TimeSeries]):
     def __init__(self, group: TemplateGroup, data: FrequencySeries) -> None:
         self._group, self._data = group, data
         self._references = [
-            ReferenceSeries(filters, group.templates, data, group.psd) for filters in group.filters
+            WholeSeries(Members(filters, group.templates), data, group.psd)
+            for filters in group.filters
         ]
 
     def __len__(self) -> int:
@@ -114,9 +116,10 @@ class GroupSNR(Mapping[int, TimeSeries]):
 
     def reference(self, row: int) -> TimeSeries:
         """The complex SNR series of the reference from which a row's own is made."""
-        return self._series(self._references[self._group.place(row)[0]].snr.copy())
+        return self._series(self._references[self._group.place(row)[0]].reference_snr.copy())
 
     def _series(self, snr: np.ndarray) -> TimeSeries:
+        snr = snr.astype(self._data.dtype, copy=False)
         return TimeSeries(snr, self._data.delta_t, epoch=self._data.epoch, copy=False)
 
     def _direct(self, row: int) -> TimeSeries:

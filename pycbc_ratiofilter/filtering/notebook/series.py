@@ -2,49 +2,50 @@
 
 import ducc0
 import numpy as np
-from numpy.typing import NDArray
 from pycbc.types import FrequencySeries
 
-from pycbc_ratiofilter.bank.filters import RatioGroup, end_taper
-from pycbc_ratiofilter.bank.power import MemberPower
+from pycbc_ratiofilter.bank.filters import end_taper
 from pycbc_ratiofilter.bank.weights import NoiseWeights
+from pycbc_ratiofilter.filtering.members import Members
 from pycbc_ratiofilter.filtering.notebook.convolution import convolve_around
-from pycbc_ratiofilter.waveforms.chirp import chirp_waveform
-from pycbc_ratiofilter.waveforms.templates import Templates
+from pycbc_ratiofilter.filtering.reference import Reference
+from pycbc_ratiofilter.kernels.records import Values
+from pycbc_ratiofilter.kernels.transforms import Workspace
 
 
-class ReferenceSeries:
-    """One stretch of data, matched-filtered with a group's reference, in the data's precision."""
+class WholeSeries:
+    """One stretch of data, matched-filtered with a group's reference."""
 
-    def __init__(
-        self, group: RatioGroup, templates: Templates, data: FrequencySeries, psd: FrequencySeries
-    ) -> None:
-        self._group, self._templates, self._delta_f = group, templates, float(data.delta_f)
-        self._first, self._stop = templates.band_bins(group.members, self._delta_f)
-        self._band = band = slice(self._first.min(), self._stop.max())
-        weights = NoiseWeights.of(psd)
-        sigmasq = weights.between(band.start, band.stop)
-        member_sigmasq = MemberPower.of(group, templates).sums(weights, self._first, self._stop)
-        self._scales = np.sqrt(sigmasq / member_sigmasq)
+    def __init__(self, members: Members, data: FrequencySeries, psd: FrequencySeries) -> None:
+        self._members = members
+        sigmasq = NoiseWeights.of(psd).between(*members.band)
+        self._scales = np.sqrt(sigmasq / members.variances(psd))
+        # Normalised before it is rounded, so that strain in any unit fits single precision.
+        norm, band = 4 * members.delta_f / np.sqrt(sigmasq), slice(*members.band)
+        overwhitened = np.zeros(len(data), dtype=np.complex64)
+        overwhitened[band] = data.numpy()[band] * (norm / psd.numpy()[band])
+        self._spectrum = Reference(members).correlate(overwhitened, Workspace()).spectrum
+        self.reference_snr = self._reference_snr_in(*members.band)
 
-        reference = chirp_waveform(group.chirp, np.arange(band.start, band.stop) * self._delta_f)
-        norm = 4 * self._delta_f / np.sqrt(sigmasq)
-        self._spectrum = np.zeros(2 * (len(data) - 1), dtype=data.dtype)
-        self._spectrum[band] = norm * reference.conj() * data.numpy()[band] / psd.numpy()[band]
-        self.snr = ducc0.fft.c2c(self._spectrum, forward=False)
-
-    def member_snr(self, member: int) -> NDArray[np.complexfloating]:
-        group = self._group
+    def member_snr(self, member: int) -> Values:
+        members, group = self._members, self._members.group
+        band = members.first[member], members.stop[member]
+        if band == members.band:
+            series = self.reference_snr
+        else:
+            # For every sample, one transform of the member's own band costs less than its strips.
+            f_end = members.templates.f_end[group.members[member]]
+            series = self._reference_snr_in(*band, f_end, group.taper_width[member])
         taps = self._scales[member] * group.member_taps(member)
-        first, stop, width = self._first[member], self._stop[member], group.taper_width[member]
-        snr = self.snr
-        if slice(first, stop) != self._band:
-            spectrum = np.zeros_like(self._spectrum)
-            spectrum[first:stop] = self._spectrum[first:stop]
-            if width:
-                f_end = self._templates.f_end[group.members[member]]
-                spectrum[first:stop] /= end_taper(
-                    np.arange(first, stop) * self._delta_f, f_end, width
-                )
-            snr = ducc0.fft.c2c(spectrum, forward=False)
-        return convolve_around(snr, taps, int(group.first_tap[member]), group.stride)
+        return convolve_around(series, taps, int(group.first_tap[member]), group.stride)
+
+    def _reference_snr_in(
+        self, first: int, stop: int, f_end: float = 0, taper_width: float = 0
+    ) -> Values:
+        """The series of bins ``first:stop``, raised by as much as a taper will take away."""
+        spectrum = np.zeros(self._members.length, dtype=np.complex64)
+        spectrum[first:stop] = self._spectrum[first:stop]
+        if taper_width:
+            frequencies = np.arange(first, stop) * self._members.delta_f
+            spectrum[first:stop] /= end_taper(frequencies, f_end, taper_width)
+        return ducc0.fft.c2c(spectrum, forward=False, out=spectrum)
