@@ -12,7 +12,7 @@ from pycbc_ratiofilter.search.direct import DirectFilter
 from pycbc_ratiofilter.search.job import Job
 from pycbc_ratiofilter.search.results import EVENT_DTYPE, BatchResult
 from pycbc_ratiofilter.stopwatch import Stopwatch
-from pycbc_ratiofilter.vetoes.group import GroupVetoes
+from pycbc_ratiofilter.vetoes.group import GroupVetoes, JobVetoes
 
 
 class RatioSearch:
@@ -25,6 +25,7 @@ class RatioSearch:
         self.batches = self._plan.batches
         self._direct = DirectFilter(job)
         self._workspace = Workspace()
+        self._vetoes = JobVetoes(opt, job.bank)
         self._settings = FilterSettings(
             snr_threshold=opt.snr_threshold,
             band=(job.band.start, job.band.stop),
@@ -62,7 +63,7 @@ class RatioSearch:
                     group_filter = GroupFilter(
                         group.select(chosen), job.templates, self._settings, segment, stopwatch
                     )
-                    vetoes = GroupVetoes(job.options, group_filter)
+                    vetoes = GroupVetoes(self._vetoes, group_filter)
             sigmasq = group_filter.members.sigmasq(segment.psd, job.options.ratio_exact_sums)
             triggers = group_filter.triggers(segment, sigmasq, self._workspace)
             members = triggers.samples.members
