@@ -23,12 +23,12 @@ from pycbc_ratiofilter.bank.methods import (
     recorded_groups,
 )
 from pycbc_ratiofilter.bank.options import DesignOptions
-from pycbc_ratiofilter.bank.parallel import ordered_map
 from pycbc_ratiofilter.bank.reader import grouping_key
 from pycbc_ratiofilter.bank.splitting import Part, split_groups
 from pycbc_ratiofilter.bank.writer import write_ratio_bank
 from pycbc_ratiofilter.files import atomic_output
 from pycbc_ratiofilter.waveforms.templates import Templates
+from pycbc_ratiofilter.workers import map_in_order
 
 logger = logging.getLogger(__name__)
 
@@ -75,10 +75,12 @@ def build_ratio_bank(
             )
         groups = form_groups(templates, np.arange(len(templates)), options)
 
+    def design(number: int) -> RatioGroup | None:
+        return design_filters(templates, groups[number], [psd], options)
+
     def designs() -> Generator[RatioGroup]:
-        design = partial(design_filters, templates, psds=[psd], options=options)
         with (
-            closing(ordered_map(design, groups, processes)) as results,
+            closing(map_in_order(design, range(len(groups)), processes)) as results,
             tqdm(total=len(templates), unit=" templates", disable=not progress) as bar,
         ):
             for rows, group in zip(groups, results, strict=True):

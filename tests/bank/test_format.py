@@ -17,7 +17,6 @@ from pycbc_ratiofilter.bank import layout
 from pycbc_ratiofilter.bank.filters import residual_band_edges
 from pycbc_ratiofilter.bank.reader import RatioBank
 from pycbc_ratiofilter.errors import InputError
-from pycbc_ratiofilter.stock.hdf_text import check_text_heap
 from pycbc_ratiofilter.waveforms.chirp import chirp_waveform
 from pycbc_ratiofilter.waveforms.loading import load_bank
 
@@ -40,7 +39,6 @@ def read_filters(path):
 
 def contents(path):
     """Everything that a job takes from the file."""
-    check_text_heap(path)
     bank = load_bank(path, 513, 1.0, approximant=["TaylorF2"], low_frequency_cutoff=30)
     bank.filehandler.close()
     columns = {name: bank.table[name].tolist() for name in bank.table.fieldnames}

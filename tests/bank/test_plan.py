@@ -9,10 +9,10 @@ from ratio_banks import WAVEFORM, build, design_psd, open_templates, rewrite, wr
 
 from pycbc_ratiofilter.bank.accuracy import measured_error
 from pycbc_ratiofilter.bank.options import DesignOptions
-from pycbc_ratiofilter.bank.parallel import ordered_map
 from pycbc_ratiofilter.bank.plan import BankPlan
 from pycbc_ratiofilter.cli import group_bank
 from pycbc_ratiofilter.errors import InputError
+from pycbc_ratiofilter.workers import map_in_order
 
 PSD = design_psd()
 DEFAULTS = DesignOptions()
@@ -160,10 +160,10 @@ def test_forked_processes_read_the_same_filters(ratio):
     plan = BankPlan(open_templates(ratio), ratio, [PSD], DEFAULTS)
 
     def taps(number):
-        return [group.taps.tobytes() for group in plan.prepare(number).groups]
+        return [group.taps.tobytes() for group in plan.prepare(number % len(plan.batches)).groups]
 
-    numbers = list(range(len(plan.batches))) * 20
-    assert list(ordered_map(taps, numbers, 2)) == list(map(taps, numbers))
+    numbers = range(60)
+    assert list(map_in_order(taps, numbers, 2)) == list(map(taps, numbers))
 
 
 def test_damage_is_found_before_any_batch_is_prepared(copy):
