@@ -17,11 +17,14 @@ LAUNCHERS = sorted((ROOT / "bin").glob("pycbc_*"))
 LAYERS = [
     "errors",
     "files",
+    "stopwatch",
+    "workers",
     "stock",
     "kernels",
     "waveforms",
     "bank",
     "filtering",
+    "dropin",
     "vetoes",
     "search",
 ]
