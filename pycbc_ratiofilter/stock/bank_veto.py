@@ -1,6 +1,7 @@
 """The templates of ``--bank-veto-bank-file`` and their SNR series, as stock holds them."""
 
 import argparse
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -27,7 +28,7 @@ def shared_bank_veto(opt: argparse.Namespace, bank: FilterBank) -> SingleDetBank
     return bank._bank_veto
 
 
-def veto_snrs(veto: SingleDetBankVeto, segment: Any, indices: NDArray[np.int64]) -> NDArray:
-    """Normalised SNR, by index and veto template. The segment must live as long as ``veto``."""
-    series, norms = veto.cache_segment_snrs(segment, segment.psd)
-    return np.column_stack([each.numpy()[indices] for each in series]) * np.array(norms)
+def veto_snrs(veto: SingleDetBankVeto, segment: Any, indices: NDArray) -> Iterator[NDArray]:
+    """Each veto template's SNR at ``indices``. The segment must live as long as ``veto``."""
+    for series, norm in zip(*veto.cache_segment_snrs(segment, segment.psd), strict=True):
+        yield series.numpy()[indices] * norm

@@ -16,7 +16,7 @@ from pycbc_ratiofilter.vetoes.memory import PerPsd
 _BATCH_SAMPLES = 1 << 18
 
 
-def tested_lags(opt: argparse.Namespace, length: int) -> Indices:
+def auto_lags(opt: argparse.Namespace, length: int) -> Indices:
     """The samples that are tested, counted from the trigger, in a segment of ``length``."""
     count = min(opt.autochi_number_points, length // opt.autochi_stride)
     later = opt.autochi_stride * np.arange(1, count + 1)
@@ -36,7 +36,7 @@ class AutoChisq:
     ) -> None:
         self._opt, self._filter, self._members = opt, group_filter, group_filter.members
         self._autocorrelations, self._workspace = autocorrelations, workspace
-        self._lags = tested_lags(opt, self._members.length)
+        self._lags = auto_lags(opt, self._members.length)
         self._shapes = PerPsd(len(self._members), len(self._lags))
 
     def values(self, triggers: SegmentTriggers, segment: Any) -> NDArray[np.float32]:

@@ -11,7 +11,7 @@ from pycbc_ratiofilter.filtering.engine import GroupFilter, SegmentTriggers
 from pycbc_ratiofilter.kernels.transforms import Workspace
 from pycbc_ratiofilter.stock.bank_veto import shared_bank_veto
 from pycbc_ratiofilter.stock.sine_gaussian import TileLayout
-from pycbc_ratiofilter.vetoes.auto import AutoChisq, tested_lags
+from pycbc_ratiofilter.vetoes.auto import AutoChisq, auto_lags
 from pycbc_ratiofilter.vetoes.autocorrelation import Autocorrelations
 from pycbc_ratiofilter.vetoes.bank import BankChisq
 from pycbc_ratiofilter.vetoes.power import PowerChisq
@@ -38,7 +38,7 @@ class JobVetoes:
     def autocorrelations(self) -> Autocorrelations:
         length, delta_f = int(self._bank.N), self._bank.delta_f
         band = int(self.options.low_frequency_cutoff / delta_f), length // 2
-        return Autocorrelations(tested_lags(self.options, length), band, length, delta_f)
+        return Autocorrelations(auto_lags(self.options, length), band, length, delta_f)
 
 
 class GroupVetoes:

@@ -1,0 +1,101 @@
+"""What the ratio path takes for granted about stock's sine-Gaussian and bank vetoes."""
+
+from argparse import Namespace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from pycbc.filter import matched_filter
+from pycbc.types import FrequencySeries
+from pycbc.vetoes import bank_chisq_from_filters
+from pycbc.waveform import FilterBank
+from pycbc.waveform.sinegauss import fd_sine_gaussian
+from pycbc.waveform.utils import apply_fseries_time_shift
+from searches import write_bank
+
+from pycbc_ratiofilter.errors import InputError
+from pycbc_ratiofilter.stock.bank_veto import LARGEST_OVERLAP, shared_bank_veto, veto_snrs
+from pycbc_ratiofilter.stock.sine_gaussian import TileLayout
+
+LENGTH, DELTA_F = 8193, 1 / 16
+#: These put the template's end at 100 Hz.
+EDGES = np.array([640, 1200, 1400, 8192])
+
+
+@pytest.fixture(scope="module")
+def path(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("bank")
+    return str(write_bank(folder / "bank.hdf", mass1=[5.0, 8.0], mass2=[4.0, 6.0]))
+
+
+def open_bank(path, approximant="TaylorF2"):
+    return FilterBank(
+        path, LENGTH, DELTA_F, np.complex64, approximant=approximant, low_frequency_cutoff=40
+    )
+
+
+def layout_of(bank, tiles="20-15"):
+    opt = Namespace(sgchisq_snr_threshold=4, sgchisq_locations=[f"mass1>6:{tiles}"], chisq_bins=3)
+    return TileLayout(opt, bank)
+
+
+def noise():
+    values = np.random.default_rng(0).standard_normal(2 * LENGTH, np.float32).view(np.complex64)
+    return FrequencySeries(values, delta_f=DELTA_F)
+
+
+@given(time=st.floats(-16, 16), first=st.integers(0, 4000), count=st.integers(1, 4000))
+def test_a_band_is_shifted_to_the_bit_as_the_whole_segment_is(path, time, first, count):
+    segment, band = noise(), slice(first, first + count)
+    found = layout_of(open_bank(path)).centred(segment, time, band.start, band.stop)
+    np.testing.assert_array_equal(found[band], apply_fseries_time_shift(segment, -time)[band])
+
+
+@given(quality=st.floats(0.5, 200), offset=st.floats(0.01, 300))
+def test_a_tile_is_pycbcs_sine_gaussian(path, quality, offset):
+    (tile,) = layout_of(open_bank(path), f"{quality}-{offset}").tiles(1, 640, EDGES)
+    centre = 100 + offset
+    expected = fd_sine_gaussian(1, quality, centre, centre - 50, 512, DELTA_F).numpy().real
+    expected = expected[: int((centre + 50) / DELTA_F)]
+    found = np.append(np.zeros(tile.first), tile.amplitudes(DELTA_F))
+    np.testing.assert_allclose(found / found.max(), expected / expected.max(), atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("tiles", "edges", "cure"),
+    [("20-150,20-15", EDGES, "rising offset"), ("20-15", EDGES[::3], "Raise --chisq-bins")],
+)
+def test_tiles_that_crash_stock_are_refused(path, tiles, edges, cure):
+    with pytest.raises(InputError, match=cure):
+        layout_of(open_bank(path), tiles).tiles(1, 640, edges)
+
+
+@pytest.mark.parametrize("approximant", ["SPAtmplt", "TaylorF2", "IMRPhenomD", "TaylorT4"])
+def test_epochs_are_each_templates_own(path, approximant):
+    bank = open_bank(path, approximant)
+    layout = layout_of(bank)
+    assert [layout.epoch(row) for row in (0, 1)] == [float(each.epoch) for each in bank]
+
+
+def test_a_near_copy_of_the_template_adds_two():
+    snr = noise()[:1]
+    below, above = (
+        bank_chisq_from_filters(snr, 1.0, [snr * 9], [1.0], [np.complex128(overlap)], [0])[0]
+        for overlap in (LARGEST_OVERLAP, LARGEST_OVERLAP + 1e-9)
+    )
+    assert below > 100
+    assert above == 2
+
+
+def test_one_bank_veto_serves_a_job(path):
+    opt = Namespace(
+        bank_veto_bank_file=path, low_frequency_cutoff=40, order=-1, approximant=["TaylorF2"]
+    )
+    bank, segment = open_bank(path), noise()
+    segment.psd = FrequencySeries(np.ones(LENGTH, np.float32), delta_f=DELTA_F)
+    veto, indices = shared_bank_veto(opt, bank), np.array([5, 9000])
+    assert shared_bank_veto(opt, bank) is veto
+    for template, found in zip(bank, veto_snrs(veto, segment, indices), strict=True):
+        expected = matched_filter(template, segment, low_frequency_cutoff=40).numpy()[indices]
+        np.testing.assert_allclose(found, expected, rtol=1e-3)
