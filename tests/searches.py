@@ -17,8 +17,9 @@ from pycbc.io import FieldArray
 from pycbc_ratiofilter.cli import inspiral
 from pycbc_ratiofilter.report.comparison import compare_files
 from pycbc_ratiofilter.search import run
-from pycbc_ratiofilter.search.direct import DirectSearch
+from pycbc_ratiofilter.search.direct import DirectFilter
 from pycbc_ratiofilter.search.job import open_job
+from pycbc_ratiofilter.search.results import BatchResult
 
 START = 1_000_000_000
 
@@ -128,6 +129,19 @@ def run_ours(output, **options):
     """Run pycbc_ratio_inspiral in this process with `arguments`, and return ``output``."""
     assert inspiral.main(arguments(output=output, **options)) == 0
     return output
+
+
+class DirectSearch:
+    """A `BatchSearch` that filters every template directly."""
+
+    def __init__(self, job):
+        rows = np.arange(len(job.bank))
+        self.batches = np.split(rows, rows[16::16])
+        self._filter = DirectFilter(job)
+
+    def search(self, batch):
+        rows = self.batches[batch]
+        return BatchResult(self._filter.filter(rows), direct_filters=len(rows))
 
 
 def run_direct(output, **options):

@@ -9,12 +9,9 @@ from pycbc.filter import MatchedFilterControl
 from pycbc.types import FrequencySeries
 
 from pycbc_ratiofilter.search.job import Job
-from pycbc_ratiofilter.search.results import EVENT_DTYPE, BatchResult
+from pycbc_ratiofilter.search.results import EVENT_DTYPE
 from pycbc_ratiofilter.stock.direct_vetoes import DirectVetoes
 from pycbc_ratiofilter.waveforms.loading import generate_template
-
-#: Small enough to share among workers and to checkpoint often.
-DIRECT_BATCH_SIZE = 16
 
 
 class DirectFilter:
@@ -80,16 +77,3 @@ class DirectFilter:
             for name, column in vetoes.items():
                 events[name] = column
         return events
-
-
-class DirectSearch:
-    """A `BatchSearch` that filters every template directly."""
-
-    def __init__(self, job: Job) -> None:
-        rows = np.arange(len(job.bank))
-        self.batches = np.split(rows, rows[DIRECT_BATCH_SIZE::DIRECT_BATCH_SIZE])
-        self._filter = DirectFilter(job)
-
-    def search(self, batch: int) -> BatchResult:
-        rows = self.batches[batch]
-        return BatchResult(self._filter.filter(rows), direct_filters=len(rows))

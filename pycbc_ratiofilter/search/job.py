@@ -157,10 +157,8 @@ def _check_veto_expressions(opt: argparse.Namespace, bank: FilterBank) -> None:
         if count < 1:
             raise InputError(f"--chisq-bins {opt.chisq_bins!r} gives {count} bins. Raise it.")
     for location in opt.sgchisq_locations or []:
-        region, tiles = location.split(":")
         try:
-            bank.table.parse_boolargs([(1, region), (0, "else")])
-            np.array([tile.split("-") for tile in tiles.split(",")], dtype=float)
+            bank.table.parse_boolargs([(1, location.split(":")[0]), (0, "else")])
         except Exception as error:
             raise InputError(
                 f"--sgchisq-locations {location!r} cannot be evaluated for this bank ({error}). "

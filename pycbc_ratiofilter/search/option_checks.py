@@ -8,6 +8,7 @@ import os
 import re
 from pathlib import Path
 
+import numpy as np
 import pycbc.fft
 import pycbc.opt
 import pycbc.psd
@@ -35,6 +36,8 @@ INPUT_FILES = (
 #: Options that name the strain's files.
 STRAIN_FILES = ("frame_files", "frame_cache", "hdf_store", "injection_frame_files")
 
+#: Of a sine-Gaussian tile, in Hz.
+_TILE_WIDTH = 100
 _REQUIRED = (
     "bank_file",
     "output",
@@ -122,6 +125,7 @@ def verify_options(opt: argparse.Namespace, parser: argparse.ArgumentParser) -> 
     _check_ranges(opt)
     _check_times(opt)
     _check_companions(opt)
+    _check_sine_gaussian_tiles(opt)
     DesignOptions.from_cli(opt)
     Processing.from_cli(opt)
 
@@ -170,6 +174,8 @@ def _check_ranges(opt: argparse.Namespace) -> None:
         )
     if not 0 <= opt.checkpoint_exit_code <= 255:
         raise InputError("--checkpoint-exit-code must lie between 0 and 255.")
+    if opt.sample_rate % 1:
+        raise InputError(f"--sample-rate {opt.sample_rate:g} must be a whole number of Hz.")
     if opt.low_frequency_cutoff >= opt.sample_rate / 2:
         raise InputError(
             f"--low-frequency-cutoff {opt.low_frequency_cutoff:g} must lie below Nyquist, "
@@ -212,11 +218,25 @@ def _check_companions(opt: argparse.Namespace) -> None:
     for name, reason in _ALWAYS_IDLE.items():
         if getattr(opt, name) is not None:
             logger.warning("%s has no effect: %s.", flag(name), reason)
+
+
+def _check_sine_gaussian_tiles(opt: argparse.Namespace) -> None:
+    if opt.sgchisq_snr_threshold is not None and opt.chisq_bins == "1":
+        raise InputError("--sgchisq-snr-threshold needs --chisq-bins of 2 or more.")
     for location in opt.sgchisq_locations or []:
-        if not re.fullmatch(r"[^:]+:[^-,]+-[^-,]+(,[^-,]+-[^-,]+)*", location):
+        try:
+            _, tiles = location.split(":")
+            _, offsets = np.array([tile.split("-") for tile in tiles.split(",")], dtype=float).T
+        except ValueError:
             raise InputError(
                 f"--sgchisq-locations {location!r} is malformed. "
                 "Write REGION:Q-OFFSET,Q-OFFSET, such as 'mtotal>30:20-15,20-30'."
+            ) from None
+        # PyCBC starts each tile no lower than the last, which would leave this one empty.
+        if (np.maximum.accumulate(offsets) - offsets).max() >= _TILE_WIDTH:
+            raise InputError(
+                f"--sgchisq-locations {location!r} has a tile {_TILE_WIDTH} Hz or more below an "
+                "earlier one, on which PyCBC crashes. List the tiles by rising offset."
             )
 
 

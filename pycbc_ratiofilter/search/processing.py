@@ -59,7 +59,10 @@ def one_thread() -> Iterator[None]:
 @contextmanager
 def fft_settings(opt: argparse.Namespace) -> Iterator[None]:
     """Apply the FFT options. FFTW's wisdom is read first, and written if the block succeeds."""
-    pycbc.fft.from_cli(opt)
+    try:
+        pycbc.fft.from_cli(opt)
+    except RuntimeError as error:
+        raise InputError(f"{error}. Drop --fftw-threads-backend.") from error
     backend = get_backend()
     if not backend.__name__.endswith("fftw"):
         installed = "fftw" in pycbc.fft.get_backend_names()

@@ -55,6 +55,7 @@ def run_search(opt: argparse.Namespace) -> int:
             raise RatioFilterError(
                 f"Stopped {reason}. With --checkpoint-interval a stopped job can resume."
             ) from None
+        checkpoint_path.touch()  # a scheduler fetches it even if no batch was finished
         logger.warning("Stopped %s. Run the same command again to resume.", reason)
         return opt.checkpoint_exit_code
     if checkpoint_path:

@@ -10,6 +10,7 @@ from pycbc.types import FrequencySeries, TimeSeries
 from pycbc.vetoes.sgchisq import SingleDetSGChisq
 from pycbc.waveform import FilterBank
 
+from pycbc_ratiofilter.stock.bank_veto import shared_bank_veto
 from pycbc_ratiofilter.stock.generators import SPA
 
 
@@ -18,15 +19,7 @@ class DirectVetoes:
 
     def __init__(self, opt: argparse.Namespace, bank: FilterBank) -> None:
         self._opt = opt
-        self._bank = vetoes.SingleDetBankVeto(
-            opt.bank_veto_bank_file,
-            bank.filter_length,
-            bank.delta_f,
-            opt.low_frequency_cutoff,
-            np.complex64,
-            phase_order=opt.order,
-            approximant=opt.approximant,
-        )
+        self._bank = shared_bank_veto(opt, bank)
         self._power = vetoes.SingleDetPowerChisq(opt.chisq_bins, opt.chisq_snr_threshold)
         self._sine_gaussian = SingleDetSGChisq.from_cli(opt, bank, opt.chisq_bins)
         self._auto = vetoes.SingleDetAutoChisq(

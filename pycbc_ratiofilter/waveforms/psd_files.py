@@ -26,6 +26,7 @@ logger = logging.getLogger(__name__)
 LARGEST_GAP = 0.01
 #: Detectors' PSDs lie far below this, and their ASDs far above it.
 _PSD_ASD_DIVIDE = 1e-32
+_NOISE_LEVEL = re.compile(r"\d[eE]-\d\d$")
 _COMMENT = re.compile(r"#|%|//")
 
 
@@ -114,7 +115,8 @@ def read_spectrum(path: str | Path, source: str) -> NDArray[np.float64]:
             rows.append((float(cells[0]), float(cells[1])))
             line_numbers.append(number)
         except (ValueError, IndexError):
-            if rows:  # what comes before the first row is a title
+            # What comes before the first row is a title, unless it holds a noise level.
+            if rows or any(map(_NOISE_LEVEL.search, cells[1:2])):
                 raise InputError(
                     f"{source}, line {number}: expected a frequency and a value, "
                     f"but found {line.strip()[:60]!r}. Correct or remove the line."

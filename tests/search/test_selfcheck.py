@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from search_inputs import FRAME_SECONDS, FRAME_START
-from searches import arguments, prepared_job, run_ours, search_attributes
+from searches import DirectSearch, arguments, prepared_job, run_ours, search_attributes
 
 from pycbc_ratiofilter.cli import inspiral
 from pycbc_ratiofilter.search import run
-from pycbc_ratiofilter.search.direct import DirectFilter, DirectSearch
+from pycbc_ratiofilter.search.direct import DirectFilter
 from pycbc_ratiofilter.search.results import BatchResult
 from pycbc_ratiofilter.search.selfcheck import SelfCheck, SelfCheckError
 

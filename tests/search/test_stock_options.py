@@ -280,14 +280,21 @@ def test_writes_stocks_side_files(inputs):
     assert (inputs / "done.txt").read_text() == "1.0000"
 
 
-def test_fftw_options(inputs, capsys):
+def test_fftw_options(inputs, capsys, monkeypatch):
     options = {"bank_file": "heavy.hdf", "approximant": "IMRPhenomD", "snr_threshold": 3.5}
     tuning = {"fftw_measure_level": 0, "fftw_threads_backend": "unthreaded", "fft_backends": "fftw"}
     installed = "fftw" in pycbc.fft.get_backend_names()
+
+    def allow_choice_of_threads():
+        if installed:  # PyCBC allows it once in a process
+            monkeypatch.setattr("pycbc.fft.fftw._fftw_threaded_set", False)
+
+    allow_choice_of_threads()
     stock = run_stock("stock.hdf", **options, **(tuning if installed else {}))
     saving = {f"fftw_output_{kind}_wisdom_file": kind for kind in ("float", "double")}
     loading = {f"fftw_input_{kind}_wisdom_file": kind for kind in ("float", "double")}
     for wisdom in ({**saving, "fftw_import_system_wisdom": True}, loading):
+        allow_choice_of_threads()
         assert_agreement(stock, run_ours("ours.hdf", **options, **tuning, **wisdom))
         log = capsys.readouterr().err
         if installed:

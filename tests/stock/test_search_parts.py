@@ -58,8 +58,9 @@ def test_forgetting_a_template_defeats_the_caches_keyed_on_id(tmp_path, monkeypa
         # As if each template took the address of the last.
         for module in ("bank_chisq", "autochisq"):
             monkeypatch.setattr(f"pycbc.vetoes.{module}.id", lambda _: 0, raising=False)
+        with monkeypatch.context() as patched:
+            patched.setattr(DirectVetoes, "forget_template", lambda _: None)
+            stale = second_after_first()
         np.testing.assert_array_equal(second_after_first(), expected)
-        monkeypatch.setattr(DirectVetoes, "forget_template", lambda _: None)
-        stale = second_after_first()
     for column in ("bank_chisq", "cont_chisq"):
         assert not np.allclose(stale[column], expected[column], rtol=0.01)

@@ -65,6 +65,7 @@ def test_the_last_value_fills_a_small_gap_below_nyquist(ending, tmp_path):
         ([*ROWS[:9], "70 0", *ROWS[9:]], "zero at 70 Hz, inside the band"),
         ([*ROWS[:9], "70 nan", *ROWS[9:]], "line 10: a negative, infinite or NaN"),
         ([*ROWS[:9], "70", *ROWS[9:]], "line 10: expected a frequency and a value"),
+        (["n/a 1e-22", *ROWS], "line 1: expected a frequency and a value"),
         ([*ROWS, *ROWS], "line 74: a frequency out of order"),
         ([row.split()[1] for row in ROWS], "two columns"),
         ([], "two columns"),
