@@ -4,10 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pycbc_ratiofilter.bank.filters import RatioGroup
-from pycbc_ratiofilter.bank.plan import BankPlan
-from pycbc_ratiofilter.filtering.engine import FilterSettings, GroupFilter
-from pycbc_ratiofilter.kernels.transforms import Workspace
-from pycbc_ratiofilter.search.data import distinct_psds
+from pycbc_ratiofilter.dropin.control import RatioFilterControl
 from pycbc_ratiofilter.search.direct import DirectFilter
 from pycbc_ratiofilter.search.job import Job
 from pycbc_ratiofilter.search.results import EVENT_DTYPE, BatchResult
@@ -21,23 +18,31 @@ class RatioSearch:
     def __init__(self, job: Job) -> None:
         opt = job.options
         self._job = job
-        self._plan = BankPlan(job.templates, opt.bank_file, distinct_psds(job.segments), job.design)
-        self.batches = self._plan.batches
-        self._direct = DirectFilter(job)
-        self._workspace = Workspace()
-        self._vetoes = JobVetoes(opt, job.bank)
-        self._settings = FilterSettings(
-            snr_threshold=opt.snr_threshold,
-            band=(job.band.start, job.band.stop),
-            clustering=opt.cluster_function if job.cluster_window > 0 else None,
-            cluster_window=job.cluster_window,
-            miss_probability=opt.ratio_miss_probability,
+        self._control = RatioFilterControl(
+            opt.low_frequency_cutoff,
+            None,
+            opt.snr_threshold,
+            job.segment_samples,
+            job.delta_f,
+            np.complex64,
+            job.segments,
+            job.template_buffer,
+            job.cluster_window > 0,
+            cluster_function=opt.cluster_function,
+            ratio_design=job.design,
+            ratio_miss_probability=opt.ratio_miss_probability,
+            ratio_templates=job.templates,
         )
+        self.batches = self._control.batches
+        self._direct = DirectFilter(job)
+        #: For each row, once it has had a trigger.
+        self._durations = np.full(len(job.templates), -1.0)
+        self._vetoes = JobVetoes(opt, job.bank)
 
     def search(self, batch: int) -> BatchResult:
         stopwatch = Stopwatch()
         with stopwatch.stage("filters"):
-            prepared = self._plan.prepare(batch)
+            prepared = self._control.prepare(batch)
         found = [events for group in prepared.groups for events in self._events(group, stopwatch)]
         with stopwatch.stage("direct"):
             found.append(self._direct.filter(prepared.direct))
@@ -52,36 +57,32 @@ class RatioSearch:
 
     def _events(self, group: RatioGroup, stopwatch: Stopwatch) -> list[NDArray[np.void]]:
         job, found = self._job, []
-        wanted = job.pairs_to_filter(group.members)
-        durations = np.full(len(group), -1.0)
-        chosen = np.empty(0, dtype=np.int64)
-        for number in np.flatnonzero(wanted.any(axis=0)):
-            segment = job.segments[number]
-            if not np.array_equal(chosen, due := np.flatnonzero(wanted[:, number])):
-                chosen = due
-                with stopwatch.stage("filters"):
-                    group_filter = GroupFilter(
-                        group.select(chosen), job.templates, self._settings, segment, stopwatch
-                    )
-                    vetoes = GroupVetoes(self._vetoes, group_filter)
-            sigmasq = group_filter.members.sigmasq(segment.psd, job.options.ratio_exact_sums)
-            triggers = group_filter.triggers(segment, sigmasq, self._workspace)
-            members = triggers.samples.members
-            if not len(members):
+        durations, group_filter = self._durations, None
+        for in_segment in self._control.filter_group(
+            group,
+            job.cluster_window,
+            job.pairs_to_filter(group.members),
+            exact_sums=job.options.ratio_exact_sums,
+            stopwatch=stopwatch,
+        ):
+            segment, rows = job.segments[in_segment.segment], in_segment.rows
+            if not len(rows):
                 continue
-            events = np.zeros(len(members), EVENT_DTYPE)
+            events = np.zeros(len(rows), EVENT_DTYPE)
             with stopwatch.stage("vetoes"):
-                for name, column in vetoes.columns(triggers, segment).items():
+                if in_segment.group_filter is not group_filter:
+                    group_filter = in_segment.group_filter
+                    vetoes = GroupVetoes(self._vetoes, group_filter)
+                for name, column in vetoes.columns(in_segment.triggers, segment).items():
                     events[name] = column
             with stopwatch.stage("events"):
-                heard = chosen[np.flatnonzero(np.bincount(members))]
+                heard = rows[np.diff(rows, prepend=-1) != 0]
                 unknown = heard[durations[heard] < 0]
-                durations[unknown] = job.templates.durations(group.members[unknown])
-                offset = segment.cumulative_index - segment.analyze.start
-                events["template_id"] = group.members[chosen][members]
-                events["time_index"] = triggers.samples.indices + offset
-                events["snr"] = triggers.snr
-                events["sigmasq"] = sigmasq[members]
-                events["template_duration"] = durations[chosen][members]
+                durations[unknown] = job.templates.durations(unknown)
+                events["template_id"] = rows
+                events["time_index"] = in_segment.indices + segment.cumulative_index
+                events["snr"] = in_segment.snr
+                events["sigmasq"] = in_segment.sigmasq
+                events["template_duration"] = durations[rows]
             found.append(events)
         return found

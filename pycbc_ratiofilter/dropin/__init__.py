@@ -1,0 +1,1 @@
+"""Stand-ins for PyCBC's ``FilterBank`` and ``MatchedFilterControl``."""
