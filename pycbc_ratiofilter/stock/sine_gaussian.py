@@ -49,7 +49,7 @@ class TileLayout:
         return np.array([each in self._locations for each in hashes], dtype=bool)
 
     def tiles(self, row: int, start: int, edges: NDArray[np.int64]) -> list[Tile]:
-        """A template's tiles, from its first bin and power chi-squared edges. None if too high."""
+        """A template's tiles, from its first bin and power chi-squared edges: none if too high."""
         if len(edges) < 3:
             raise InputError(
                 f"--sgchisq-locations needs two chi-squared bins to place its tiles, but template "

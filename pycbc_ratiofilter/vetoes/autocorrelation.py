@@ -86,7 +86,8 @@ class Autocorrelations:
         cells = np.arange(len(self._nodes) - 1)
         weights = self._weights(cells, psd, self._band[1])
         whole = self._sums(cells, weights)
-        upper = self._sums(cells, weights * np.arange(self._cell, dtype=np.float32) / self._cell)
+        weights *= np.arange(self._cell, dtype=np.float32) / self._cell
+        upper = self._sums(cells, weights)
         at_nodes, running = np.zeros((2, *self._node_phasors.shape), dtype=np.complex64)
         at_nodes[:-1] = whole - upper
         at_nodes[1:] += upper

@@ -51,7 +51,7 @@ class GroupVetoes:
         """The columns of the vetoes that are on, by their names in stock's events."""
         opt = self._opt
         columns: dict[str, Any] = {}
-        if opt.chisq_bins:
+        if str(opt.chisq_bins) != "0":
             chisq, dof = self._power.values(triggers, segment.psd)
             columns["chisq"], columns["chisq_dof"] = chisq, dof
             if opt.sgchisq_snr_threshold is not None:

@@ -111,6 +111,13 @@ def test_regions_and_approximants_by_expression(tmp_path):
     assert_close(comparison)
 
 
+def test_vetoes_without_power_chisq(tmp_path):
+    off = dict.fromkeys(["sgchisq_snr_threshold", "sgchisq_locations"])
+    comparison, stock = search(tmp_path, **TAYLOR, **off, chisq_bins=0)
+    assert not stock["chisq"].any()
+    assert_close(comparison, ["cont_chisq", "bank_chisq"])
+
+
 def test_real_bank_with_its_own_start_frequencies(tmp_path, shared):
     with h5py.File(shared / "data/banks/BANK_SPLIT0.hdf") as file:
         columns = {
