@@ -15,9 +15,14 @@ from pycbc_ratiofilter.bank.filters import (
 from pycbc_ratiofilter.bank.power import MemberPower
 from pycbc_ratiofilter.bank.ratios import CoarseGrid
 from pycbc_ratiofilter.bank.weights import NoiseWeights
-from pycbc_ratiofilter.waveforms.chirp import chirp_waveform
+from pycbc_ratiofilter.waveforms.chirp import chirp_waveform, phasors
 from pycbc_ratiofilter.waveforms.coarse import coarse_waveforms
 from pycbc_ratiofilter.waveforms.templates import Templates
+
+#: In Hz, and irrational, so that no period of a fit is a multiple of its own.
+_UNRELATED_DELTA_F = 1.2 * (1 + 5**0.5)
+#: Taps, and members, that are summed at a time.
+_PIECE = 64
 
 
 def grid_weights(grid: CoarseGrid, f_lower: float, f_upper: float, psds: list[Any]) -> NDArray:
@@ -116,3 +121,35 @@ def error_on_grid(
     with np.errstate(divide="ignore"):
         level = np.maximum(frequencies, delta_f) ** (-7 / 3) / weights
     return _relative_error(recovered, exact, level)
+
+
+def errors_off_grid(group: RatioGroup, templates: Templates, psds: list[Any]) -> NDArray:
+    """A rough estimate of each member's error, at frequencies that no fit has seen.
+
+    On the grid of its fit, a filter that is late by the grid's period looks perfect. So does one
+    of a model that has structure finer than the grid, or that changes with the grid.
+    """
+    grid = CoarseGrid.covering(group.f_lower, group.f_upper, _UNRELATED_DELTA_F)
+    frequencies = grid.frequencies
+    weights = grid_weights(grid, group.f_lower, group.f_upper, psds)
+    turns = frequencies / group.tap_rate
+    within_piece = phasors(-np.outer(np.arange(_PIECE), turns))
+    errors = np.empty(len(group))
+    for start in range(0, len(group), _PIECE):
+        chunk = np.arange(start, min(start + _PIECE, len(group)))
+        rows, pieces = group.members[chunk], -(-group.tap_counts[chunk].max() // _PIECE)
+        padded = np.zeros((len(chunk), pieces * _PIECE), dtype=np.complex64)
+        for row, member in zip(padded, chunk, strict=True):
+            row[: group.tap_counts[member]] = group.member_taps(member)
+        partial = (padded.reshape(-1, _PIECE) @ within_piece).reshape(len(chunk), pieces, -1)
+        responses = np.sum(partial * phasors(-np.outer(_PIECE * np.arange(pieces), turns)), axis=1)
+        responses *= phasors(-np.outer(group.first_tap[chunk], turns))
+
+        waveforms = coarse_waveforms(templates, rows, grid.delta_f, grid.bins[-1] + 1)
+        ratios = np.conj(waveforms[:, grid.bins[0] :] / chirp_waveform(group.chirp, frequencies))
+        width = np.maximum(group.taper_width[chunk, None], 1e-9)
+        ratios *= end_taper(frequencies, templates.f_end[rows, None], width)
+        inside = weights * (ratios != 0)
+        squared = np.sum(inside * np.abs(responses - ratios) ** 2, axis=1)
+        errors[chunk] = np.sqrt(squared / np.sum(inside * np.abs(ratios) ** 2, axis=1))
+    return errors

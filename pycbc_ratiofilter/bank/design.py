@@ -7,7 +7,7 @@ import ducc0
 import numpy as np
 from numpy.typing import NDArray
 
-from pycbc_ratiofilter.bank.accuracy import band_averages, error_on_grid, grid_weights
+from pycbc_ratiofilter.bank.accuracy import band_averages, errors_off_grid, grid_weights
 from pycbc_ratiofilter.bank.filters import RatioGroup, power_of_two
 from pycbc_ratiofilter.bank.grouping import LARGEST_SPREAD, SMALLEST_GROUP
 from pycbc_ratiofilter.bank.ratios import (
@@ -32,6 +32,8 @@ MARGINS = (0.08, 0.14, 0.22, 0.34, 0.55, 0.9, 1.5)
 #: Beyond this period in seconds, a template is filtered directly.
 LONGEST_PERIOD = 64
 _LENGTHS = np.unique(16 * np.ceil(2 * 1.07 ** np.arange(114)).astype(np.int64))
+#: A few frequencies estimate an error only this well.
+_OFF_GRID_SLACK = 3.0
 _VALUES_PER_CHUNK = 1 << 16
 
 
@@ -173,12 +175,8 @@ def design_group(
         taper_width=widths[kept],
         residuals=np.array(residuals),
     )
-    # A model with structure finer than the grid, or one that depends on the grid, can be fitted
-    # on it and still be wrong. The longest filter has to hold on an unrelated grid as well.
-    unrelated = tap_rate / (size // 32 * 45)
-    longest_member = int(np.argmax(group.tap_counts))
-    holds = error_on_grid(group, longest_member, templates, psds[0], unrelated) <= tolerance
-    return group if holds else None
+    confirmed = errors_off_grid(group, templates, psds) <= _OFF_GRID_SLACK * tolerance
+    return group.select(np.flatnonzero(confirmed)) if confirmed.sum() >= SMALLEST_GROUP else None
 
 
 def _fit_members(

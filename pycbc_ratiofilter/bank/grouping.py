@@ -44,12 +44,12 @@ def filtering_cost(templates: Templates, rows: Rows) -> float:
 
 
 def group_templates(templates: Templates, rows: Rows | None = None) -> list[Rows]:
-    """Every row once, in groups ordered by delay. The rows' own order plays no part."""
+    """Each `ratio_filterable` row once, in groups ordered by delay, whatever the rows' order."""
     rows = np.arange(len(templates)) if rows is None else np.asarray(rows, dtype=np.int64)
+    rows = rows[templates.ratio_filterable[rows]]
     rows = rows[np.argsort(np.asarray(templates.table["template_hash"])[rows], kind="stable")]
-    filterable = templates.ratio_filterable[rows]
     groups = []
-    for candidates in compatible_sets(templates, rows[filterable]):
+    for candidates in compatible_sets(templates, rows):
         delays = _delays(templates, candidates)
         pending = [np.arange(len(candidates))]
         while pending:
@@ -59,9 +59,7 @@ def group_templates(templates: Templates, rows: Rows | None = None) -> list[Rows
                 groups.append(candidates[positions[order]])
             else:
                 pending += [positions[~lower], positions[lower]]
-    # Batches of directly filtered templates stay short, for checkpoints and for parallel work.
-    direct = rows[~filterable]
-    return groups + [direct[start : start + 16] for start in range(0, len(direct), 16)]
+    return groups
 
 
 def _split(delays: NDArray[np.float64]) -> NDArray[np.bool_] | None:

@@ -73,7 +73,8 @@ def member_ratios(
     np.conjugate(ratios, out=ratios)
     for ratio, row, width in zip(ratios, rows, taper_width, strict=True):
         f_end = templates.f_end[row]
-        first, stop = np.searchsorted(frequencies, [templates.f_lower[row], f_end])
+        # Some models stop a bin short of their end.
+        first, stop = np.searchsorted(frequencies, [templates.f_lower[row], f_end - grid.delta_f])
         reach = (TAPER_REACH + 1) * width
         last = np.searchsorted(frequencies, f_end + reach) if width else len(frequencies)
         _continue(ratio[first:last], frequencies[first:last], stop - first)
@@ -106,9 +107,13 @@ def _continue(ratio: NDArray[np.complex128], frequencies: NDArray[np.float64], k
 def ratio_delays(ratios: NDArray[np.complex128], delta_f: float) -> NDArray[np.float64]:
     """The lag at which each filter acts, between neighbouring frequencies of its grid.
 
-    Lags beyond the grid's period are recovered by following them down from the highest frequency.
+    Lags beyond the grid's period are recovered by following them from the highest frequency at
+    which the ratio is strong, where every template's lag is small.
     """
-    steps = (ratios[:, 1:] * ratios[:, :-1].conj()).astype(np.complex64)
-    cycles = np.angle(steps[:, ::-1]) / np.float32(2 * np.pi)
+    steps = (ratios[:, 1:] * ratios[:, :-1].conj()).astype(np.complex64)[:, ::-1]
+    cycles = np.angle(steps) / np.float32(2 * np.pi)
     cycles[:, 1:] -= np.cumsum(np.rint(np.diff(cycles)), axis=1)
+    power = np.abs(steps)
+    anchor = np.argmax(power > 0.1 * power.max(axis=1, keepdims=True), axis=1)
+    cycles -= np.rint(np.take_along_axis(cycles, anchor[:, None], axis=1))
     return cycles[:, ::-1] / np.float64(-delta_f)

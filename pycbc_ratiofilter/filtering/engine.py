@@ -22,8 +22,9 @@ from pycbc_ratiofilter.kernels.transforms import Workspace
 from pycbc_ratiofilter.stopwatch import Stopwatch
 from pycbc_ratiofilter.waveforms.templates import Templates
 
-#: The part of the scan band, at its top, where interpolation is too poor to be left unwatched.
-_WATCH_OVERLAP = 0.12
+#: The parts of the scan band, at its bottom and top, that are watched too. The two ends meet in
+#: the scan's samples, so its short filters and its interpolation are poor there.
+_WATCHED_BOTTOM, _WATCHED_TOP = 0.03, 0.12
 #: Members are taken so many at a time, and fewer if they might yield more samples than this.
 _CHUNK_MEMBERS, _CHUNK_SAMPLES = 256, 4_000_000
 
@@ -104,8 +105,11 @@ class GroupFilter:
         lowest, highest = members.band
         below, above = int(members.first.max()), highest
         if plan:
-            below = plan.first
-            above = plan.first + int((1 - _WATCH_OVERLAP) * members.length / plan.decimation)
+            width = members.length / plan.decimation
+            below = min(plan.first + int(_WATCHED_BOTTOM * width), highest)
+            above = min(
+                plan.first + int((1 - _WATCHED_TOP) * width), highest - (below - plan.first)
+            )
         above = int(np.min(self._strips.upper_first, where=self._strips.at_end, initial=above))
         self._watch = Watch(members, [(lowest, below), (above, highest)])
 

@@ -62,8 +62,9 @@ def smooth_cycles(series: NDArray[np.float64], frequencies: NDArray) -> NDArray[
 def scatter(table: Any, f_lower: NDArray[np.float64]) -> NDArray[np.float64]:
     """A bound on the rms SNR error in noise that stock's single-precision phase causes."""
     chirp_time = np.asarray(table["mchirp"], dtype=np.float64) * lal.MTSUN_SI
-    total_phase = 3 / 128 * (np.pi * chirp_time * f_lower) ** (-5 / 3)
-    return np.hypot(8e-4, 1.6e-7 * total_phase)
+    # Rounding errors go with the phase that is left where the SNR begins to gather.
+    onset = np.minimum(f_lower + 12, 1.6 * f_lower)
+    return np.hypot(8e-4, 3.8e-7 * 3 / 128 * (np.pi * chirp_time * onset) ** (-5 / 3))
 
 
 def running_sigmasq(psd: Any, f_lower: float, exact: bool) -> NDArray[np.float64]:

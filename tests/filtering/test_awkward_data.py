@@ -1,0 +1,123 @@
+"""Data that is not Gaussian, against the whole series of stock's template in double precision."""
+
+import numpy as np
+import pytest
+from groups import as_segment, make_templates, model_psd, overwhitened_noise, plain_series
+from pycbc import events, vetoes
+from pycbc.types import Array
+from searches import dense_masses
+
+from pycbc_ratiofilter.bank.design import design_group
+from pycbc_ratiofilter.filtering import watch
+from pycbc_ratiofilter.filtering.engine import FilterSettings, GroupFilter
+from pycbc_ratiofilter.kernels import KERNELS_VARIABLE, instruction_sets
+from pycbc_ratiofilter.kernels.transforms import Workspace
+from pycbc_ratiofilter.vetoes.power import PowerChisq
+
+THRESHOLD = 5.5
+BANKS = {
+    "plain": ("TaylorF2", dense_masses(6, 1.4)),
+    "own ends": ("TaylorF2", dense_masses(6, 3.2, 0.1)),
+    "own starts": ("IMRPhenomD", {**dense_masses(6, 2, 0.02), "f_lower": np.linspace(25, 27, 6)}),
+}
+
+
+class Group:
+    def __init__(self, folder, name):
+        approximant, columns = BANKS[name]
+        f_lower = None if "f_lower" in columns else 25
+        self.templates = make_templates(folder, columns, approximant, f_lower, 128)
+        self.psd = model_psd(self.templates)
+        self.group = design_group(self.templates, np.arange(6), [self.psd], 1e-4)
+        self.waveforms = [self.templates.full_waveform(row) for row in self.group.members]
+        self.analyze = slice(100, self.templates.bank.N - 100)
+        self.frequencies = self.psd.sample_frequencies.numpy()
+
+    def unit_burst(self, shape):
+        """Overwhitened data of SNR 1, with this spectrum."""
+        psd = self.psd.numpy()
+        return shape / psd / np.sqrt(4 * self.psd.delta_f * np.sum(np.abs(shape) ** 2 / psd))
+
+    def segment(self, burst, times, snrs):
+        delays = np.exp(-2j * np.pi * np.outer(self.frequencies, times)) @ snrs
+        noise = overwhitened_noise(self.psd, np.random.default_rng(len(times)))
+        return as_segment(noise + burst * delays, self.psd, self.analyze)
+
+    def triggers(self, segment, clustering=None):
+        settings = FilterSettings(THRESHOLD, (0, len(self.psd) - 1), clustering, 2048)
+        engine = GroupFilter(self.group, self.templates, settings, segment)
+        sigmasq = engine.members.sigmasq(self.psd, False)
+        return engine, engine.triggers(segment, sigmasq, Workspace())
+
+    def missed(self, segment, slack):
+        """How many samples clear the threshold by the slack, and how many of those we lack."""
+        _, found = self.triggers(segment)
+        loud = missing = 0
+        for member, waveform in enumerate(self.waveforms):
+            snr = plain_series(waveform.numpy(), segment.numpy()) * found.norm[member]
+            own = found.samples.members == member
+            np.testing.assert_allclose(found.snr[own], snr[found.samples.indices[own]], atol=slack)
+            expected = np.flatnonzero(np.abs(snr[self.analyze]) > THRESHOLD + slack)
+            loud += len(expected)
+            missing += len(np.setdiff1d(expected + self.analyze.start, found.samples.indices[own]))
+        return loud, missing
+
+    def chirp_bursts(self, band, low, high):
+        """Pieces of a member's own chirp: the most that a burst in that band can add to it."""
+        inside = (self.frequencies > band[0]) & (self.frequencies < band[1])
+        burst = self.unit_burst(self.waveforms[0].numpy() * inside)
+        return self.segment(burst, np.arange(2, 126, 3.1), np.geomspace(low, high, 40))
+
+
+@pytest.fixture(scope="module", params=BANKS)
+def group(request, tmp_path_factory):
+    return Group(tmp_path_factory.mktemp("group"), request.param)
+
+
+@pytest.mark.parametrize("band", [(20, 29), (255, 290), (300, 1024), (520, 620)])
+def test_bursts_outside_the_scan_band(group, band):
+    loud, missing = group.missed(group.chirp_bursts(band, 6, 120), 1e-2)
+    assert loud > 50
+    assert missing == 0
+
+
+def test_those_bursts_are_missed_without_the_watch(tmp_path, monkeypatch):
+    monkeypatch.setattr(watch, "WATCH_LEVEL", np.inf)
+    group = Group(tmp_path, "plain")
+    loud, missing = group.missed(group.chirp_bursts((520, 620), 6, 120), 1e-2)
+    assert missing > loud / 2
+
+
+@pytest.mark.parametrize(("centre", "width"), [(40, 15), (100, 60), (550, 200), (700, 3)])
+@pytest.mark.parametrize("snr", [100, 3000])
+def test_glitches(group, centre, width, snr):
+    burst = group.unit_burst(np.exp(-(((group.frequencies - centre) / width) ** 2)))
+    segment = group.segment(burst, [0.01, 70.3], np.array([snr, snr / 3]))
+    loud, missing = group.missed(segment, 1e-3 + 2e-5 * snr)
+    assert loud > 0 or snr == 100
+    assert missing == 0
+
+
+@pytest.mark.parametrize("instruction_set", instruction_sets())
+def test_clustered_glitch_triggers_and_their_chisq(group, instruction_set, monkeypatch):
+    monkeypatch.setenv(KERNELS_VARIABLE, instruction_set)
+    burst = group.unit_burst(np.exp(-(((group.frequencies - 100) / 400) ** 2)))
+    segment = group.segment(burst, [30.2, 90.7], np.array([1000, 150]))
+    engine, found = group.triggers(segment, "symmetric")
+    _, unclustered = group.triggers(segment)
+    chisq, _ = PowerChisq(engine.members, "24", None, False).values(found, group.psd)
+    for member, waveform in enumerate(group.waveforms):
+        own = found.samples.members == member
+        series = plain_series(waveform.numpy(), segment.numpy())
+        snr = Array((series[group.analyze] * found.norm[member]).astype(np.complex64))
+        peaks, _ = events.ThresholdCluster(snr).threshold_and_cluster(THRESHOLD, 2048)
+        np.testing.assert_allclose(np.abs(found.snr[own]), np.abs(peaks), atol=0.02)
+
+        product = waveform.numpy().conj() * segment.numpy().astype(complex)
+        edges = vetoes.power_chisq_bins(waveform, 24, group.psd, waveform.f_lower)
+        for index, value in zip(found.samples.indices[own][:3], chisq[own], strict=False):
+            terms = product * np.exp(2j * np.pi * index / len(series) * np.arange(len(product)))
+            sums = np.add.reduceat(terms, edges)[:-1] * found.norm[member]
+            expected = 24 * np.sum(np.abs(sums) ** 2) - np.abs(sums.sum()) ** 2
+            assert value == pytest.approx(expected, rel=5e-3)
+    assert 0 < len(found.snr) < len(unclustered.snr)

@@ -1,0 +1,48 @@
+"""Groups and segments for tests of the design and the engine, made without a command."""
+
+import numpy as np
+import pycbc.psd
+from pycbc import DYN_RANGE_FAC
+from pycbc.types import FrequencySeries
+from pycbc.waveform import FilterBank
+from searches import write_bank
+
+from pycbc_ratiofilter.waveforms.templates import Templates
+
+
+def make_templates(folder, columns, approximant="TaylorF2", f_lower=30, seconds=64, **options):
+    rate = options.pop("sample_rate", 2048)
+    bank = FilterBank(
+        str(write_bank(folder / "bank.hdf", **columns)),
+        int(seconds * rate) // 2 + 1,
+        1 / seconds,
+        np.complex64,
+        approximant=approximant,
+        low_frequency_cutoff=f_lower,
+        **{"phase_order": -1, **options},
+    )
+    return Templates(bank)
+
+
+def model_psd(templates, model="aLIGOZeroDetHighPower"):
+    length, delta_f = templates.bank.filter_length, templates.delta_f
+    psd = pycbc.psd.from_string(model, length, delta_f, templates.f_lower.min() - 1)
+    values = np.where(psd.numpy() > 0, psd.numpy() * DYN_RANGE_FAC**2, np.inf)
+    return FrequencySeries(values.astype(np.float32), delta_f=delta_f)
+
+
+def overwhitened_noise(psd, rng):
+    real, imag = rng.standard_normal((2, len(psd)), dtype=np.float32)
+    return (real + 1j * imag) / np.sqrt(4 * psd.delta_f * psd.numpy())
+
+
+def as_segment(values, psd, analyze):
+    segment = FrequencySeries(values.astype(np.complex64), delta_f=psd.delta_f)
+    segment.psd, segment.analyze = psd, analyze
+    return segment
+
+
+def plain_series(template, data):
+    """The unnormalised matched filter, as a double-precision sum at every sample."""
+    product = np.conj(np.asarray(template, dtype=complex))[:-1] * np.asarray(data)[:-1]
+    return np.fft.ifft(product, 2 * len(product), norm="forward")

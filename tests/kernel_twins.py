@@ -1,0 +1,84 @@
+"""What each native kernel computes, as plain double-precision sums."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from pycbc_ratiofilter.kernels.records import SCAN_REACH
+
+
+def noise(rng, *shape):
+    return (rng.normal(size=shape) + 1j * rng.normal(size=shape)).astype(np.complex64)
+
+
+def dechirp(data, cycles, amplitude, first, stop):
+    """``cycles`` and ``amplitude`` are functions of the bin."""
+    bins = np.arange(first, stop)
+    return data[first:stop] * amplitude(bins) * np.exp(2j * np.pi * cycles(bins))
+
+
+def band_series(spectrum, first, stop, size, shift):
+    bins = np.arange(first, stop)
+    folded = np.zeros(size, complex)
+    folded[bins % size] = spectrum[first:stop] * np.exp(2j * np.pi * bins * shift / size)
+    return np.fft.ifft(folded) * size
+
+
+def band_peaks(spectrum, first, stop, size, count):
+    power = np.abs(band_series(spectrum, first, stop, size, 0)) ** 2
+    return power.reshape(count, -1).max(axis=1)
+
+
+def convolve(series, filters, member):
+    taps = filters.taps[filters.bounds[member] : filters.bounds[member + 1]]
+    lags = filters.first_tap[member] + np.arange(len(taps))
+    series = series.astype(complex)
+    return sum(tap * np.roll(series, lag) for tap, lag in zip(taps, lags, strict=True))
+
+
+def evaluate(planes, filters, member):
+    """A member's whole series at the data's rate."""
+    return np.transpose([convolve(plane, filters, member) for plane in planes]).ravel()
+
+
+def scan(series, filters, member, interpolator, first_gate, second_gate):
+    """For each data sample, by how much it clears the gates: positive if it passes."""
+    decimation = (interpolator.shape[1] + 1) // 2
+    filtered = convolve(series, filters, member)
+    near = np.transpose([np.roll(filtered, -lag) for lag in range(-SCAN_REACH, SCAN_REACH + 1)])
+    margins = np.minimum(
+        np.abs(near @ interpolator) - second_gate, np.abs(filtered)[:, None] - first_gate
+    )
+    indices = np.arange(len(series))[:, None] * decimation + np.arange(1 - decimation, decimation)
+    best = np.full(len(series) * decimation, -np.inf)
+    np.maximum.at(best, indices % len(best), margins)
+    return best
+
+
+def refine(values, candidates, floor, allowed):
+    """The candidates above the floor, with the unbroken runs above it that hold them."""
+    loud = (np.abs(values) > floor) & allowed
+    run = np.cumsum(~loud)
+    return np.flatnonzero(loud & np.isin(run, run[candidates[loud[candidates]]]))
+
+
+def weigh_band(spectrum, response, first, stop):
+    """``response`` is a function of the bin."""
+    return spectrum[first:stop] * response(np.arange(first, stop))
+
+
+def sum_band(spectrum, length, response, first, stop, times):
+    turns = np.outer(times, np.arange(first, stop)) % length / length
+    return np.exp(2j * np.pi * turns) @ weigh_band(spectrum, response, first, stop)
+
+
+def sum_bins(spectrum, length, response, edges, times):
+    bins = pairwise(edges)
+    return np.transpose([sum_band(spectrum, length, response, *band, times) for band in bins])
+
+
+def equal_power_edges(weights, power, spacing, first, stop, count, dtype):
+    bins = np.arange(first, stop)
+    terms = np.interp(bins / spacing, np.arange(len(power)), power) * weights[first:stop]
+    running = np.cumsum(terms.astype(dtype))
+    return first + np.searchsorted(running, np.arange(count) * float(running[-1]) / count, "right")

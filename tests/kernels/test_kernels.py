@@ -1,0 +1,289 @@
+"""Every kernel, for every instruction set, against its twin, on awkward sizes."""
+
+import kernel_twins as twins
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from kernel_twins import noise
+from pycbc_ratiofilter.kernels._native import Kernels
+from scipy.special import ndtr
+
+from pycbc_ratiofilter import kernels as dispatch
+from pycbc_ratiofilter.errors import InputError
+from pycbc_ratiofilter.kernels.records import (
+    SCAN_REACH,
+    Blocks,
+    Filters,
+    Floors,
+    Gates,
+    Nodes,
+    Span,
+    Windows,
+)
+from pycbc_ratiofilter.kernels.transforms import Workspace, band_peaks, band_series
+
+generators = st.integers(0, 2**32).map(np.random.default_rng)
+
+
+@pytest.fixture(params=dispatch.instruction_sets())
+def kernels(request, monkeypatch):
+    monkeypatch.setenv(dispatch.KERNELS_VARIABLE, request.param)
+    assert dispatch.active_kernels().name == request.param
+    return dispatch.active_kernels()
+
+
+def assert_close(found, expected, tolerance=3e-6):
+    scale = np.sqrt(np.mean(np.abs(expected) ** 2)) if np.size(expected) else 0
+    np.testing.assert_allclose(found, expected, rtol=0, atol=tolerance * scale)
+
+
+def random_filters(rng, count, longest):
+    """Filters of unit gain, so that their output in unit noise is unit noise."""
+    taps = [noise(rng, length) for length in rng.integers(1, longest + 1, count)]
+    taps = [each / np.linalg.norm(each) for each in taps]
+    bounds = np.cumsum([0, *map(len, taps)])
+    return Filters(np.concatenate(taps), bounds, rng.integers(-40, 40, count))
+
+
+def random_span(rng, length, dense_share):
+    begin, end = np.sort(rng.integers(0, length + 1, 2))
+    dense = rng.random(rng.integers(1, min(20, length) + 1)) < dense_share
+    span = Span(length, begin, end, dense.astype(np.uint8))
+    index = np.arange(length)
+    return span, (index >= begin) & (index < end), dense[index * len(dense) // length]
+
+
+def plain_floors(count, span, floor):
+    zeros = np.zeros(count, np.float32)
+    return Floors(zeros + np.float32(floor), zeros, np.zeros(len(span.dense), np.float32))
+
+
+@given(generators, st.sampled_from([1, 2, 8, 16, 64]), st.integers(0, 700))
+def test_dechirp(kernels, rng, spacing, count):
+    first = int(rng.integers(200, 300)) * spacing + int(rng.integers(spacing))
+    stop, data = first + count, noise(rng, first + count)
+
+    def cycles(bins):
+        return 3e4 * (bins / first) ** (-5 / 3)
+
+    def amplitude(bins):
+        return (bins / first) ** (-7 / 6)
+
+    nodes = np.arange(first // spacing - 2, (stop - 1) // spacing + 4) * spacing
+    out = np.zeros(stop, np.complex64)
+    kernels.dechirp(data, cycles(nodes), amplitude(nodes).astype("f4"), spacing, first, stop, out)
+    assert_close(out[first:], twins.dechirp(data, cycles, amplitude, first, stop))
+    assert not out[:first].any()
+
+
+@given(generators, st.sampled_from([48, 1024, 3840, 4096, 8192, 16384, 65536]), st.booleans())
+def test_band_series(kernels, rng, size, shifted):
+    first = 16 * int(rng.integers(size // 16 if shifted else size // 4))
+    stop = first + 16 * int(rng.integers(1, (size - shifted * first) // 16 + 1))
+    spectrum, shift = noise(rng, stop), shifted / 2
+    found = band_series(spectrum, first, stop, shift, Workspace(), np.empty(size, np.complex64))
+    assert_close(found, twins.band_series(spectrum, first, stop, size, shift))
+
+
+@pytest.mark.parametrize("power", [17, 18, 19, 20])
+def test_long_series_keep_single_precision(kernels, power):
+    size = 2**power
+    spectrum = noise(np.random.default_rng(power), size)
+    found = band_series(spectrum, 160, size, 0.5, Workspace(), np.empty(size, np.complex64))
+    expected = twins.band_series(spectrum, 160, size, size, 0.5)
+    assert np.linalg.norm(found - expected) < 4e-7 * np.linalg.norm(expected)
+
+
+@given(generators, st.sampled_from([1024, 4096, 32768]), st.sampled_from([1, 8, 64]))
+def test_band_peaks(kernels, rng, size, cells):
+    first = 16 * int(rng.integers(size))
+    stop = first + 16 * int(rng.integers(1, size // 16))
+    spectrum = noise(rng, stop)
+    found = band_peaks(spectrum, first, stop, size, cells, Workspace())
+    assert_close(found**2, twins.band_peaks(spectrum, first, stop, size, cells))
+
+
+@given(generators, st.sampled_from([64, 128, 256, 512, 2048]), st.sampled_from([1, 2, 8, 32]))
+def test_scan(kernels, rng, size, decimation):
+    length, count = int(rng.integers(20, 900)), int(rng.integers(1, 20))
+    series, filters = noise(rng, length), random_filters(rng, count, 30)
+    span, analysed, dense = random_span(rng, length * decimation, 0.2)
+    # Like the real one, it estimates a data sample alike from the scan sample on either side.
+    weights = noise(rng, 2 * SCAN_REACH, decimation) / 4
+    interpolator = np.hstack(
+        [np.pad(weights[:, 1:], ((0, 1), (0, 0))), np.pad(weights, ((1, 0), (0, 0)))]
+    )
+    starts = np.arange(-100, length + 100, size - 29 - 2 * SCAN_REACH)
+    scale = rng.uniform(0.8, 1.2, count).astype(np.float32)
+    ones = np.ones(len(starts), np.float32)
+    blocks = kernels.transform_blocks(series, starts, size)
+    members, indices = kernels.scan(
+        blocks, filters, 30, Gates(interpolator, scale, 1.5 * ones, 1.2 * ones), span
+    )
+    assert np.all(np.diff(members * span.length + indices) > 0)
+    for member in range(count):
+        gates = 1.5 * scale[member], 1.2 * scale[member]
+        margins = twins.scan(series, filters, member, interpolator, *gates)
+        found = np.isin(np.arange(span.length), indices[members == member])
+        clear = np.abs(margins) > 1e-4
+        np.testing.assert_array_equal(found[clear], ((margins > 0) & analysed & ~dense)[clear])
+
+
+@given(generators, st.sampled_from([1, 2]), st.integers(1, 600), st.integers(1, 150))
+def test_evaluate(kernels, rng, stride, length, longest):
+    planes, filters = noise(rng, stride, length), random_filters(rng, 3, longest)
+    members, indices = rng.integers(0, 3, 30), rng.integers(-2000, 2000, 30)
+    series = np.array([twins.evaluate(planes, filters, member) for member in range(3)])
+    found = kernels.evaluate(planes, filters, members, indices)
+    np.testing.assert_allclose(found, series[members, indices % planes.size], atol=1e-5)
+
+
+@given(generators, st.sampled_from([1, 2]), st.sampled_from([7, 300, 9000]))
+def test_refine(kernels, rng, stride, length):
+    count = int(rng.integers(1, 40 if length < 1000 else 3))
+    planes, filters = noise(rng, stride, length), random_filters(rng, count, 20)
+    span, analysed, dense = random_span(rng, planes.size, 0.2)
+    members, indices = np.nonzero((rng.random((count, planes.size)) < 0.3) & analysed & ~dense)
+    members, indices = members.copy(), indices.copy()
+    found = kernels.refine(planes, filters, members, indices, span, plain_floors(count, span, 1))
+    for member in range(count):
+        series = twins.evaluate(planes, filters, member)
+        own = found.take(found.members == member)
+        np.testing.assert_allclose(own.values, series[own.indices], atol=1e-5)
+        if np.all(np.abs(np.abs(series) - 1) > 2e-6):
+            expected = twins.refine(series, indices[members == member], 1, analysed & ~dense)
+            np.testing.assert_array_equal(np.sort(own.indices), expected)
+
+
+@given(
+    generators, st.sampled_from([1, 2]), st.sampled_from([64, 1024]), st.sampled_from([0, 1, 50])
+)
+def test_filter_blocks(kernels, rng, stride, size, window):
+    length, count = int(rng.integers(20, 700)), int(rng.integers(1, 20))
+    planes, filters = noise(rng, stride, length), random_filters(rng, count, 30)
+    span, analysed, _ = random_span(rng, planes.size, 1)
+    starts = np.arange(-100, length + 100, size - 29)
+    spectra = [kernels.transform_blocks(plane, starts, size).spectra for plane in planes]
+    found = kernels.filter_blocks(
+        Blocks(np.concatenate(spectra), np.tile(starts, stride)),
+        np.repeat(np.arange(stride), len(starts)),
+        np.tile([0, span.length], (stride * len(starts), 1)),
+        *(stride, filters, 30, span, plain_floors(count, span, 1.5), window),
+    )
+    for member in range(count):
+        series = twins.evaluate(planes, filters, member)
+        own = found.take(found.members == member)
+        np.testing.assert_allclose(own.values, series[own.indices], atol=1e-5)
+        assert len(set(own.indices)) == len(own.indices)
+        assert np.all(analysed[own.indices] & (np.abs(own.values) > 1.4999))
+        level = np.abs(series) * analysed
+        needed = level > 1.5001
+        if window:
+            tile = np.maximum(np.arange(span.length) - span.begin, 0) // window
+            loudest = np.zeros(span.length)
+            np.maximum.at(loudest, tile, level)
+            needed &= level == loudest[tile]
+        assert set(np.flatnonzero(needed)) <= set(own.indices)
+
+
+def short_filter(rng, length, stride, reach):
+    """A response that is smooth in the bin, and repeats every ``length / stride`` bins."""
+    lags, taps = np.arange(-reach, reach + 1), noise(rng, 2 * reach + 1)
+    return lambda bins: np.exp(-2j * np.pi * stride / length * np.outer(bins, lags)) @ taps
+
+
+@given(generators, st.sampled_from([0.5, 2, 7.5, 32, 100]), st.integers(0, 9000))
+def test_band_sums(kernels, rng, spacing, count):
+    length, first = 40_000, int(rng.integers(0, 5000))
+    stop, times = first + count, rng.integers(-length, 2 * length, 5)
+    spectrum, response = noise(rng, stop), short_filter(rng, 200 * spacing, 1, 5)
+    origin = int(first / spacing) - 3
+    nodes = Nodes(response(np.arange(origin, stop / spacing + 5) * spacing).astype("c8"), spacing)
+    weighed = kernels.weigh_band(spectrum, nodes, origin, first, stop)
+    assert_close(weighed, twins.weigh_band(spectrum, response, first, stop), 1e-5)
+    found = kernels.sum_band(spectrum, length, nodes, origin, first, stop, times)
+    expected = twins.sum_band(spectrum, length, response, first, stop, times)
+    np.testing.assert_allclose(found, expected, atol=3e-5 * np.linalg.norm(weighed))
+
+
+@given(generators, st.sampled_from([1, 2]), st.sampled_from([4096, 6000, 32768]), st.integers(1, 9))
+def test_sum_bins(kernels, rng, stride, length, bins):
+    size, spectrum = 256, noise(rng, length // 2)
+    spectrum[: length // 16] = 0
+    response = short_filter(rng, length, stride, 20)
+    spacing = length / stride / size
+    edges = np.sort(rng.integers(length // 16, length // 2 + 1, bins + 1))
+    edges[-1] = rng.choice([edges[-1], length // 2])
+    times = rng.integers(0, length, 3)
+    starts = times // stride - size // 2 + rng.integers(-10, 10, 3)
+    plane = twins.band_series(spectrum, 0, length // 2, length // stride, 0)
+    spectra = np.fft.fft(plane.take(starts[:, None] + np.arange(size), mode="wrap")).astype("c8")
+    width = 2 * spacing
+    offsets = np.arange(-int(4.5 * width), int(4.5 * width)) + 0.5
+    found = kernels.sum_bins(
+        spectrum,
+        length,
+        Nodes(response(np.arange(size) * spacing).astype("c8"), spacing),
+        Windows(spectra, np.arange(3), starts * stride, times),
+        edges,
+        (ndtr(offsets / width) - (offsets > 0)).astype("f4"),
+    )
+    expected = twins.sum_bins(spectrum, length, response, edges, times)
+    np.testing.assert_allclose(found, expected, atol=2e-4 * np.sqrt(41 * length))
+
+
+@given(generators, st.sampled_from([1.0, 7.5, 256.0]), st.integers(1, 20), st.booleans())
+def test_equal_power_edges(kernels, rng, spacing, count, exact):
+    nodes = int(rng.integers(30, 60))
+    length = int((nodes - 1) * spacing)
+    weights = rng.uniform(0.5, 1, length).astype("f4")
+    power = rng.uniform(0.5, 1, (count, nodes)).astype("f4")
+    first, stop = rng.integers(0, length // 3, count), rng.integers(length // 2, length + 1, count)
+    bounds = np.cumsum([0, *rng.integers(1, 12, count)])
+    found = kernels.equal_power_edges(weights, power, spacing, first, stop, bounds, exact)
+    expected = [
+        twins.equal_power_edges(weights, *row, "f8" if exact else "f4")
+        for row in zip(power, [spacing] * count, first, stop, np.diff(bounds), strict=True)
+    ]
+    off = found - np.concatenate(expected)
+    assert np.abs(off).max() <= 1
+    assert np.count_nonzero(off) <= 1 + len(off) // 20
+
+
+def test_single_precision_sums_stall_as_stocks_do(kernels):
+    weights = (np.arange(1, 2**19 + 1) / 1e4 + 1).astype("f4") ** np.float32(-4)
+    band = np.array([0]), np.array([2**19]), np.array([0, 16])
+    found = [
+        kernels.equal_power_edges(weights, np.ones((1, 2049), "f4"), 256.0, *band, exact)
+        for exact in (False, True)
+    ]
+    for edges, dtype in zip(found, ("f4", "f8"), strict=True):
+        expected = twins.equal_power_edges(weights, np.ones(2049), 256, 0, 2**19, 16, dtype)
+        np.testing.assert_array_equal(edges, expected)
+    assert abs(found[0][-1] - found[1][-1]) > 10
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        {"bounds": np.array([0, 5, 99])},
+        {"bounds": np.array([-1, 3, 8])},
+        {"bounds": np.array([0, 6, 3])},
+        {"bounds": np.array([0, 8])},
+        {"first_tap": np.array([0, 2**62])},
+    ],
+)
+def test_filters_that_would_read_out_of_bounds_are_refused(kernels, spoil):
+    rng = np.random.default_rng(0)
+    filters = Filters(noise(rng, 8), np.array([0, 3, 8]), np.array([0, 0]))._replace(**spoil)
+    with pytest.raises(ValueError, match="out of range"):
+        kernels.evaluate(noise(rng, 2, 64), filters, np.array([1]), np.array([3]))
+
+
+def test_unknown_instruction_set_is_named(monkeypatch):
+    monkeypatch.setenv(dispatch.KERNELS_VARIABLE, "neon")
+    with pytest.raises(InputError, match=r"PYCBC_RATIOFILTER_KERNELS=neon.*portable"):
+        dispatch.active_kernels()
+    with pytest.raises(ValueError, match="instruction set"):
+        Kernels("neon")
