@@ -12,13 +12,14 @@ import pycbc.scheme
 from numpy.typing import DTypeLike, NDArray
 from pycbc.filter import get_cutoff_indices
 from pycbc.filter.matchedfilter import MatchedFilterControl
-from pycbc.types import Array, FrequencySeries, zeros
+from pycbc.types import Array, FrequencySeries
 from pycbc.waveform.bank import FilterBank
 
 from pycbc_ratiofilter.bank.filters import RatioGroup
 from pycbc_ratiofilter.bank.options import DesignOptions
 from pycbc_ratiofilter.bank.plan import PreparedBatch
 from pycbc_ratiofilter.dropin.buffer import Recipe, SharedBuffer
+from pycbc_ratiofilter.dropin.correlations import Correlations
 from pycbc_ratiofilter.dropin.groups import GroupSearch, GroupTriggers
 from pycbc_ratiofilter.dropin.segments import HeldSegment
 from pycbc_ratiofilter.dropin.store import GroupStore, Peaks
@@ -84,12 +85,13 @@ class RatioFilterControl:
         self._design = ratio_design or DesignOptions()
         self._miss_probability, self._cache_bytes = ratio_miss_probability, ratio_cache_bytes
         self._templates = ratio_templates
-        self._band = slice(self.kmin, self.kmax)
-        self._held = [HeldSegment(s, n, self._band) for n, s in enumerate(segment_list)]
+        band = slice(self.kmin, self.kmax)
+        self._held = [HeldSegment(s, n, band) for n, s in enumerate(segment_list)]
         #: By the ``id`` of the bank's table, which the store keeps alive.
         self._stores: dict[int, GroupStore] = {}
         self._buffer = SharedBuffer.of(template_output)
         self._buffer.controls.add(self)
+        self._correlations = Correlations(self._buffer, band, tlen)
 
     def matched_filter_and_cluster(
         self, segnum: int, template_norm: float, window: int | None = None, epoch: Any = None
@@ -242,11 +244,7 @@ class RatioFilterControl:
                 "A segment was changed between its filtering and the first use of its SNR series "
                 "or correlation, which are made on demand. Use or copy them before changing it."
             )
-        product = zeros(self.tlen, dtype=np.complex64).numpy()
-        in_band = product[self._band]
-        np.conjugate(self._buffer.generated(recipe).numpy()[self._band], out=in_band)
-        in_band *= held.values
-        return product
+        return self._correlations.of(recipe, held.memory)
 
 
 def _check_arguments(dtype: DTypeLike, buffer: Array, downsampling: int, clustering: str) -> None:

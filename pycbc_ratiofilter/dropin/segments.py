@@ -19,16 +19,17 @@ class HeldSegment:
     """One segment, held by reference as stock holds it."""
 
     def __init__(self, segment: FrequencySeries, number: int, band: slice) -> None:
+        if segment.dtype != np.complex64:
+            raise InputError(f"Segment {number} is {segment.dtype}. Convert it to complex64.")
         self.segment, self._number, self._band = segment, number, band
-        self._memory, self._analyze = segment.data, getattr(segment, "analyze", None)
-        #: The filtered bins.
-        self.values = segment.numpy()[band]
+        self.memory, self._analyze = segment.data, getattr(segment, "analyze", None)
+        self._values = segment.numpy()[band]
         self._judged: tuple[bytes, int] | None = None
         self._fit = False
 
     def check_is(self, segment: FrequencySeries) -> None:
         """Refuse what stock would ignore, wholly or in part."""
-        same = segment is self.segment and segment.data.ctypes.data == self._memory.ctypes.data
+        same = segment is self.segment and segment.data.ctypes.data == self.memory.ctypes.data
         if not same or segment.analyze != self._analyze:
             raise InputError(
                 f"Segment {self._number}, its memory or its analyze slice was replaced after the "
@@ -37,7 +38,7 @@ class HeldSegment:
 
     def fingerprint(self) -> bytes:
         """Changes with the samples. The sum sees any bin, and the probes any reordering."""
-        bits = self.values.view(np.uint64)
+        bits = self._values.view(np.uint64)
         return bits.sum().tobytes() + bits[:: len(bits) // _PROBES + 1].tobytes()
 
     def suits_ratio_filters(self, fingerprint: bytes) -> bool:
@@ -58,7 +59,7 @@ class HeldSegment:
         if len(psd) != len(self.segment):
             return np.inf
         level = psd.numpy()[self._band].astype(np.float64)
-        power = np.abs(self.values).astype(np.float64) ** 2
+        power = np.abs(self._values).astype(np.float64) ** 2
         power *= 4 * psd.delta_f * np.where(np.isfinite(level), level, 0)
         edges = np.geomspace(self._band.start + 1, self._band.stop, _NOISE_BANDS + 1)[1:-1]
         bands = np.split(power, edges.astype(np.int64) - self._band.start)

@@ -1,6 +1,7 @@
 """PyCBC arrays whose samples are made when first touched. Every access goes through ``_data``."""
 
 import sys
+from collections import deque
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -130,6 +131,25 @@ def share_memory(series: Array, array: Array) -> None:
     """Make ``series`` a view of the start of ``array``."""
     series._data = array.numpy()[: len(series)]
     series._saved.clear()
+
+
+class SpareArrays:
+    """Memory that is reused once nobody holds it: mapping fresh pages costs more than filling."""
+
+    #: A program still holds one result while it asks for the next.
+    _KEPT = 2
+
+    def __init__(self, length: int) -> None:
+        self._length = length
+        self._arrays: deque[Array] = deque(maxlen=self._KEPT)
+
+    def take(self) -> Samples:
+        """Aligned as PyCBC's arrays are, and holding whatever was last written."""
+        for array in self._arrays:
+            if _holders(array) == _SOLE_HOLDER:
+                return array.numpy()
+        self._arrays.append(zeros(self._length, dtype=np.complex64))
+        return self._arrays[-1].numpy()
 
 
 def _holders(array: Array) -> tuple[int, int]:

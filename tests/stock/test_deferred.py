@@ -11,6 +11,7 @@ from pycbc.types import Array, FrequencySeries, TimeSeries, zeros
 from pycbc_ratiofilter.stock.deferred import (
     DeferredFrequencySeries,
     DeferredTimeSeries,
+    SpareArrays,
     awaits_fill,
     fill_when_touched,
 )
@@ -65,7 +66,7 @@ def fill(memory):
     memory[:] = VALUES
 
 
-@pytest.mark.parametrize("touch", [np.array, copy.deepcopy, lambda array: array[:], Array])
+@pytest.mark.parametrize("touch", [np.asarray, copy.deepcopy, lambda array: array[:], Array])
 def test_an_array_is_filled_at_its_first_touch(touch):
     array = zeros(17, dtype=np.complex64)
     array[:4].clear()  # PyCBC remembers the slice, but nobody holds it
@@ -82,3 +83,12 @@ def test_an_array_with_another_view_is_filled_at_once(view):
     held = view(array)
     fill_when_touched(array, fill)
     np.testing.assert_array_equal(held, VALUES)
+
+
+def test_spare_memory_is_reused_only_when_nobody_holds_it():
+    spare = SpareArrays(17)
+    part = spare.take()[3:5]
+    address = part.ctypes.data
+    assert not np.shares_memory(spare.take(), part)
+    del part
+    assert spare.take()[3:].ctypes.data == address
