@@ -57,7 +57,7 @@ def setup_audit(
 
 def _choose(jobs: Sequence[InspiralJob], count: int) -> list[InspiralJob]:
     """A repeatable random choice that takes the detectors in turn."""
-    shuffled = random.Random(0).sample(list(jobs), len(jobs))
+    shuffled = random.Random(0).sample(sorted(jobs, key=lambda job: job.output.name), len(jobs))
     turns = [
         (turn, job)
         for ifo in sorted({job.ifo for job in jobs})

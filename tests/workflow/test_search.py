@@ -27,7 +27,8 @@ def folder(tmp_path_factory):
 @pytest.fixture(scope="module")
 def printed(folder):
     done = run_demo(folder)
-    assert done.returncode == 0, done.stdout + done.stderr[-3000:]
+    if done.returncode:
+        pytest.fail(done.stdout[-800:] + done.stderr.rpartition("Written dax.")[2], pytrace=False)
     return done.stdout
 
 
