@@ -95,8 +95,10 @@ WORKLOADS = {
 
 
 def compare_searches(options: Options, stock: Path, ours: Path, stock_bank: Path) -> Comparison:
-    """Compare on stock's templates, with the settings taken from the options and not our file."""
+    """Compare on stock's templates, with the cuts taken from the options and not our file."""
     settings = {field.name: options.get(field.name, field.default) for field in fields(Settings)}
-    if "SPAtmplt" in str(options["approximant"]):
+    if options["approximant"] == "SPAtmplt":
         settings["snr_error"] = SPATMPLT_SCATTER
+    elif "SPAtmplt" in str(options["approximant"]):
+        settings["snr_error"] = None  # It depends on the lightest template, so take the job's word.
     return compare_files(stock, ours, bank_file=stock_bank, **settings)

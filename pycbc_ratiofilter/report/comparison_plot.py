@@ -12,8 +12,8 @@ from pycbc_ratiofilter.report.comparison import AT_THRESHOLD, TIE, UNEXPLAINED, 
 from pycbc_ratiofilter.report.slack import snr_slack
 from pycbc_ratiofilter.report.triggers import Columns
 
-#: Of a longer list, this many of the loudest triggers are drawn, and as many spread evenly.
-DRAWN_TRIGGERS = 10_000
+#: A longer list is thinned, the more so the quieter its triggers.
+DRAWN_TRIGGERS = 50_000
 UNPAIRED_STYLES = {
     TIE: ("s", "tab:green"),
     AT_THRESHOLD: ("^", "tab:orange"),
@@ -41,8 +41,10 @@ def comparison_figure(comparison: Comparison) -> Figure:
 
 
 def _drawn(snr: NDArray[Any]) -> NDArray[np.intp]:
-    spread = np.arange(0, len(snr), 1 + len(snr) // DRAWN_TRIGGERS)
-    return np.union1d(spread, np.argsort(snr)[-DRAWN_TRIGGERS:])
+    if len(snr) <= DRAWN_TRIGGERS:
+        return np.arange(len(snr))
+    ranks = np.unique(np.geomspace(1, len(snr), DRAWN_TRIGGERS).astype(np.intp))
+    return np.sort(np.argsort(snr)[-ranks])
 
 
 def _draw_times(axes: Axes, comparison: Comparison, identical: Columns) -> None:
@@ -57,7 +59,7 @@ def _draw_times(axes: Axes, comparison: Comparison, identical: Columns) -> None:
         times = unpaired["end_time"][rows] - start
         axes.plot(times, unpaired["snr"][rows], marker, ms=4, color=colour, label=label)
     axes.set(xlabel=f"Seconds after GPS {start:.0f}", ylabel="SNR")
-    axes.legend(loc="upper right")
+    axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
 
 
 def _draw_counts(axes: Axes, comparison: Comparison) -> None:

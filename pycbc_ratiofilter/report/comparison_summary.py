@@ -10,7 +10,7 @@ import numpy as np
 
 from pycbc_ratiofilter.report.columns import COMPLEX_SNR
 from pycbc_ratiofilter.report.comparison import UNEXPLAINED, Comparison
-from pycbc_ratiofilter.report.settings import option_name
+from pycbc_ratiofilter.report.settings import Settings, option_name
 
 LISTED_TRIGGERS = 10
 
@@ -119,6 +119,8 @@ def _tables(comparison: Comparison) -> list[Table]:
     settings = [["Setting", "Value", "Origin"]]
     for name, origin in comparison.origins.items():
         value = getattr(comparison.settings, name)
+        if origin != "given" and not _in_use(name, comparison.settings):
+            continue
         shown = value if isinstance(value, str) else np.format_float_positional(value, 6, trim="-")
         settings.append([option_name(name), shown, origin])
     loudest = [["Loudest unexplained", "Template hash", "End time", "SNR"]] + [
@@ -131,6 +133,12 @@ def _tables(comparison: Comparison) -> list[Table]:
         for trigger in _loudest_unexplained(comparison)
     ]
     return [table for table in (counts, columns, settings, loudest) if len(table) > 1]
+
+
+def _in_use(name: str, settings: Settings) -> bool:
+    if name in ("keep_loudest_stat", "gps_start_time"):
+        return bool(settings.keep_loudest_interval)
+    return bool(getattr(settings, name))
 
 
 def _aligned(table: Table) -> str:
