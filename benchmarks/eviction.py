@@ -27,6 +27,7 @@ def parser() -> argparse.ArgumentParser:
     add = result.add_argument
     add("--kills", type=int, default=20, help="Default: %(default)s.")
     add("--templates", type=int, default=4000, help="Of the bank. Default: %(default)s.")
+    add("--seconds", type=int, default=864, help="Of data, from 512. Default: %(default)s.")
     add("--bank-file", type=Path, help="An HDF bank. Default: that of the bns workload.")
     add("--processes", type=int, default=1, help="Of the killed runs. Default: %(default)s.")
     add("--seed", type=int, default=0, help="Of the moments. Default: %(default)s.")
@@ -44,6 +45,7 @@ def check(opt: argparse.Namespace) -> int:
     table = banks.read_bank(opt.bank_file or workload.placement.place(opt.folder))
     bank = banks.write_bank(opt.folder / "bank.hdf", banks.middle(table, opt.templates))
     options = workload.options | {"bank_file": bank, "fft_backends": "numpy"}
+    options["gps_end_time"] = options["gps_start_time"] + opt.seconds
     search = [command("pycbc_ratio_inspiral"), *arguments(options)]
     quiet, evicted = opt.folder / "quiet.hdf", opt.folder / "evicted.hdf"
     run([*search, "--output", str(quiet)], quiet)
@@ -65,10 +67,11 @@ def check(opt: argparse.Namespace) -> int:
     with h5py.File(quiet) as file:
         timing = file["H1/search"]
         seconds = timing["run_time"][0] * (1 - timing["setup_time_fraction"][0])
-    # Each life gets a random share of the filtering time, so the kills spread over the job.
-    lives = random.dirichlet(np.ones(opt.kills)) * 0.8 * seconds / opt.processes
-    for number, life in enumerate(lives, 1):
-        kill_after(search, progress, life)
+    # A random point of the bank and a random wait, so that kills fall anywhere within a batch.
+    fractions = np.sort(random.uniform(0, 0.8, opt.kills))
+    waits = random.uniform(0, 0.2, opt.kills) * seconds / opt.kills / opt.processes
+    for number, (fraction, wait) in enumerate(zip(fractions, waits, strict=True), 1):
+        kill_after(search, progress, fraction, wait)
         print(
             f"Kill {number}: {float(progress.read_text()):.1%} of the bank done, "
             f"checkpoint of {checkpoint.stat().st_size} bytes",
@@ -78,11 +81,13 @@ def check(opt: argparse.Namespace) -> int:
     return report(quiet, evicted)
 
 
-def kill_after(search: list[str], progress: Path, seconds: float) -> None:
-    """Start the search, and send SIGKILL when it has been filtering for ``seconds``."""
+def kill_after(search: list[str], progress: Path, fraction: float, seconds: float) -> None:
+    """Start the search, and send SIGKILL ``seconds`` after it has done ``fraction``."""
     progress.unlink(missing_ok=True)
     with subprocess.Popen(search, stderr=subprocess.PIPE, text=True) as process:
-        while process.poll() is None and not progress.exists():
+        while process.poll() is None and not (
+            progress.exists() and float(progress.read_text()) >= fraction
+        ):
             time.sleep(POLL_SECONDS)
         try:
             complaint = process.communicate(timeout=seconds)[1]

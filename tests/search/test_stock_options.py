@@ -88,7 +88,7 @@ SCENARIOS = {
         "psd_inverse_length": None,
         "cluster_window": None,
         "snr_threshold": 4.4,
-        "chisq_bins": None,
+        "chisq_bins": 0,
         "autochi_number_points": 6,
         "autochi_stride": 3,
         "autochi_onesided": "left",
