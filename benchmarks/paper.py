@@ -12,18 +12,17 @@ import pycbc.fft.backend_cpu
 from matplotlib.figure import Figure
 
 from benchmarks import paper_pairs
-from benchmarks.banks import Placement, read_bank
-from benchmarks.paper_bank import GRID, HEAVIEST, LIGHTEST, SHOWN, Comparison, Table
+from benchmarks.bank_tools import WHOLE_BANK
+from benchmarks.banks import read_bank
+from benchmarks.paper_bank import GRID, SHOWN, Comparison, Table
 from benchmarks.paper_setup import Masses, Simulation
 from benchmarks.runs import processor
 from benchmarks.tables import markdown
-from benchmarks.workloads import ADVANCED_LIGO
 from pycbc_ratiofilter.cli.common import run_command
 from pycbc_ratiofilter.errors import InputError
 from pycbc_ratiofilter.files import atomic_output, check_writable
 
 RESULTS = Path(__file__).resolve().parents[1] / "results"
-BANK = Placement("paper", (LIGHTEST, HEAVIEST), (0.87, None), 0, 20, ADVANCED_LIGO, 1_500_000)
 QUICK = Simulation(duration=64, sample_rate=512, f_lower=40.0)
 #: Storage is measured on this many groups of each design.
 SAMPLED_GROUPS = 16
@@ -78,7 +77,7 @@ class Reproduction:
     def _comparison(self) -> Comparison:
         if self.bank_file is None:
             (RESULTS / "banks").mkdir(parents=True, exist_ok=True)
-        bank = read_bank(self.bank_file or BANK.place(RESULTS / "banks"))
+        bank = read_bank(self.bank_file or WHOLE_BANK.place(RESULTS / "banks"))
         return Comparison.of(
             self._simulation, self.folder, np.array([bank["mass1"], bank["mass2"]])
         )

@@ -11,7 +11,7 @@ from pycbc.types import FrequencySeries
 from pycbc.waveform import get_fd_waveform
 
 from pycbc_ratiofilter.errors import InputError
-from pycbc_ratiofilter.filtering.notebook.convolution import convolve_around
+from pycbc_ratiofilter.filtering.notebook.convolution import SHORTEST_BLOCK, convolve_around
 from pycbc_ratiofilter.filtering.notebook.pair import ratio_filter
 
 DELTA_F, LENGTH = 1 / 64, 64 * 512 + 1
@@ -36,7 +36,12 @@ def data(psd):
     return FrequencySeries(noise.numpy(), DELTA_F, epoch=1_000_000_000)
 
 
-@given(st.integers(1, 40), st.integers(1, 50), st.integers(-90, 90), st.integers(1, 2))
+@given(
+    st.integers(1, 40) | st.integers(SHORTEST_BLOCK - 100, 3 * SHORTEST_BLOCK),
+    st.integers(1, 50),
+    st.integers(-90, 90),
+    st.integers(1, 2),
+)
 def test_convolution_is_the_circular_sum(length, tap_count, first_tap, stride):
     values = np.random.default_rng(length).standard_normal(2 * (length + tap_count)).view(complex)
     series, taps = values[:length], values[length:]
