@@ -1,5 +1,6 @@
 """The parts of the build that pyproject.toml cannot state."""
 
+import os
 from pathlib import Path
 
 from Cython.Build import cythonize
@@ -22,7 +23,8 @@ native = Extension(
     language="c++",
     extra_compile_args=[
         "-std=c++17",
-        "-O3",
+        # Instrumented code takes many minutes to optimise fully.
+        "-O1" if "-fsanitize" in os.environ.get("CFLAGS", "") else "-O3",
         "-g0",
         "-ffp-contract=fast",
         "-fno-math-errno",

@@ -139,7 +139,7 @@ def errors_off_grid(group: RatioGroup, templates: Templates, psds: list[Any]) ->
         chunk = np.arange(start, min(start + _PIECE, len(group)))
         rows, pieces = group.members[chunk], -(-group.tap_counts[chunk].max() // _PIECE)
         padded = np.zeros((len(chunk), pieces * _PIECE), dtype=np.complex64)
-        for row, member in zip(padded, chunk, strict=True):
+        for row, member in zip(padded, chunk.tolist(), strict=True):
             row[: group.tap_counts[member]] = group.member_taps(member)
         partial = (padded.reshape(-1, _PIECE) @ within_piece).reshape(len(chunk), pieces, -1)
         responses = np.sum(partial * phasors(-np.outer(_PIECE * np.arange(pieces), turns)), axis=1)

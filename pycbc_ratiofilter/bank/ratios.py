@@ -53,7 +53,7 @@ class CoarseGrid:
 
     @property
     def frequencies(self) -> NDArray[np.float64]:
-        return self.bins * self.delta_f
+        return self.bins * np.float64(self.delta_f)
 
 
 def member_ratios(

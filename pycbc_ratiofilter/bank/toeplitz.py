@@ -43,7 +43,7 @@ class ToeplitzSolver:
             order = self._order
             reflection = -(self._column[order:0:-1] @ predictor[:order]) / self._error
             predictor[: order + 1] += reflection * predictor[order::-1].conj()
-            self._error *= 1 - abs(reflection) ** 2
+            self._error *= 1 - float(abs(reflection)) ** 2
             self._order = order = order + 1
             if order in self._lengths:
                 pair = np.zeros((2, ducc0.fft.good_size(2 * order)), dtype=np.complex128)

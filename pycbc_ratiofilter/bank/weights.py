@@ -20,7 +20,7 @@ class NoiseWeights:
         self._psd = psd.numpy()
         steps = np.add.reduceat(self._all_terms(), np.arange(0, len(psd), _STEP))
         self._running = np.concatenate([[0], np.cumsum(steps)])
-        self._moments: dict[float, NDArray[np.float64]] = {}
+        self._moments: dict[float, NDArray] = {}
 
     @classmethod
     def of(cls, psd: Any) -> "NoiseWeights":

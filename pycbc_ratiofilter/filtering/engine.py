@@ -127,6 +127,7 @@ class GroupFilter:
         with timed("reference"):
             series = self.series(segment.numpy(), workspace)
             planes = series.reference.planes
+        with timed("watch"):
             slack = self._watch.slack(series.reference, weights, variances)
         lower, upper = self._strips.variances(weights)
         floors = self._floors(norm, variances, (lower + upper) / variances, slack)
@@ -134,7 +135,7 @@ class GroupFilter:
         scan = None
         everything = np.ones(cell_count(members), dtype=np.uint8)
         span = Span(members.length, segment.analyze.start, segment.analyze.stop, everything)
-        with timed("reference"):
+        with timed("gates"):
             if self.scanner:
                 threshold = settings.snr_threshold * np.sqrt(np.min(sigmasq / variances))
                 noise = ScanNoise(

@@ -99,5 +99,5 @@ class ScanModel:
 
 def _highest_allowed(trials: NDArray, missed: NDArray, allowed: float) -> float:
     """The first trial is safe by construction."""
-    passing = np.count_nonzero(missed.max(axis=1) <= allowed)
+    passing = int(np.count_nonzero(missed.max(axis=1) <= allowed))
     return float(trials[max(passing - 1, 0), 0, 0])

@@ -19,7 +19,7 @@ class Samples(NamedTuple):
     indices: Indices
     values: Values
 
-    def take(self, chosen: NDArray) -> "Samples":
+    def take(self, chosen: NDArray | slice) -> "Samples":
         return Samples(self.members[chosen], self.indices[chosen], self.values[chosen])
 
 

@@ -97,7 +97,11 @@ def probe_rounding(
     bands = []
     for start, end in zip(starts * delta_f, ends * delta_f, strict=True):
         band = {"approximant": approximant, "f_lower": start, "f_final": end}
-        filled = np.flatnonzero(generate(row, settings, 4 * last, delta_f, **band))
+        try:
+            filled = np.flatnonzero(generate(row, settings, 4 * last, delta_f, **band))
+        except (RuntimeError, ValueError):
+            # Direct filtering then reports a template that cannot be made at all.
+            return None
         if not len(filled):
             return None
         bands.append((filled[0], filled[-1] + 1))

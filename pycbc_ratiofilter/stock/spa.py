@@ -56,12 +56,12 @@ def phase_series(table: Any, settings: dict[str, Any]) -> NDArray[np.float64]:
 def smooth_cycles(series: NDArray[np.float64], frequencies: NDArray) -> NDArray[np.float64]:
     """The phases that `phase_series` describes, in cycles."""
     basis = np.cbrt(frequencies) ** np.arange(-5.0, 3.0)[:, None]
-    return np.hstack(series) @ np.vstack([basis, basis * np.log(frequencies)])
+    return np.hstack(list(series)) @ np.vstack([basis, basis * np.log(frequencies)])
 
 
-def scatter(table: Any, f_lower: NDArray[np.float64]) -> NDArray[np.float64]:
+def scatter(chirp_mass: NDArray[np.float64], f_lower: NDArray[np.float64]) -> NDArray[np.float64]:
     """A bound on the rms SNR error in noise that stock's single-precision phase causes."""
-    chirp_time = np.asarray(table["mchirp"], dtype=np.float64) * lal.MTSUN_SI
+    chirp_time = chirp_mass * lal.MTSUN_SI
     # Rounding errors go with the phase that is left where the SNR begins to gather.
     onset = np.minimum(f_lower + 12, 1.6 * f_lower)
     return np.hypot(8e-4, 3.8e-7 * 3 / 128 * (np.pi * chirp_time * onset) ** (-5 / 3))

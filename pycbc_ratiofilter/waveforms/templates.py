@@ -7,6 +7,7 @@ from typing import Any
 import lal
 import numpy as np
 from numpy.typing import NDArray
+from pycbc.conversions import mchirp_from_mass1_mass2
 from pycbc.waveform import FilterBank
 
 from pycbc_ratiofilter.stock import generators, spa
@@ -125,7 +126,7 @@ class Templates:
 
     def scatter(self, rows: Rows) -> NDArray[np.float64]:
         """The rms SNR error in noise by which stock's own templates leave the smooth ones."""
-        of_spa = spa.scatter(self.table[rows], self.f_lower[rows])
+        of_spa = spa.scatter(self._chirp_masses(rows), self.f_lower[rows])
         return np.where(self.approximant[rows] == SPA, of_spa, 0.0)
 
     def describe(self, row: int) -> SimpleNamespace:
@@ -146,6 +147,10 @@ class Templates:
     def full_waveform(self, row: int) -> Any:
         """Stock's template. It overwrites the bank's buffer, if the bank has one."""
         return FilterBank.__getitem__(self.bank, int(row))
+
+    def _chirp_masses(self, rows: Rows) -> NDArray[np.float64]:
+        # Not the bank's own column, which XML files may leave at zero.
+        return mchirp_from_mass1_mass2(self.column("mass1", rows), self.column("mass2", rows))
 
     def _rows_by_approximant(self) -> list[tuple[str, Rows]]:
         names = np.unique(self.approximant)
@@ -169,7 +174,7 @@ class Templates:
         if longest is not None:
             # Stock climbs in 1 Hz steps. A neighbour's answer is nearly always this one's too.
             steps = 0
-            for row in np.argsort(self.table["mchirp"]):
+            for row in np.argsort(self._chirp_masses(rows)):
                 while steps > 0 and not self._duration(row, lowest + steps - 1, {}) > longest:
                     steps -= 1
                 while self._duration(row, lowest + steps, {}) > longest:
