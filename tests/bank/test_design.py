@@ -1,5 +1,7 @@
 """Least-squares filters against stock's full-length templates."""
 
+from dataclasses import replace
+
 import numpy as np
 import pycbc.waveform
 import pytest
@@ -9,7 +11,7 @@ from hypothesis import strategies as st
 from scipy.linalg import toeplitz
 from searches import dense_masses
 
-from pycbc_ratiofilter.bank.accuracy import expected_errors, measured_error
+from pycbc_ratiofilter.bank.accuracy import errors_off_grid, expected_errors, measured_error
 from pycbc_ratiofilter.bank.design import design_group
 from pycbc_ratiofilter.bank.grouping import LARGEST_GROUP, LARGEST_SPREAD, group_templates
 from pycbc_ratiofilter.bank.toeplitz import ToeplitzSolver
@@ -86,6 +88,16 @@ def test_plugin_waveforms(tmp_path, monkeypatch, delay, filterable):
     templates = make_templates(tmp_path, dense_masses(6), "Echo")
     group = design_group(templates, np.arange(6), [model_psd(templates)], 1e-4)
     assert (group is not None) == filterable
+
+
+def test_a_filter_late_by_the_period_of_its_grid_is_caught(tmp_path):
+    templates = make_templates(tmp_path, dense_masses(6))
+    psds = [model_psd(templates)]
+    group = design_group(templates, np.arange(6), psds, 1e-4)
+    late = np.array([0, 2, 0, 4, -8, 0]) * int(group.tap_rate)
+    errors = errors_off_grid(replace(group, first_tap=group.first_tap + late), templates, psds)
+    assert errors[late == 0].max() < 1e-4
+    assert errors[late != 0].min() > 0.5
 
 
 def test_time_domain_templates_are_left_to_direct_filtering(tmp_path):
