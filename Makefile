@@ -9,7 +9,7 @@ PIP = "$(VENV)/bin/python" -m pip install --quiet --disable-pip-version-check
 NATIVE_SOURCES = $(shell find pycbc_ratiofilter -type f \
 	\( -name '*.pyx' -o -name '*.pxd' -o -name '*.cpp' -o -name '*.hpp' -o -name '*.h' \))
 
-.PHONY: demo test lint demo-workflow bench bench-quick bench-agreement environment
+.PHONY: demo test lint demo-workflow bench bench-quick bench-agreement bench-kernels environment
 
 demo: environment
 	$(RUN) python -m examples.demo $(ARGS)
@@ -34,6 +34,9 @@ bench-quick: $(VENV)/.bench
 bench-agreement: $(VENV)/.bench
 	$(RUN) python -m benchmarks.agreement $(ARGS)
 
+bench-kernels: $(VENV)/.matchedfilter
+	$(RUN) python -m benchmarks.kernels $(ARGS)
+
 environment: $(VENV)/.installed
 
 $(VENV)/.created:
@@ -50,4 +53,8 @@ $(VENV)/.installed: $(VENV)/.created pyproject.toml setup.py $(wildcard bin/pycb
 # MKL gives stock its fastest FFT, but has wheels only for x86-64.
 $(VENV)/.bench: $(VENV)/.installed
 	$(PIP) mkl || echo "MKL did not install. The benchmarks will name the FFT that stock uses."
+	touch "$@"
+
+$(VENV)/.matchedfilter: $(VENV)/.installed
+	$(PIP) --editable ".[bench]"
 	touch "$@"

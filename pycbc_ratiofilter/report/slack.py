@@ -41,7 +41,7 @@ def perturbed(triggers: Columns, slack: NDArray[np.float64], sign: int) -> Colum
     """The triggers at the best (``sign`` 1) or worst (-1) that the other search may find them."""
     moved = triggers | {"snr": triggers["snr"] + sign * slack}
     for name in {"chisq", "sg_chisq"} & triggers.keys():
-        change = veto_slack(name, triggers, slack) + VETO_TOLERANCE * triggers[name]
+        change = veto_slack(name, triggers, slack) + SLACK_FACTOR * VETO_TOLERANCE * triggers[name]
         moved[name] = np.where(triggers[name] > 0, triggers[name] - sign * change, 0)
     return moved
 

@@ -200,6 +200,17 @@ def test_the_sine_gaussian_veto_may_switch_on_only_at_its_threshold(compare, sto
     assert not compare(stock, ours, sgchisq_snr_threshold=newsnr + 0.2, **CUTS).agrees
 
 
+@pytest.mark.parametrize(("change", "agrees"), [(1.013, True), (1.045, False)])
+def test_a_moved_bin_edge_may_carry_a_trigger_across_the_sine_gaussian_threshold(
+    compare, stock, ours, change, agrees
+):
+    row = np.argmax(stock["chisq"])
+    stock["sg_chisq"][row], ours["sg_chisq"][row] = 3, 1
+    ours["chisq"][row] *= change
+    threshold = float(get_newsnr(ours)[row]) + 1e-3
+    assert compare(stock, ours, sgchisq_snr_threshold=threshold, **CUTS).agrees == agrees
+
+
 def test_errors_may_grow_near_a_loud_trigger_and_nowhere_else(compare, stock):
     stock["snr"][0], stock["chisq"][0] = 100, 30
     near = stock["end_time"] < stock["end_time"][0] + 25
