@@ -100,7 +100,9 @@ def time_library(
         search()
         if not library.calibrating():
             break
-    return quickest(search), loudest
+    seconds = quickest(search)
+    print(f"  matchedfilter, blocks of {block}: {seconds * 1e3:.1f} ms", file=sys.stderr)
+    return seconds, loudest
 
 
 def scan_operations(engine: GroupFilter, segment: Any) -> float:
@@ -142,7 +144,7 @@ def measure(bank_folder: Path) -> int:
             }
             block = min(theirs, key=theirs.__getitem__)
             rate = scan_operations(engine, segment) * len(group) / ours["scan"]
-            each = 1e6 / len(group)
+            each, loudest = 1e6 / len(group), np.abs(triggers.snr).max(initial=0)
             rows.append(
                 {
                     "Threshold": f"{threshold:g}",
@@ -151,9 +153,7 @@ def measure(bank_folder: Path) -> int:
                     "Refinement": f"{ours['refine'] * each:.0f}",
                     "matchedfilter": f"{theirs[block][0] * each:.0f} (blocks of {block})",
                     "Ratio": f"{theirs[block][0] / sum(ours.values()):.1f}",
-                    "Loudest SNR, ours and its": "{:.3f}, {:.3f}".format(
-                        np.abs(triggers.snr).max(initial=0), theirs[block][1]
-                    ),
+                    "Loudest SNR, ours and its": f"{loudest:.3f}, {theirs[block][1]:.3f}",
                     "Scan, Gflop/s": f"{rate / 1e9:.0f} ({rate / peak:.0%} of peak)",
                 }
             )
