@@ -67,7 +67,7 @@ def test_the_demo_finds_its_injections_and_passes_its_audit(printed):
 
 def test_stock_finds_the_same_injections(ours, stock):
     found, expected = (
-        read(workflow, "BNS_coinc/*HDFINJFIND*", "found_after_vetoes") for workflow in (ours, stock)
+        read(workflow, "BNS_coinc/*HDFINJFIND*", "found") for workflow in (ours, stock)
     )
     assert list(found["injection_index"]) == list(expected["injection_index"]) == [0, 1, 2, 3]
     assert list(found["template_id"]) == list(expected["template_id"])

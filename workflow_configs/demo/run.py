@@ -124,7 +124,8 @@ def report(workflow: Path) -> bool:
         h5py.File(next(workflow.glob("allinj/*HDFINJFIND*.hdf"))) as results,
         h5py.File(next(workflow.glob("bank/*BANK2HDF*.hdf"))) as bank,
     ):
-        injected, found = results["injections"], results["found_after_vetoes"]
+        # found_after_vetoes would drop an injection that lies beside a chance coincidence of noise.
+        injected, found = results["injections"], results["found"]
         rows = {index: row for row, index in enumerate(found["injection_index"])}
         mchirp = mchirp_from_mass1_mass2(injected["mass1"][:], injected["mass2"][:])
         bank_mchirp = mchirp_from_mass1_mass2(bank["mass1"][:], bank["mass2"][:])
