@@ -11,7 +11,7 @@ from pycbc_ratiofilter.bank.ratios import compatible_sets
 from pycbc_ratiofilter.waveforms.templates import Rows, Templates
 
 # Costs for one segment, in units of one template with a very short filter.
-REFERENCE_COST = 45.0
+REFERENCE_COST = 80.0
 COST_PER_SECOND_OF_SPREAD = 0.35
 DIRECT_COST = 120.0
 
