@@ -178,7 +178,7 @@ def _measure(options: argparse.Namespace) -> int:
 def _hold(bench: Bench, search: Search, scale: float) -> dict[str, Any]:
     options = BASE | search.changes
     if search.glitches:
-        options = with_glitches(options, bench.folder / "glitches.gwf")
+        options = with_glitches(options, bench.folder / "glitches.gwf", 100)
     table = search.table(scale)
     bank = bench.bank_file(table)
     ours, stock = (bench.search(program, options, bank).output for program in (RATIO, STOCK))

@@ -69,11 +69,12 @@ def forced_kernels(kernels: str, suite: Suite) -> Results:
 
 
 def glitches(suite: Suite) -> Results:
-    """bns with an ungated glitch of SNR 100 every 100 s"""
-    options = with_glitches(BNS.options, suite.bench.folder / "glitches.gwf")
-    # Stock's time goes on the glitches' triggers too, so fewer templates take as long.
-    workload = replace(BNS, options=options, stock_templates=BNS.stock_templates // 2)
-    yield "bns, glitches", suite.speed_up(workload)
+    """bns with an ungated glitch every 100 s, of SNR 100 and then 1000"""
+    for snr in (100, 1000):
+        options = with_glitches(BNS.options, suite.bench.folder / f"glitches-{snr}.gwf", snr)
+        # Stock's time goes on the glitches' triggers too, so fewer templates take as long.
+        workload = replace(BNS, options=options, stock_templates=BNS.stock_templates // 2)
+        yield f"bns, glitches of SNR {snr}", suite.speed_up(workload)
 
 
 def ogc_bins(suite: Suite) -> Results:

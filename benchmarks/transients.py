@@ -14,7 +14,6 @@ from benchmarks.runs import Options
 
 CHANNEL = "H1:TRANSIENTS"
 GLITCH_INTERVAL = 100
-GLITCH_SNR = 100
 GLITCH_FREQUENCIES = (40, 600)
 GLITCH_QUALITIES = (3, 15)
 
@@ -45,15 +44,15 @@ def with_transients(
     return options | {"injection_frame_files": path, "injection_channel_name": CHANNEL}
 
 
-def with_glitches(options: Options, path: Path) -> Options:
-    """Add an ungated sine-Gaussian of SNR 100 every 100 s, of varied frequency and quality."""
+def with_glitches(options: Options, path: Path, snr: float) -> Options:
+    """Add an ungated sine-Gaussian every 100 s, of varied frequency and quality."""
     rng = np.random.default_rng(0)
     first = options["gps_start_time"] + GLITCH_INTERVAL // 2
     glitches = [
         (_sine_gaussian(rng), time)
         for time in range(first, options["gps_end_time"], GLITCH_INTERVAL)
     ]
-    return with_transients(options, path, glitches, GLITCH_SNR)
+    return with_transients(options, path, glitches, snr)
 
 
 def _sine_gaussian(rng: np.random.Generator) -> Spectrum:

@@ -158,6 +158,10 @@ class GroupFilter:
             samples = self._loud_samples(begin, end, planes, scan, dense, floors)
             samples.members[:] += begin
             with timed("strips"):
+                if settings.clustering == "symmetric":
+                    samples = self._strips.contenders(
+                        samples, floors, span, settings.cluster_window
+                    )
                 self._strips.add_to(samples, series.reference.spectrum)
             with timed("cluster"):
                 window = settings.cluster_window

@@ -2,7 +2,7 @@
 
 Given a member's SNR at one data sample, its scan samples nearby are jointly Gaussian. A trigger
 is found if a scan sample on either side passes the first gate, and its value interpolated from
-the scan samples passes the second. Each gate gets half of the miss probability, averaged over
+the scan samples passes the second. The gates share the miss probability, which is averaged over
 where the trigger falls between scan samples. Only the part of each sample along its expected
 phase is counted, which errs on the safe side.
 """
@@ -13,6 +13,8 @@ from scipy.special import ndtr, ndtri, owens_t
 
 from pycbc_ratiofilter.kernels.records import SCAN_REACH, Values
 
+#: Of the miss probability. The first gate gains more from a larger share.
+_FIRST_SHARE = 0.7
 _TRIAL_GATES = np.linspace(0, 1, 32)[:, None, None]
 #: Below this, the probabilities are lost in rounding, and only their safe bound is used.
 _RESOLVED_PROBABILITY = 1e-12
@@ -60,12 +62,11 @@ class ScanModel:
         Each row is a member's share of its SNR squared at the scanned frequencies. ``error`` is
         the largest share by which a scan filter departs from the template.
         """
-        allowed = miss_probability / 2
         error = max(error, 1e-5)
         signal = threshold * (1 - error)
         return (
-            self._first_gate(spectra, error, signal, allowed),
-            self._second_gate(spectra, error, signal, allowed),
+            self._first_gate(spectra, error, signal, _FIRST_SHARE * miss_probability),
+            self._second_gate(spectra, error, signal, (1 - _FIRST_SHARE) * miss_probability),
         )
 
     def _first_gate(self, spectra: NDArray, error: float, signal: float, allowed: float) -> float:

@@ -14,7 +14,15 @@ from pycbc_ratiofilter.filtering.reference import ReferenceSeries
 from pycbc_ratiofilter.filtering.scan_plan import ScanPlan, node_range, sum_cost
 from pycbc_ratiofilter.filtering.watch import excess, spread_over_filters
 from pycbc_ratiofilter.kernels import active_kernels
-from pycbc_ratiofilter.kernels.records import SCAN_REACH, Blocks, Filters, Gates, Indices, Span
+from pycbc_ratiofilter.kernels.records import (
+    ROUNDING_VARIANCE,
+    SCAN_REACH,
+    Blocks,
+    Filters,
+    Gates,
+    Indices,
+    Span,
+)
 from pycbc_ratiofilter.kernels.transforms import cell_maxima
 
 #: The cost of each sample where all are computed, in the units of `scan_plan`.
@@ -101,7 +109,7 @@ class Scanner:
         errors = 1.5 * (self._squared_errors @ at_nodes) / noise.variances + noise.strip_shares
         first_gate, second_gate = self._model.gates(
             spectra / noise.variances[self._extremes, None],
-            float(errors.max()),
+            float(errors.max()) + ROUNDING_VARIANCE * plan.block,
             noise.threshold,
             noise.miss_probability,
         )

@@ -18,11 +18,11 @@ BLOCK_COSTS |= {2**power: 0.1 * power - 0.7 for power in range(14, 19)}
 HIT_COST = 14.0
 SUM_COST, SUM_COST_PER_TAP = 20.0, 0.06
 
-_DECIMATIONS = (2, 4, 8, 16, 32, 64)
+_DECIMATIONS = (2, 4, 8, 16, 32)
 #: Where the scan may start, over the lowest frequency: delays, and so filters, shrink fast.
 _STARTS = (1.0, 1.15, 1.35, 1.6, 2.0)
-#: Scan samples kept on each side of a member's range of delays.
-_MARGIN = 12
+#: Seconds, and at least so many scan samples, kept on each side of a member's range of delays.
+_MARGIN, _LEAST_MARGIN = 0.07, 12
 _PROBES = 24
 
 
@@ -110,7 +110,7 @@ def plan_scan(
             latest = np.max(delays[:, inside], 1, where=audible[:, inside], initial=-np.inf)
             if not np.isfinite(earliest).all():
                 break
-            taps = int(np.max(latest - earliest) * rate) + 2 * _MARGIN
+            taps = int(np.max(latest - earliest) * rate + 2 * max(_MARGIN * rate, _LEAST_MARGIN))
             taps = min(taps, round(rate / power.spacing))
             block, cost = best_block(taps + 2 * SCAN_REACH, samples / decimation)
             candidate = ScanPlan(decimation, first, stop, taps, block, (earliest + latest) / 2)

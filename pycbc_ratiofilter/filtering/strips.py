@@ -15,13 +15,15 @@ from pycbc_ratiofilter.bank.filters import TAPER_REACH, end_taper, power_of_two
 from pycbc_ratiofilter.bank.weights import NoiseWeights
 from pycbc_ratiofilter.filtering.members import Members
 from pycbc_ratiofilter.kernels import active_kernels
-from pycbc_ratiofilter.kernels.records import Indices, Nodes, Samples, Values, runs
+from pycbc_ratiofilter.kernels.records import Floors, Indices, Nodes, Samples, Span, Values, runs
 from pycbc_ratiofilter.waveforms.chirp import phasors
 
 #: Nodes for each tap, at which interpolating the response is right to 2e-5.
 _OVERSAMPLING = 8
 #: From this many samples on, one short FFT is cheaper than a sum for each.
 _MANY_SAMPLES = 768
+#: So few are summed sooner than they are weeded out.
+_FEW_SAMPLES = 200
 
 
 class _Strip(NamedTuple):
@@ -56,6 +58,24 @@ class Strips:
         share = np.where(members.group.taper_width > 0, 0.05, 1.0)
         upper = table[:, -1] * share * weights.between(self.upper_first, self.upper_stop)
         return 1.3 * lower, 1.3 * upper
+
+    def contenders(self, samples: Samples, floors: Floors, span: Span, window: int) -> Samples:
+        """Leave out samples that cannot lead their cluster window, whatever the strips add."""
+        chosen = np.flatnonzero(self.present[samples.members])
+        if len(chosen) < _FEW_SAMPLES:
+            return samples
+        members, indices, values = samples.take(chosen)
+        cells = indices * len(span.dense) // span.length
+        level, reach = np.abs(values), floors.strip_scale[members] * floors.strip_slack[cells]
+        tiles = (members - members.min()) * (span.length // window + 1)
+        tiles += (indices - span.begin) // window
+        if tiles.max() > 16 * len(tiles):
+            tiles = np.unique(tiles, return_inverse=True)[1]
+        assured = np.zeros(tiles.max() + 1, dtype=np.float32)
+        np.maximum.at(assured, tiles, level - reach)
+        keep = np.ones(len(samples.members), dtype=bool)
+        keep[chosen] = level + reach >= assured[tiles]
+        return samples.take(keep)
 
     def add_to(self, samples: Samples, spectrum: Values) -> None:
         """Correct ``samples.values`` in place, given the reference's spectrum."""

@@ -190,7 +190,7 @@ cdef class Kernels:
         cdef cpp.Filters members = filters_of(filters)
         cdef cpp.Samples found
         taps, offsets = gates.interpolator.shape
-        require(taps == 2 * cpp.kScanReach + 1 and offsets % 2 == 1, "interpolator")
+        require(taps == 2 * cpp.kScanReach + 1 and offsets % 2 and offsets < 64, "interpolator")
         self.table.scan(
             scanned, members, check_longest(members, longest, scanned.size - 2 * cpp.kScanReach),
             cpp.Gates((offsets + 1) // 2, values_of(flat(gates.interpolator), 0),

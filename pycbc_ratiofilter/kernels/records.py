@@ -12,6 +12,8 @@ Levels = NDArray[np.float32]
 
 #: An estimate takes this many scan samples on each side of the one that passed the first gate.
 SCAN_REACH = 4
+#: The variance, in SNR squared, that 16-bit rounding adds for each sample of a scanned block.
+ROUNDING_VARIANCE = 0.4 / 2048**2
 
 
 class Samples(NamedTuple):

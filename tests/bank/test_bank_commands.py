@@ -4,6 +4,7 @@ import os
 import resource
 import shutil
 import signal
+import subprocess
 from contextlib import closing
 
 import h5py
@@ -187,6 +188,23 @@ def test_a_full_disk_leaves_nothing(plain, ratio, tmp_path, capsys, share):
     assert code == 2
     assert "Could not write" in capsys.readouterr().err
     assert not list(tmp_path.iterdir())
+
+
+def test_a_disk_that_fills_inside_hdf5_gives_one_message(tmp_path):
+    source, room = tmp_path / "large.hdf", 100_000
+    with h5py.File(source, "w") as file:
+        file["mass1"], file["mass2"] = np.random.default_rng(0).uniform(1, 3, (2, 20_000))
+    words = ["--bank-file", source, "--output-filenames", tmp_path / "part.hdf", *WAVEFORM]
+    done = subprocess.run(
+        ["pycbc_ratio_group_bank", *map(str, words)],
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (room, room)),
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 2
+    assert "Could not write" in done.stderr
+    assert "Traceback" not in done.stderr
+    assert list(tmp_path.iterdir()) == [source]
 
 
 def test_inspection_summarises_plots_and_verifies(ratio, tmp_path, capsys):

@@ -60,7 +60,7 @@ def test_the_workloads_are_the_reference_ones(shared, name):
 
 def test_a_glitch_has_its_time_and_snr(tmp_path):
     options = BNS_OPTIONS | {"gps_end_time": START + 112}
-    added = transients.with_glitches(options, tmp_path / "glitches.gwf")
+    added = transients.with_glitches(options, tmp_path / "glitches.gwf", 100)
     strain = read_frame(str(added["injection_frame_files"]), added["injection_channel_name"])
     psd = from_string(options["fake_strain"], len(strain) // 2 + 1, strain.delta_f, 20)
     assert sigma(strain, psd, 20, 1000) == pytest.approx(100, rel=1e-3)

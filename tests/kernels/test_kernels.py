@@ -12,6 +12,7 @@ from scipy.special import ndtr
 from pycbc_ratiofilter import kernels as dispatch
 from pycbc_ratiofilter.errors import InputError
 from pycbc_ratiofilter.kernels.records import (
+    ROUNDING_VARIANCE,
     SCAN_REACH,
     Blocks,
     Filters,
@@ -104,10 +105,17 @@ def test_band_peaks(kernels, rng, size, cells):
     assert_close(found**2, twins.band_peaks(spectrum, first, stop, size, cells))
 
 
-@given(generators, st.sampled_from([64, 128, 256, 512, 2048]), st.sampled_from([1, 2, 8, 32]))
-def test_scan(kernels, rng, size, decimation):
-    length, count = int(rng.integers(20, 900)), int(rng.integers(1, 20))
+@given(
+    generators,
+    st.sampled_from([64, 128, 256, 512, 1024, 2048]),
+    st.sampled_from([1, 2, 8, 32]),
+    st.sampled_from([0, 0, 30, 100, 5000]),
+)
+def test_scan(kernels, rng, size, decimation, spike):
+    """The spike would saturate 16-bit arithmetic."""
+    length, count = int(rng.integers(20, 600)), int(rng.integers(1, 40))
     series, filters = noise(rng, length), random_filters(rng, count, 30)
+    series[rng.integers(length)] += spike * rng.choice([1, -1, 1j, -1 - 1j])
     span, analysed, dense = random_span(rng, length * decimation, 0.2)
     # Like the real one, it estimates a data sample alike from the scan sample on either side.
     weights = noise(rng, 2 * SCAN_REACH, decimation) / 4
@@ -122,12 +130,31 @@ def test_scan(kernels, rng, size, decimation):
         blocks, filters, 30, Gates(interpolator, scale, 1.5 * ones, 1.2 * ones), span
     )
     assert np.all(np.diff(members * span.length + indices) > 0)
+    rounding = 1e-6 * spike + (1e-4 if count < 5 else 9 * np.sqrt(ROUNDING_VARIANCE * size))
     for member in range(count):
         gates = 1.5 * scale[member], 1.2 * scale[member]
         margins = twins.scan(series, filters, member, interpolator, *gates)
         found = np.isin(np.arange(span.length), indices[members == member])
-        clear = np.abs(margins) > 1e-4
+        clear = np.abs(margins) > rounding
         np.testing.assert_array_equal(found[clear], ((margins > 0) & analysed & ~dense)[clear])
+
+
+@pytest.mark.parametrize("size", [256, 2048, 8192])
+def test_scan_rounds_no_worse_than_the_gates_allow(kernels, size):
+    """Noise of width w moves samples across a gate from 0.63 w away, on average."""
+    rng = np.random.default_rng(size)
+    series, filters = noise(rng, 2**15), random_filters(rng, 32, 30)
+    starts = np.arange(-100, len(series) + 100, size - 29 - 2 * SCAN_REACH)
+    ones = np.ones(len(starts), np.float32)
+    itself = np.eye(2 * SCAN_REACH + 1, 1, -SCAN_REACH, np.complex64)
+    gates = Gates(itself, np.ones(32, np.float32), 1.5 * ones, 0 * ones)
+    span = Span(len(series), 0, len(series), np.zeros(1, np.uint8))
+    blocks = kernels.transform_blocks(series, starts, size)
+    found = np.zeros((32, len(series)), bool)
+    found[kernels.scan(blocks, filters, 30, gates, span)] = True
+    margins = np.abs([twins.convolve(series, filters, member) for member in range(32)]) - 1.5
+    crossed = np.abs(margins[found != (margins > 0)])
+    assert crossed.sum() <= len(crossed) * 0.63 * np.sqrt(ROUNDING_VARIANCE * size)
 
 
 @given(generators, st.sampled_from([1, 2]), st.integers(1, 600), st.integers(1, 150))

@@ -57,7 +57,7 @@ struct Floors {
 constexpr Index kScanReach = 4;
 
 struct Gates {
-  Index decimation;  // data samples for each scan sample
+  Index decimation;  // data samples for each scan sample: at most 32
   // [2 * kScanReach + 1][2 * decimation - 1]: from scan samples to the data samples between them
   const Complex* interpolator;
   const float* scale;   // for each member: the value of SNR 1
@@ -110,6 +110,7 @@ struct Kernels {
   void (*transform_blocks)(const Complex* series, Index length, const Index* starts, Index count,
                            Index size, Complex* spectra);
   // Finds the data samples that pass both gates, in order of member and time, without values.
+  // Quiet blocks may be filtered in 16 bits, which adds noise: see fixed_point.hpp.
   // A block is searched from `longest - 1 + kScanReach` to `size - kScanReach`.
   void (*scan)(Blocks blocks, Filters filters, Index longest, Gates gates, Span span, Samples& out);
   // Computes candidates, in order of member and time, and their neighbours while those matter.

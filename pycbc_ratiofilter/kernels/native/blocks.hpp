@@ -69,6 +69,7 @@ class LaneFilters {
         });
   }
 
+  const Row* responses() const { return responses_.get(); }
   const Row* series() const { return series_.get(); }
 
  private:
@@ -79,99 +80,6 @@ class LaneFilters {
 
 ALWAYS_INLINE Index cell_of(const Span& span, Index index) {
   return index * span.cells / span.length;
-}
-
-// The second gate: estimates the data samples around a scan sample, one in each lane.
-class Interpolator {
- public:
-  explicit Interpolator(Gates gates)
-      : offsets_(2 * gates.decimation - 1), vectors_((offsets_ + kLanes - 1) / kLanes),
-        weights_(vectors_ * kTaps) {
-    for (Index vector = 0; vector < vectors_; ++vector)
-      for (Index tap = 0; tap < kTaps; ++tap)
-        weights_[vector * kTaps + tap] = load_row(
-            gates.interpolator + tap * offsets_ + vector * kLanes, offsets_ - vector * kLanes);
-  }
-
-  // Calls passed(offset) for each estimate above the gate, in order.
-  template <class Passed>
-  ALWAYS_INLINE void around(const Row* centre, Index lane, float gate_squared,
-                            Passed passed) const {
-    for (Index vector = 0; vector < vectors_; ++vector) {
-      Row sums[3] = {};
-#pragma GCC unroll 16
-      for (Index tap = 0; tap < kTaps; ++tap)
-        sums[tap % 3] = multiply_add(weights_[vector * kTaps + tap],
-                                     lane_of(centre[tap - kScanReach], lane), sums[tap % 3]);
-      unsigned above = greater_lanes(norm(sums[0] + sums[1] + sums[2]), Vector{} + gate_squared);
-      for (; above; above &= above - 1)
-        passed(vector * kLanes + __builtin_ctz(above) - offsets_ / 2);
-    }
-  }
-
- private:
-  static constexpr Index kTaps = 2 * kScanReach + 1;
-  Index offsets_, vectors_;
-  Buffer<Row> weights_;
-};
-
-// Lists where hits[begin:end] is not zero, which is seldom. Reads up to a multiple of 32.
-inline Index nonzero_positions(const std::uint16_t* hits, Index begin, Index end,
-                               std::int32_t* positions) {
-  Index count = 0;
-  for (Index base = begin / 32 * 32; base < end; base += 32) {
-    unsigned nonzero = nonzero_of_32(hits + base);
-    if (base < begin) nonzero &= ~0u << (begin - base);
-    if (base + 32 > end) nonzero &= ~0u >> (base + 32 - end);
-    for (; nonzero; nonzero &= nonzero - 1)
-      positions[count++] = std::int32_t(base + __builtin_ctz(nonzero));
-  }
-  return count;
-}
-
-inline void scan(Blocks blocks, Filters filters, Index longest, Gates gates, Span span,
-                 Samples& out) {
-  LaneFilters lane_filters(blocks);
-  const Interpolator interpolator(gates);
-  const Index begin = longest - 1 + kScanReach, end = blocks.size - kScanReach;
-  std::vector<std::uint16_t> hit_storage(blocks.size);
-  std::vector<std::int32_t> hit_rows(blocks.size);
-  std::uint16_t* hits = hit_storage.data();
-  std::vector<Index> found[LANES];
-  for (Index base = 0; base < filters.count; base += kLanes) {
-    const Index lanes = lane_filters.take(filters, base);
-    Vector scale = Vector{} + 1;
-    for (Index lane = 0; lane < lanes; ++lane) scale[lane] = gates.scale[base + lane];
-    for (Index block = 0; block < blocks.count; ++block) {
-      if (gates.first[block] < 0) continue;
-      const Vector first = scale * gates.first[block], second = scale * gates.second[block];
-      const Vector gate = first * first;
-      lane_filters.apply(block, [=](Index row, Vector power) INLINED {
-        hits[row] = std::uint16_t(greater_lanes(power, gate));
-      });
-      const Index hit_count = nonzero_positions(hits, begin, end, hit_rows.data());
-      for (Index hit = 0; hit < hit_count; ++hit) {
-        const Index row = hit_rows[hit];
-        for (unsigned left = hits[row]; left; left &= left - 1) {
-          const Index lane = __builtin_ctz(left);
-          const Index centre = blocks.starts[block] + row + filters.first_tap[base + lane];
-          const float second_gate = second[lane] * second[lane];
-          interpolator.around(lane_filters.series() + row, lane, second_gate, [&](Index offset) {
-            const Index index = centre * gates.decimation + offset;
-            const bool is_new = found[lane].empty() || index > found[lane].back();
-            if (is_new && index >= span.begin && index < span.end &&
-                !span.dense[cell_of(span, index)])
-              found[lane].push_back(index);
-          });
-        }
-      }
-    }
-    for (Index lane = 0; lane < lanes; ++lane) {
-      out.members.insert(out.members.end(), found[lane].size(), base + lane);
-      out.indices.insert(out.indices.end(), found[lane].begin(), found[lane].end());
-      found[lane].clear();
-    }
-  }
 }
 
 // One lane of a filtered block, with the peak of each tile of rows so that most can be skipped.

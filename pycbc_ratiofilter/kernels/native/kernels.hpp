@@ -8,6 +8,10 @@ namespace {
 #include "lane_fft.hpp"
 #include "reference.hpp"
 #include "blocks.hpp"
+#if LANES >= 8
+#include "fixed_point.hpp"
+#endif
+#include "scan.hpp"
 #include "refine.hpp"
 #include "bands.hpp"
 #include "edges.hpp"

@@ -1,30 +1,39 @@
 // An unscaled inverse FFT of one independent series in each vector lane, so nothing is shuffled.
 // Depth-first, radix 8, decimated in time. The caller's work is fused into the first and last pass.
 
-ALWAYS_INLINE Row times_i(Row a) { return {-a.im, a.re}; }
+// a + i b, and a - i b.
+template <class R>
+ALWAYS_INLINE R add_turned(R a, R b) { return {a.re - b.im, a.im + b.re}; }
+template <class R>
+ALWAYS_INLINE R subtract_turned(R a, R b) { return {a.re + b.im, a.im - b.re}; }
 
-ALWAYS_INLINE void butterfly(Row& a, Row& b, Row& c, Row& d) {
-  const Row even = a + c, odd = b + d, near = a - c, far = times_i(b - d);
-  a = even + odd, b = near + far, c = even - odd, d = near - far;
+template <class R>
+ALWAYS_INLINE void butterfly(R& a, R& b, R& c, R& d) {
+  const R even = a + c, odd = b + d, near = a - c, far = b - d;
+  a = even + odd, b = add_turned(near, far), c = even - odd, d = subtract_turned(near, far);
 }
 
-ALWAYS_INLINE void butterfly(Row (&x)[4]) { butterfly(x[0], x[1], x[2], x[3]); }
+template <class R>
+ALWAYS_INLINE void butterfly(R (&x)[4]) { butterfly(x[0], x[1], x[2], x[3]); }
 
-ALWAYS_INLINE void butterfly(Row (&x)[8]) {
+template <class R>
+ALWAYS_INLINE void butterfly(R (&x)[8]) {
   constexpr float kRoot = 0.70710678118654752f;
   butterfly(x[0], x[2], x[4], x[6]);
   butterfly(x[1], x[3], x[5], x[7]);
-  const Row e0 = x[0], e1 = x[2], e2 = x[4], e3 = x[6], o0 = x[1], o2 = times_i(x[5]);
-  const Row o1 = {kRoot * (x[3].re - x[3].im), kRoot * (x[3].re + x[3].im)};
-  const Row o3 = {-kRoot * (x[7].re + x[7].im), kRoot * (x[7].re - x[7].im)};
-  x[0] = e0 + o0, x[1] = e1 + o1, x[2] = e2 + o2, x[3] = e3 + o3;
-  x[4] = e0 - o0, x[5] = e1 - o1, x[6] = e2 - o2, x[7] = e3 - o3;
+  const R e0 = x[0], e1 = x[2], e2 = x[4], e3 = x[6], o0 = x[1], o2 = x[5];
+  const R o1 = {(x[3].re - x[3].im) * kRoot, (x[3].re + x[3].im) * kRoot};
+  const R o3 = {(x[7].re + x[7].im) * -kRoot, (x[7].re - x[7].im) * kRoot};
+  x[0] = e0 + o0, x[1] = e1 + o1, x[2] = add_turned(e2, o2), x[3] = e3 + o3;
+  x[4] = e0 - o0, x[5] = e1 - o1, x[6] = subtract_turned(e2, o2), x[7] = e3 - o3;
 }
 
-class LaneFft {
+// Rows of type R are multiplied by factors of type Planar<Factor>.
+template <class R, class Factor>
+class LaneTransform {
  public:
   // The size is a power of two, at least 32.
-  explicit LaneFft(Index size) : size_(size), order_(size) {
+  explicit LaneTransform(Index size) : size_(size), order_(size) {
     for (leaf_ = size; leaf_ > 16;) leaf_ /= 8;
     for (Index position = 0; position < size; ++position) {
       Index index = 0, step = 1, rest = position;
@@ -36,12 +45,15 @@ class LaneFft {
     }
     for (Index span = size; span > leaf_; span /= 8)
       for (Index k = 0; k < span / 8; ++k)
-        for (int j = 1; j < 8; ++j) twiddles_.push_back(unit_phasor(double(j * k) / span));
+        for (int j = 1; j < 8; ++j) {
+          const Planar<float> twiddle = unit_phasor(double(j * k) / span);
+          twiddles_.push_back({Factor(twiddle.re), Factor(twiddle.im)});
+        }
   }
 
   // Plans are small, and kept: a search uses the same few sizes throughout.
-  static const LaneFft& of(Index size) {
-    static thread_local std::map<Index, LaneFft> plans;
+  static const LaneTransform& of(Index size) {
+    static thread_local std::map<Index, LaneTransform> plans;
     return plans.try_emplace(size, size).first->second;
   }
 
@@ -51,7 +63,7 @@ class LaneFft {
   // Reads input(position), and calls output(time, value). `work` holds `size` rows; the output
   // may store each value at work[time].
   template <class Input, class Output>
-  void run(Row* work, Input input, Output output) const {
+  ALWAYS_INLINE void run(R* work, Input input, Output output) const {
     const Index eighth = size_ / 8;
     for (int j = 0; j < 8; ++j)
       descend(work, j * eighth, eighth, twiddles_.data() + 7 * eighth, input);
@@ -60,10 +72,10 @@ class LaneFft {
 
  private:
   template <class Output>
-  static ALWAYS_INLINE void combine(const Row* rows, Index eighth, const Planar<float>* twiddles,
+  static ALWAYS_INLINE void combine(const R* rows, Index eighth, const Planar<Factor>* twiddles,
                                     Output output) {
     for (Index k = 0; k < eighth; ++k, twiddles += 7) {
-      Row x[8];
+      R x[8];
       x[0] = rows[k];
 #pragma GCC unroll 8
       for (int j = 1; j < 8; ++j) x[j] = rows[k + j * eighth] * twiddles[j - 1];
@@ -74,9 +86,9 @@ class LaneFft {
   }
 
   template <int Size, class Input>
-  static ALWAYS_INLINE void leaves(Row* work, Index begin, Index end, Input input) {
+  static ALWAYS_INLINE void leaves(R* work, Index begin, Index end, Input input) {
     for (Index base = begin; base < end; base += Size) {
-      Row x[Size];
+      R x[Size];
 #pragma GCC unroll 8
       for (int j = 0; j < Size; ++j) x[j] = input(base + j);
       butterfly(x);
@@ -87,12 +99,12 @@ class LaneFft {
 
   // Two transforms of 8 in turn, since 16 rows at once would not fit the registers.
   template <class Input>
-  static ALWAYS_INLINE void leaves_of_16(Row* work, Index begin, Index end, Input input) {
+  static ALWAYS_INLINE void leaves_of_16(R* work, Index begin, Index end, Input input) {
     constexpr float c = 0.92387953251128674f, s = 0.38268343236508977f, r = 0.70710678118654752f;
     constexpr Planar<float> kTurns[8] = {{1, 0}, {c, s},  {r, r},  {s, c},
                                          {0, 1}, {-s, c}, {-r, r}, {-c, s}};
     for (Index base = begin; base < end; base += 16) {
-      Row even[8], odd[8];
+      R even[8], odd[8];
 #pragma GCC unroll 8
       for (int j = 0; j < 8; ++j) even[j] = input(base + 2 * j);
       butterfly(even);
@@ -101,15 +113,15 @@ class LaneFft {
       butterfly(odd);
 #pragma GCC unroll 8
       for (int j = 0; j < 8; ++j) {
-        const Row turned = j == 0 ? odd[0] : j == 4 ? times_i(odd[4]) : odd[j] * kTurns[j];
-        work[base + j] = even[j] + turned;
-        work[base + j + 8] = even[j] - turned;
+        const R turned = j % 4 ? odd[j] * kTurns[j] : odd[j];
+        work[base + j] = j == 4 ? add_turned(even[j], turned) : even[j] + turned;
+        work[base + j + 8] = j == 4 ? subtract_turned(even[j], turned) : even[j] - turned;
       }
     }
   }
 
   template <class Input>
-  void descend(Row* work, Index base, Index span, const Planar<float>* twiddles,
+  void descend(R* work, Index base, Index span, const Planar<Factor>* twiddles,
                Input input) const {
     if (span > 8 * leaf_) {
       for (int j = 0; j < 8; ++j)
@@ -121,15 +133,17 @@ class LaneFft {
     } else {
       leaves_of_16(work, base, base + span, input);
     }
-    Row* rows = work + base;
+    R* rows = work + base;
     if (span > leaf_)
-      combine(rows, span / 8, twiddles, [rows](Index i, Row value) INLINED { rows[i] = value; });
+      combine(rows, span / 8, twiddles, [rows](Index i, R value) INLINED { rows[i] = value; });
   }
 
   Index size_, leaf_;
   std::vector<std::int32_t> order_;
-  std::vector<Planar<float>> twiddles_;
+  std::vector<Planar<Factor>> twiddles_;
 };
+
+using LaneFft = LaneTransform<Row, float>;
 
 // Replaces `rows` by their forward transform, in the order in which the inverse reads it.
 inline void forward_in_place(const LaneFft& fft, Index size, Row* rows, Row* work) {

@@ -116,8 +116,5 @@ inline void band_peaks(Band band, Complex* work, Index count, float* out) {
     Vector& peak = peaks[time * count >> bits];
     peak = maximum(peak, norm(value));
   });
-  for (Index cell = 0; cell < count; ++cell) {
-    out[cell] = 0;
-    for (Index lane = 0; lane < kLanes; ++lane) out[cell] = std::max(out[cell], peaks[cell][lane]);
-  }
+  for (Index cell = 0; cell < count; ++cell) out[cell] = largest_lane(peaks[cell]);
 }

@@ -33,6 +33,11 @@ template <class A>
 ALWAYS_INLINE A norm(Planar<A> a) { return a.re * a.re + a.im * a.im; }
 ALWAYS_INLINE Planar<float> planar(const Complex& z) { return {z.real(), z.imag()}; }
 ALWAYS_INLINE Vector maximum(Vector a, Vector b) { return a > b ? a : b; }
+ALWAYS_INLINE float largest_lane(Vector a) {
+  float largest = a[0];
+  for (int lane = 1; lane < LANES; ++lane) largest = std::max(largest, a[lane]);
+  return largest;
+}
 ALWAYS_INLINE Index modulo(Index value, Index period) {
   const Index rest = value % period;
   return rest < 0 ? rest + period : rest;
@@ -112,17 +117,14 @@ ALWAYS_INLINE unsigned greater_lanes(Vector a, Vector b) {
 }
 
 // Bit i is set where values[i] is not zero.
-ALWAYS_INLINE unsigned nonzero_of_32(const std::uint16_t* values) {
-#if LANES >= 8
-  const __m256i* source = reinterpret_cast<const __m256i*>(values);
-  const __m256i zero = _mm256_setzero_si256();
-  const __m256i packed = _mm256_packs_epi16(_mm256_cmpeq_epi16(_mm256_loadu_si256(source), zero),
-                                            _mm256_cmpeq_epi16(_mm256_loadu_si256(source + 1), zero));
-  return ~unsigned(_mm256_movemask_epi8(_mm256_permute4x64_epi64(packed, 0xd8)));
+ALWAYS_INLINE unsigned nonzero_lanes(const std::uint32_t* values) {
+#if LANES == 16
+  const __m512i loaded = _mm512_loadu_si512(values);
+  return _mm512_test_epi32_mask(loaded, loaded);
+#elif LANES == 8
+  return _mm256_movemask_ps(Vector(Integers(load(values)) != 0));
 #else
-  unsigned bits = 0;
-  for (int i = 0; i < 32; ++i) bits |= unsigned(values[i] != 0) << i;
-  return bits;
+  return (values[0] != 0) | (values[1] != 0) << 1 | (values[2] != 0) << 2 | (values[3] != 0) << 3;
 #endif
 }
 
