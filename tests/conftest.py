@@ -4,6 +4,9 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+# Stock runs in forks of this process, and OpenMP hangs in a fork once it has started threads.
+os.environ.update(dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"], "1"))
+
 settings.register_profile(
     "seeded",
     derandomize=True,
