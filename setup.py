@@ -29,6 +29,8 @@ native = Extension(
         "-ffp-contract=fast",
         "-fno-math-errno",
         "-Wno-psabi",
+        "-Wno-uninitialized",  # GCC 12 warns of its own AVX-512 header
+        "-Wno-maybe-uninitialized",
     ],
 )
 

@@ -42,32 +42,38 @@ class ScanModel:
             2j * np.pi * np.outer(cycles, np.arange(1 - SCAN_REACH, SCAN_REACH + 1))
         )
         weighted = at_neighbours.conj().T * (typical / typical.sum())
-        covariance = weighted @ at_neighbours + 1e-3 * np.eye(2 * SCAN_REACH)
-        #: From the neighbouring scan samples, to each data sample up to the next scan sample.
-        self._weights = np.linalg.solve(covariance, weighted @ self._at_offsets[:, :-1])
+        covariance, wanted = weighted @ at_neighbours, weighted @ self._at_offsets[:, :-1]
+        # With a ridge of 1 no weight can exceed 1, so the kernel's limit is always met.
+        for ridge in (1e-3, 3e-2, 1):
+            #: From the neighbouring scan samples, to each data sample up to the next scan sample.
+            self._weights = np.linalg.solve(covariance + ridge * np.eye(len(wanted)), wanted)
+            if np.abs(self._weights).max() < 2:
+                break
         self._responses = at_neighbours @ self._weights * self._at_offsets[:, :-1].conj()
-
-    @property
-    def interpolator(self) -> Values:
-        """The weights laid out for the data samples on both sides of a scan sample."""
-        before = np.pad(self._weights[:, 1:], ((0, 1), (0, 0)))
-        after = np.pad(self._weights, ((1, 0), (0, 0)))
-        return np.hstack([before, after]).astype(np.complex64, order="C")
 
     def gates(
         self, spectra: NDArray, error: float, threshold: float, miss_probability: float
-    ) -> tuple[float, float]:
-        """The first and second gate, in SNR, that are safe for every row of ``spectra``.
+    ) -> tuple[float, NDArray[np.float64]]:
+        """The first gate, and the second for each data sample from a scan sample on, in SNR.
 
-        Each row is a member's share of its SNR squared at the scanned frequencies. ``error`` is
-        the largest share by which a scan filter departs from the template.
+        They are safe for every row of ``spectra``: a member's share of its SNR squared at the
+        scanned frequencies. ``error`` is the largest share by which a scan filter is off.
         """
         error = max(error, 1e-5)
-        signal = threshold * (1 - error)
+        signal, first_share = threshold * (1 - error), _FIRST_SHARE * miss_probability
         return (
-            self._first_gate(spectra, error, signal, _FIRST_SHARE * miss_probability),
-            self._second_gate(spectra, error, signal, (1 - _FIRST_SHARE) * miss_probability),
+            self._first_gate(spectra, error, signal, first_share),
+            self._second_gates(spectra, error, signal, miss_probability - first_share),
         )
+
+    def interpolator(self, second_gates: NDArray[np.float64]) -> Values:
+        """Weights for the data samples on both sides of a scan sample, all for the lowest gate."""
+        lowest = max(second_gates.min(), 1)
+        weights = self._weights * (lowest / np.maximum(second_gates, lowest))
+        laid_out = np.zeros((len(weights) + 1, 2 * len(second_gates) - 1), dtype=np.complex64)
+        laid_out[:-1, : len(second_gates) - 1] = weights[:, 1:]
+        laid_out[1:, len(second_gates) - 1 :] = weights
+        return laid_out
 
     def _first_gate(self, spectra: NDArray, error: float, signal: float, allowed: float) -> float:
         overlaps = spectra @ self._at_offsets
@@ -87,18 +93,14 @@ class ScanModel:
         scores = (trials - means) / sigmas
         between = _both_below(scores[:, :, near], scores[:, :, far], correlation)
         missed = (ndtr(scores[:, :, 0]) + between.sum(axis=2)) / (overlaps.shape[1] - 1)
-        return _highest_allowed(trials, missed, allowed)
+        # The first trial is safe by construction.
+        passing = int(np.count_nonzero(missed.max(axis=1) <= allowed))
+        return float(trials[max(passing - 1, 0), 0, 0])
 
-    def _second_gate(self, spectra: NDArray, error: float, signal: float, allowed: float) -> float:
+    def _second_gates(
+        self, spectra: NDArray, error: float, signal: float, allowed: float
+    ) -> NDArray:
         overlaps = np.abs(spectra @ self._responses)
         gains = np.abs(self._responses) ** 2
         variances = np.maximum(spectra @ gains - overlaps**2, 0) + error * gains.max(axis=0)
-        means, sigmas = signal * overlaps, np.sqrt(variances)
-        trials = np.min(means + ndtri(allowed) * sigmas) + 0.25 * _TRIAL_GATES
-        return _highest_allowed(trials, ndtr((trials - means) / sigmas).mean(axis=2), allowed)
-
-
-def _highest_allowed(trials: NDArray, missed: NDArray, allowed: float) -> float:
-    """The first trial is safe by construction."""
-    passing = int(np.count_nonzero(missed.max(axis=1) <= allowed))
-    return float(trials[max(passing - 1, 0), 0, 0])
+        return np.min(signal * overlaps + ndtri(allowed) * np.sqrt(variances), axis=0)

@@ -73,5 +73,9 @@ class ReferenceSeries:
 
     def in_band(self, first: int, stop: int, decimation: int) -> Values:
         """The series of bins ``first:stop`` alone, at every ``decimation``-th sample."""
+        if decimation == self.members.group.stride and (first, stop) == self.aligned(
+            *self.members.band
+        ):
+            return self.planes[0]
         out = self.workspace.take("scan", self.members.length // decimation)
         return band_series(self.spectrum, first, stop, 0, self.workspace, out)

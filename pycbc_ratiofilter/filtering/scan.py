@@ -11,7 +11,7 @@ from pycbc_ratiofilter.bank.weights import NoiseWeights
 from pycbc_ratiofilter.filtering.gates import ScanModel
 from pycbc_ratiofilter.filtering.members import Members
 from pycbc_ratiofilter.filtering.reference import ReferenceSeries
-from pycbc_ratiofilter.filtering.scan_plan import ScanPlan, node_range, sum_cost
+from pycbc_ratiofilter.filtering.scan_plan import DENSE_COST, ScanPlan, node_range, sum_cost
 from pycbc_ratiofilter.filtering.watch import excess, spread_over_filters
 from pycbc_ratiofilter.kernels import active_kernels
 from pycbc_ratiofilter.kernels.records import (
@@ -24,11 +24,12 @@ from pycbc_ratiofilter.kernels.records import (
     Span,
 )
 from pycbc_ratiofilter.kernels.transforms import cell_maxima
+from pycbc_ratiofilter.waveforms.chirp import phasors
 
-#: The cost of each sample where all are computed, in the units of `scan_plan`.
-_DENSE_COST = 1.2
 #: Candidates are counted over this many cells, since a shorter stretch does not pay for a block.
 _CROWD_CELLS = 8
+#: In Hz.
+_FADE = 20.0
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,6 @@ class Scanner:
         typical = (table[self._extremes] / kept[self._extremes, None]).mean(axis=0) * at_nodes
         cycles = frequencies * plan.decimation / members.group.sample_rate
         self._model = ScanModel(cycles, plan.decimation, typical)
-        self._interpolator = self._model.interpolator
 
     def _node_weights(self, weights: NoiseWeights) -> NDArray[np.float32]:
         power = self.members.power
@@ -89,8 +89,15 @@ class Scanner:
         turns = np.exp(2j * np.pi / whole * np.arange(whole)).astype(np.complex64)
         wanted = turns.take(np.outer(advance, nodes) & (whole - 1))
         wanted *= group.coarse_responses[:, self._nodes]
+        # A step at the bottom of the band would ring beyond the window. Where the circle of
+        # frequencies has room, the response carries on downwards and fades.
+        fading = min(size - len(nodes), int(_FADE / self.members.power.spacing))
+        below = np.arange(fading, 0, -1)
+        phases = np.angle(wanted[:, :1] * wanted[:, 1:2].conj()) * below / (2 * np.pi)
+        fade = wanted[:, :1] * phasors(phases) * np.cos(np.pi / 2 * below / (fading + 1)) ** 2
+        unused = np.zeros((len(group), size - len(nodes) - fading), dtype=np.complex64)
         start = nodes[0] % size
-        circle = np.roll(np.pad(wanted, ((0, 0), (0, size - len(nodes)))), start, axis=1)
+        circle = np.roll(np.hstack([wanted, unused, fade], dtype=np.complex64), start, axis=1)
         ducc0.fft.c2c(circle, axes=(1,), forward=False, inorm=2, out=circle)
         taps = circle[:, : plan.taps].flatten()
         circle[:, : plan.taps] = 0
@@ -107,12 +114,13 @@ class Scanner:
         spectra = members.power.table[self._extremes, self._nodes] * at_nodes
         # The coarse grid folds part of what is cut from a filter back into it, unseen.
         errors = 1.5 * (self._squared_errors @ at_nodes) / noise.variances + noise.strip_shares
-        first_gate, second_gate = self._model.gates(
+        first_gate, second_gates = self._model.gates(
             spectra / noise.variances[self._extremes, None],
             float(errors.max()) + ROUNDING_VARIANCE * plan.block,
             noise.threshold,
             noise.miss_probability,
         )
+        second_gate = second_gates.min()
 
         series = reference.in_band(plan.first, plan.stop, plan.decimation)
         cells = len(noise.slack)
@@ -122,7 +130,7 @@ class Scanner:
         slack = noise.slack + spread_over_filters(members, loudness)
 
         # The reference is much like any member, so it shows where candidates will be many.
-        affordable = _DENSE_COST / sum_cost(members)
+        affordable = DENSE_COST / sum_cost(members)
         passing = np.flatnonzero(levels > np.float32(second_gate * unit)) * cells // len(levels)
         crowd = np.bincount(passing, minlength=cells) * (cells / len(levels))
         crowded = uniform_filter1d(crowd, _CROWD_CELLS, mode="wrap") > affordable
@@ -133,7 +141,7 @@ class Scanner:
         starts, block_slack = self._lay_blocks(span, np.where(dense, -np.inf, slack))
         scale = (np.sqrt(noise.variances) / (4 * members.delta_f)).astype(np.float32)
         gates = Gates(
-            self._interpolator,
+            self._model.interpolator(second_gates),
             scale,
             (first_gate - block_slack).astype(np.float32),
             (second_gate - block_slack).astype(np.float32),

@@ -13,10 +13,12 @@ from pycbc_ratiofilter.kernels.transforms import BAND_ALIGNMENT
 
 # Nanoseconds on one AVX-512 core. Only their ratios matter, and every processor gets one plan.
 #: For each sample of a block, by its size: larger blocks overlap less, and leave the cache.
-BLOCK_COSTS = {256: 0.2, 512: 0.2, 1024: 0.23, 2048: 0.27, 4096: 0.33, 8192: 0.5}
+BLOCK_COSTS = {256: 0.18, 512: 0.18, 1024: 0.18, 2048: 0.25, 4096: 0.33, 8192: 0.6}
 BLOCK_COSTS |= {2**power: 0.1 * power - 0.7 for power in range(14, 19)}
-HIT_COST = 14.0
-SUM_COST, SUM_COST_PER_TAP = 20.0, 0.06
+HIT_COST = 18.0
+SUM_COST, SUM_COST_PER_TAP = 30.0, 0.1
+#: For each sample where all are computed, in single precision.
+DENSE_COST = 1.2
 
 _DECIMATIONS = (2, 4, 8, 16, 32)
 #: Where the scan may start, over the lowest frequency: delays, and so filters, shrink fast.
@@ -86,7 +88,7 @@ def plan_scan(
     typical /= typical.sum()
 
     plan = None
-    cheapest = group.stride * best_block(group.tap_counts.max(), samples / group.stride)[1]
+    cheapest = DENSE_COST * samples
     for decimation in _DECIMATIONS:
         width = members.length // decimation
         rate = group.sample_rate / decimation
@@ -147,6 +149,6 @@ def _cost_after_gates(
     rough = np.add.reduceat(spectrum, starts)
     cycles = frequencies * plan.decimation / members.group.sample_rate
     model = ScanModel(cycles, min(plan.decimation, 4), rough)
-    gates = model.gates(rough[None], 3e-3, threshold, miss_probability)
-    hits, sums = np.exp(-(np.maximum(gates, 0) ** 2) / (2 * rough.sum()))
+    first, second = model.gates(rough[None], 2e-3, threshold, miss_probability)
+    hits, sums = np.exp(-(np.maximum([first, second.mean()], 0) ** 2) / (2 * rough.sum()))
     return HIT_COST * hits / plan.decimation + sum_cost(members) * sums

@@ -191,6 +191,7 @@ cdef class Kernels:
         cdef cpp.Samples found
         taps, offsets = gates.interpolator.shape
         require(taps == 2 * cpp.kScanReach + 1 and offsets % 2 and offsets < 64, "interpolator")
+        require(np.abs(gates.interpolator).max() < 2.5, "interpolation weights")
         self.table.scan(
             scanned, members, check_longest(members, longest, scanned.size - 2 * cpp.kScanReach),
             cpp.Gates((offsets + 1) // 2, values_of(flat(gates.interpolator), 0),

@@ -58,7 +58,8 @@ constexpr Index kScanReach = 4;
 
 struct Gates {
   Index decimation;  // data samples for each scan sample: at most 32
-  // [2 * kScanReach + 1][2 * decimation - 1]: from scan samples to the data samples between them
+  // [2 * kScanReach + 1][2 * decimation - 1]: from scan samples to the data samples between them,
+  // each under 2.5 in magnitude
   const Complex* interpolator;
   const float* scale;   // for each member: the value of SNR 1
   const float* first;   // for each block, in SNR; negative skips the block

@@ -1,13 +1,13 @@
 // Filtering a block in 16-bit arithmetic, which puts twice as many members in a vector.
 // SNR 1 is 2048 steps, so rounding adds a variance of under 0.4 * size / 2048^2 to the series:
-// ROUNDING_VARIANCE, which the gates allow for. A block that nears saturation is refused.
+// ROUNDING_VARIANCE, which the gates allow for. A block that might overflow is refused.
 
 #if LANES == 16
 using Shorts = __m512i;
-#define SHORTS(operation) _mm512_##operation
+#define SIMD(operation) _mm512_##operation
 #else
 using Shorts = __m256i;
-#define SHORTS(operation) _mm256_##operation
+#define SIMD(operation) _mm256_##operation
 #endif
 
 typedef std::uint32_t Unsigned __attribute__((vector_size(4 * LANES)));
@@ -25,26 +25,42 @@ struct Fraction {
 struct Fixed {
   Shorts steps;
 };
-ALWAYS_INLINE Fixed operator+(Fixed a, Fixed b) { return {SHORTS(adds_epi16)(a.steps, b.steps)}; }
-ALWAYS_INLINE Fixed operator-(Fixed a, Fixed b) { return {SHORTS(subs_epi16)(a.steps, b.steps)}; }
-ALWAYS_INLINE Fixed operator*(Fixed a, Fixed b) { return {SHORTS(mulhrs_epi16)(a.steps, b.steps)}; }
-ALWAYS_INLINE Fixed operator*(Fixed a, Fraction b) { return a * Fixed{SHORTS(set1_epi32)(b.twice)}; }
-ALWAYS_INLINE Fixed operator*(Fixed a, float b) { return a * Fraction(b); }
+// Adds more slowly, but stops at the end of its range.
+struct Saturating : Fixed {};
+ALWAYS_INLINE Fixed operator+(Fixed a, Fixed b) { return {SIMD(add_epi16)(a.steps, b.steps)}; }
+ALWAYS_INLINE Fixed operator-(Fixed a, Fixed b) { return {SIMD(sub_epi16)(a.steps, b.steps)}; }
+ALWAYS_INLINE Saturating operator+(Saturating a, Saturating b) {
+  return {SIMD(adds_epi16)(a.steps, b.steps)};
+}
+ALWAYS_INLINE Saturating operator-(Saturating a, Saturating b) {
+  return {SIMD(subs_epi16)(a.steps, b.steps)};
+}
+template <class Kind>
+using IfFixed = std::enable_if_t<std::is_base_of_v<Fixed, Kind>, Kind>;
+template <class Kind>
+ALWAYS_INLINE IfFixed<Kind> operator*(Kind a, Kind b) {
+  return {SIMD(mulhrs_epi16)(a.steps, b.steps)};
+}
+template <class Kind>
+ALWAYS_INLINE IfFixed<Kind> operator*(Kind a, Fraction b) {
+  return a * Kind{SIMD(set1_epi32)(b.twice)};
+}
+template <class Kind>
+ALWAYS_INLINE IfFixed<Kind> operator*(Kind a, float b) { return a * Fraction(b); }
 using FixedRow = Planar<Fixed>;
+using FixedFft = LaneTransform<FixedRow, Fraction, Planar<Saturating>>;
 
 // The low 16 bits of each lane are its value, rounded.
 ALWAYS_INLINE Integers rounded(Vector value) { return Integers(value + 12582912.f); }
 
 class FixedFilters {
  public:
-  // SNR 1 in steps, and in what sample() returns.
-  static constexpr float kUnit = 2048, kSampleUnit = 65536 * kUnit;
   // Each lane has this many bits in a row's hits, of which the lowest is set.
   static constexpr int kBitsPerLane = 16 / LANES;
 
   explicit FixedFilters(Blocks blocks)
-      : blocks_(blocks), fft_(LaneTransform<FixedRow, Fraction>::of(blocks.size)),
-        responses_(blocks.size), series_(blocks.size), spectrum_(blocks.size) {}
+      : blocks_(blocks), fft_(FixedFft::of(blocks.size)), responses_(blocks.size),
+        series_(blocks.size), spectrum_(blocks.size), bounds_(blocks.count, -1) {}
 
   // Takes two sets of responses, each lane divided by its scale.
   void take(const Row* low, Vector low_scale, const Row* high, Vector high_scale) {
@@ -65,40 +81,64 @@ class FixedFilters {
 
   // Marks in `hits` the lanes of each row that exceed an SNR. False if the block is too loud.
   bool apply(Index block, float snr, std::uint32_t* hits) {
-    if (!take_spectrum(blocks_.spectra + block * blocks_.size)) return false;
+    if (!(bound_before_last_pass(block) * spectrum_gain_ < kLoudest)) return false;
+    take_spectrum(blocks_.spectra + block * blocks_.size);
     const FixedRow* responses = responses_.get();
     const Planar<Fraction>* spectrum = spectrum_.get();
     FixedRow* series = series_.get();
-    const Shorts gate = SHORTS(set1_epi16)(power_of(std::min(snr * kUnit, kLoudest)));
+    const Shorts gate = SIMD(set1_epi16)(power_of(std::min(snr * kUnit, kLoudest)));
     Shorts peak = {};
     fft_.run(
         series, [=](Index i) INLINED { return responses[i] * spectrum[i]; },
-        [=, &peak](Index row, FixedRow value) INLINED {
+        [=, &peak](Index row, Planar<Saturating> value) INLINED {
           // Side by side, a sample's two parts take one load.
-          series[row] = {{SHORTS(unpacklo_epi16)(value.re.steps, value.im.steps)},
-                         {SHORTS(unpackhi_epi16)(value.re.steps, value.im.steps)}};
+          series[row] = {{SIMD(unpacklo_epi16)(value.re.steps, value.im.steps)},
+                         {SIMD(unpackhi_epi16)(value.re.steps, value.im.steps)}};
           const Shorts power = norm(value).steps;
           // Unsigned, because the square of the lowest value wraps to a negative one.
-          peak = SHORTS(max_epu16)(peak, power);
+          peak = SIMD(max_epu16)(peak, power);
           hits[row] = greater(power, gate);
         });
-    const Shorts over = SHORTS(subs_epu16)(peak, SHORTS(set1_epi16)(power_of(kLoudest)));
-    return !greater(SHORTS(min_epu16)(over, SHORTS(set1_epi16)(1)), Shorts{});
+    const Shorts over = SIMD(subs_epu16)(peak, SIMD(set1_epi16)(power_of(kLoudest)));
+    return !greater(SIMD(min_epu16)(over, SIMD(set1_epi16)(1)), Shorts{});
   }
 
-  // A sample of the last block, in every lane.
-  ALWAYS_INLINE Row sample(Index row, Index lane) const {
+  // A sample of the last block, with its two parts side by side in every lane.
+  ALWAYS_INLINE Shorts sample(Index row, Index lane) const {
     const Index place = lane / 4 % 2 * kLanes + lane / 8 * 4 + lane % 4;
     std::int32_t both;
     __builtin_memcpy(&both, reinterpret_cast<const char*>(&series_[row]) + 4 * place, 4);
-    // The real part, left in the low bits of the imaginary one, adds less than a step to it.
-    const Integers im = Integers{} + both, re = Integers(Unsigned(im) << 16);
-    return {__builtin_convertvector(re, Vector), __builtin_convertvector(im, Vector)};
+    return SIMD(set1_epi32)(both);
+  }
+
+  // Interpolation weights as sample() is multiplied by them. Nine under 2.5 cannot overflow a sum.
+  static FixedRow paired(Row weights) {
+    const Unsigned re = Unsigned(rounded(weights.re * kWeightUnit)) & 0xffff;
+    const Unsigned im = Unsigned(rounded(weights.im * kWeightUnit)) & 0xffff;
+    return {{Shorts(re | -im << 16)}, {Shorts(im | re << 16)}};
+  }
+
+  // The squared magnitude, in SNR, of the sum of weights[tap] times the samples from `row` on.
+  template <int Taps>
+  ALWAYS_INLINE Vector interpolated_power(const FixedRow* weights, Index row, Index lane) const {
+    Unsigned re = {}, im = {};
+#pragma GCC unroll 16
+    for (int tap = 0; tap < Taps; ++tap) {
+      const Shorts both = sample(row + tap, lane);
+      re += Unsigned(SIMD(madd_epi16)(both, weights[tap].re.steps));
+      im += Unsigned(SIMD(madd_epi16)(both, weights[tap].im.steps));
+    }
+    const Row sum = {__builtin_convertvector(Integers(re), Vector),
+                     __builtin_convertvector(Integers(im), Vector)};
+    return norm(sum) * (1 / (kUnit * kUnit * kWeightUnit * kWeightUnit));
   }
 
  private:
-  // No sum saturated if no sample, all of which it feeds, reaches this.
-  static constexpr float kLoudest = 20000;
+  // SNR 1, and a weight of 1, in steps.
+  static constexpr float kUnit = 2048, kWeightUnit = 4000;
+  // Under this magnitude, a value's two parts can be added. A sum in the last pass that did
+  // saturate makes some sample larger still.
+  static constexpr float kLoudest = 22000;
 
   static ALWAYS_INLINE std::int16_t power_of(float steps) {
     return std::int16_t(steps * steps / 32768);
@@ -119,20 +159,34 @@ class FixedFilters {
     return {Shorts(load(halves))};
   }
 
-  bool take_spectrum(const Complex* spectrum) {
-    Vector peak = {};
+  // No response exceeds 1, so no sum exceeds the magnitudes of its eighth of the spectrum.
+  float bound_before_last_pass(Index block) {
+    float& bound = bounds_[block];
+    if (bound >= 0) return bound;
+    const Complex* spectrum = blocks_.spectra + block * blocks_.size;
+    for (int eighth = 0; eighth < 8; ++eighth) {
+      Vector twice = {};
+      for (Index i = 0; i < blocks_.size / 8; i += kLanes / 2, spectrum += kLanes / 2) {
+        const Vector squares = load(spectrum) * load(spectrum);
+        twice += SIMD(sqrt_ps)(squares + exchange<1>(squares, EachLane{}));
+      }
+      bound = std::max(bound, add_lanes<1>(twice)[0] / 2);
+    }
+    return bound;
+  }
+
+  void take_spectrum(const Complex* spectrum) {
     for (Index i = 0; i < blocks_.size; i += kLanes / 2) {
-      const Vector value = load(spectrum + i) * spectrum_gain_;
-      peak = maximum(peak, value * value);
-      const Unsigned steps = Unsigned(rounded(value)) & 0xffff, twice = steps | steps << 16;
+      const Unsigned steps = Unsigned(rounded(load(spectrum + i) * spectrum_gain_)) & 0xffff;
+      const Unsigned twice = steps | steps << 16;
       __builtin_memcpy(static_cast<void*>(&spectrum_[i]), &twice, sizeof twice);
     }
-    return largest_lane(peak) < kLoudest * kLoudest;
   }
 
   Blocks blocks_;
-  const LaneTransform<FixedRow, Fraction>& fft_;
+  const FixedFft& fft_;
   Buffer<FixedRow> responses_, series_;
   Buffer<Planar<Fraction>> spectrum_;
+  std::vector<float> bounds_;
   float spectrum_gain_ = 0;
 };

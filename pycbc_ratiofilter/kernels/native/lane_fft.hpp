@@ -28,8 +28,9 @@ ALWAYS_INLINE void butterfly(R (&x)[8]) {
   x[4] = e0 - o0, x[5] = e1 - o1, x[6] = subtract_turned(e2, o2), x[7] = e3 - o3;
 }
 
-// Rows of type R are multiplied by factors of type Planar<Factor>.
-template <class R, class Factor>
+// Rows of type R are multiplied by factors of type Planar<Factor>. The last pass, which joins eight
+// transforms of consecutive positions, adds in the type Last.
+template <class R, class Factor, class Last = R>
 class LaneTransform {
  public:
   // The size is a power of two, at least 32.
@@ -67,18 +68,20 @@ class LaneTransform {
     const Index eighth = size_ / 8;
     for (int j = 0; j < 8; ++j)
       descend(work, j * eighth, eighth, twiddles_.data() + 7 * eighth, input);
-    combine(work, eighth, twiddles_.data(), output);
+    combine<Last>(work, eighth, twiddles_.data(), output);
   }
 
  private:
-  template <class Output>
+  template <class Sum, class Output>
   static ALWAYS_INLINE void combine(const R* rows, Index eighth, const Planar<Factor>* twiddles,
                                     Output output) {
     for (Index k = 0; k < eighth; ++k, twiddles += 7) {
-      R x[8];
-      x[0] = rows[k];
+      Sum x[8];
 #pragma GCC unroll 8
-      for (int j = 1; j < 8; ++j) x[j] = rows[k + j * eighth] * twiddles[j - 1];
+      for (int j = 0; j < 8; ++j) {
+        const R row = j ? rows[k + j * eighth] * twiddles[j - 1] : rows[k];
+        x[j] = {{row.re}, {row.im}};
+      }
       butterfly(x);
 #pragma GCC unroll 8
       for (int j = 0; j < 8; ++j) output(k + j * eighth, x[j]);
@@ -135,7 +138,7 @@ class LaneTransform {
     }
     R* rows = work + base;
     if (span > leaf_)
-      combine(rows, span / 8, twiddles, [rows](Index i, R value) INLINED { rows[i] = value; });
+      combine<R>(rows, span / 8, twiddles, [rows](Index i, R value) INLINED { rows[i] = value; });
   }
 
   Index size_, leaf_;

@@ -5,6 +5,7 @@
 #include <cmath>
 #include <map>
 #include <new>
+#include <type_traits>
 #include <utility>
 
 #include "api.hpp"

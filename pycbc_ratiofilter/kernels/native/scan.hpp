@@ -5,19 +5,13 @@ class SecondGate {
  public:
   SecondGate(Blocks blocks, Index longest, Gates gates, Span span)
       : starts_(blocks.starts), begin_(longest - 1 + kScanReach), end_(blocks.size - kScanReach),
-        decimation_(gates.decimation), vectors_((2 * decimation_ + kLanes - 2) / kLanes),
-        span_(span), weights_(vectors_ * kTaps), rows_(blocks.size),
-        passed_(2 * kLanes * blocks.size) {
-    const Index offsets = 2 * decimation_ - 1;
-    for (Index vector = 0; vector < vectors_; ++vector)
-      for (Index tap = 0; tap < kTaps; ++tap)
-        weights_[vector * kTaps + tap] = load_row(
-            gates.interpolator + tap * offsets + vector * kLanes, offsets - vector * kLanes);
-  }
+        decimation_(gates.decimation), span_(span), rows_(blocks.size),
+        passed_(2 * kLanes * blocks.size) {}
 
-  // Bit `BitsPerLane * lane` of hits[row] marks a sample(row, lane). The other arrays go by lane.
-  template <int BitsPerLane, class Sample>
-  void run(Index block, const std::uint32_t* hits, Sample sample, const float* squared_gates,
+  // Bit `BitsPerLane * lane` of hits[row] marks a hit. The data samples around it are one to a
+  // lane of `vectors` vectors, and passes(vector, row, lane) has a bit for each that passes.
+  template <int BitsPerLane, class Passes>
+  void run(Index block, const std::uint32_t* hits, Index vectors, Passes passes,
            const Index* first_tap, std::vector<Index>* found) {
     // In three passes, so that the arithmetic is not held up by unpredictable branches.
     const Index row_count = list_rows(hits);
@@ -28,7 +22,9 @@ class SecondGate {
     Index kept = 0;
     for (Index i = 0; i < count; ++i) {
       const std::int32_t row = passed_[i].row, lane = passed_[i].lane;
-      const std::uint64_t offsets = estimate(sample, row, lane, squared_gates[lane]);
+      std::uint64_t offsets = 0;
+      for (Index vector = 0; vector < vectors; ++vector)
+        offsets |= std::uint64_t(passes(vector, row, lane)) << vector * kLanes;
       passed_[kept] = {offsets, row, lane};
       kept += offsets != 0;
     }
@@ -50,7 +46,6 @@ class SecondGate {
     std::uint64_t offsets;
     std::int32_t row, lane;
   };
-  static constexpr Index kTaps = 2 * kScanReach + 1;
 
   Index list_rows(const std::uint32_t* hits) {
     Index count = 0;
@@ -64,76 +59,111 @@ class SecondGate {
     return count;
   }
 
-  // One data sample around the hit in each lane. Returns a bit for each that passes.
-  template <class Sample>
-  ALWAYS_INLINE std::uint64_t estimate(Sample sample, Index row, Index lane, float gate) const {
-    std::uint64_t offsets = 0;
-    for (Index vector = 0; vector < vectors_; ++vector) {
-      Row sums[3] = {};
-#pragma GCC unroll 16
-      for (Index tap = 0; tap < kTaps; ++tap)
-        sums[tap % 3] = multiply_add(weights_[vector * kTaps + tap],
-                                     sample(row + tap - kScanReach, lane), sums[tap % 3]);
-      const unsigned above = greater_lanes(norm(sums[0] + sums[1] + sums[2]), Vector{} + gate);
-      offsets |= std::uint64_t(above) << vector * kLanes;
-    }
-    return offsets;
-  }
-
   const Index* starts_;
-  Index begin_, end_, decimation_, vectors_;
+  Index begin_, end_, decimation_;
   Span span_;
-  Buffer<Row> weights_;
   Buffer<std::int32_t> rows_;
   Buffer<Passed> passed_;
 };
 
+constexpr int kScanTaps = 2 * kScanReach + 1;
+
+// The squared magnitude of the sum of weights[tap] times one lane of rows[tap].
+ALWAYS_INLINE Vector interpolated_power(const Row* weights, const Row* rows, Index lane) {
+  Row sums[3] = {};
+#pragma GCC unroll 16
+  for (int tap = 0; tap < kScanTaps; ++tap)
+    sums[tap % 3] = multiply_add(weights[tap], lane_of(rows[tap], lane), sums[tap % 3]);
+  return norm(sums[0] + sums[1] + sums[2]);
+}
+
+// Scans up to two vectors of members at a time: together in 16 bits if it can, else in turn.
+class Scanner {
+ public:
+  Scanner(Blocks blocks, Index longest, Gates gates, Span span)
+      : gates_(gates), vectors_((2 * gates.decimation + kLanes - 2) / kLanes),
+        halves_{LaneFilters(blocks), LaneFilters(blocks)}, second_gate_(blocks, longest, gates, span),
+        hits_(blocks.size), weights_(vectors_ * kScanTaps)
+#if LANES >= 8
+        , fixed_(blocks), fixed_weights_(vectors_ * kScanTaps)
+#endif
+  {
+    const Index offsets = 2 * gates.decimation - 1;
+    for (Index i = 0; i < vectors_ * kScanTaps; ++i) {
+      const Index offset = i / kScanTaps * kLanes;
+      weights_[i] = load_row(gates.interpolator + i % kScanTaps * offsets + offset, offsets - offset);
+#if LANES >= 8
+      fixed_weights_[i] = FixedFilters::paired(weights_[i]);
+#endif
+    }
+  }
+
+  void take(Filters filters, Index base) {
+    count_ = std::min(2 * kLanes, filters.count - base);
+    first_tap_ = filters.first_tap + base;
+    for (Index lane = 0; lane < 2 * kLanes; ++lane)
+      scale_[lane] = lane < count_ ? gates_.scale[base + lane] : 1;
+    for (Index at = 0; at < count_; at += kLanes) halves_[at / kLanes].take(filters, base + at);
+#if LANES >= 8
+    if (count_ > kLanes)
+      fixed_.take(halves_[0].responses(), load(scale_), halves_[1].responses(), load(scale_ + kLanes));
+#endif
+  }
+
+  // Adds each member's candidates in the block to found[lane].
+  void scan(Index block, std::vector<Index>* found) {
+    const float first = gates_.first[block], second = gates_.second[block];
+    const Vector second_squared = Vector{} + second * second;
+    std::uint32_t* hits = hits_.get();
+#if LANES >= 8
+    if (count_ > kLanes && fixed_.apply(block, first, hits)) {
+      const auto passes = [&](Index vector, Index row, Index lane) INLINED {
+        const FixedRow* weights = &fixed_weights_[vector * kScanTaps];
+        return greater_lanes(fixed_.interpolated_power<kScanTaps>(weights, row - kScanReach, lane),
+                             second_squared);
+      };
+      return second_gate_.run<FixedFilters::kBitsPerLane>(block, hits, vectors_, passes, first_tap_,
+                                                          found);
+    }
+#endif
+    for (Index at = 0; at < count_; at += kLanes) {
+      LaneFilters& half = halves_[at / kLanes];
+      const Vector squared = load(scale_ + at) * load(scale_ + at), gate = squared * (first * first);
+      half.apply(block,
+                 [=](Index row, Vector power) INLINED { hits[row] = greater_lanes(power, gate); });
+      const auto passes = [&](Index vector, Index row, Index lane) INLINED {
+        const Row* rows = half.series() + row - kScanReach;
+        return greater_lanes(interpolated_power(&weights_[vector * kScanTaps], rows, lane),
+                             second_squared * squared[lane]);
+      };
+      second_gate_.run<1>(block, hits, vectors_, passes, first_tap_ + at, found + at);
+    }
+  }
+
+ private:
+  Gates gates_;
+  Index vectors_, count_ = 0;
+  const Index* first_tap_ = nullptr;
+  float scale_[2 * LANES];
+  LaneFilters halves_[2];
+  SecondGate second_gate_;
+  Buffer<std::uint32_t> hits_;
+  Buffer<Row> weights_;
+#if LANES >= 8
+  FixedFilters fixed_;
+  Buffer<FixedRow> fixed_weights_;
+#endif
+};
+
 inline void scan(Blocks blocks, Filters filters, Index longest, Gates gates, Span span,
                  Samples& out) {
-  LaneFilters halves[2] = {LaneFilters(blocks), LaneFilters(blocks)};
-#if LANES >= 8
-  FixedFilters fixed(blocks);
-#endif
-  SecondGate second_gate(blocks, longest, gates, span);
-  Buffer<std::uint32_t> hit_storage(blocks.size);
-  std::uint32_t* hits = hit_storage.get();
+  Scanner scanner(blocks, longest, gates, span);
   std::vector<Index> found[2 * LANES];
   for (Index base = 0; base < filters.count; base += 2 * kLanes) {
-    const Index count = std::min(2 * kLanes, filters.count - base);
-    float scale[2 * LANES], squared_gates[2 * LANES];
-    for (Index lane = 0; lane < 2 * kLanes; ++lane)
-      scale[lane] = lane < count ? gates.scale[base + lane] : 1;
-    for (Index at = 0; at < count; at += kLanes) halves[at / kLanes].take(filters, base + at);
-#if LANES >= 8
-    if (count > kLanes)
-      fixed.take(halves[0].responses(), load(scale), halves[1].responses(), load(scale + kLanes));
-#endif
-    for (Index block = 0; block < blocks.count; ++block) {
-      const float first = gates.first[block], second = gates.second[block];
-      if (first < 0) continue;
-#if LANES >= 8
-      if (count > kLanes && fixed.apply(block, first, hits)) {
-        const float gate = second * FixedFilters::kSampleUnit;
-        std::fill_n(squared_gates, 2 * kLanes, gate * gate);
-        second_gate.run<FixedFilters::kBitsPerLane>(
-            block, hits, [&](Index row, Index lane) INLINED { return fixed.sample(row, lane); },
-            squared_gates, filters.first_tap + base, found);
-        continue;
-      }
-#endif
-      for (Index at = 0; at < count; at += kLanes) {
-        const Vector squared = load(scale + at) * load(scale + at), gate = squared * (first * first);
-        halves[at / kLanes].apply(
-            block, [=](Index row, Vector power) INLINED { hits[row] = greater_lanes(power, gate); });
-        for (Index lane = 0; lane < kLanes; ++lane)
-          squared_gates[lane] = squared[lane] * (second * second);
-        const Row* series = halves[at / kLanes].series();
-        second_gate.run<1>(
-            block, hits, [=](Index row, Index lane) INLINED { return lane_of(series[row], lane); },
-            squared_gates, filters.first_tap + base + at, found + at);
-      }
-    }
-    for (Index lane = 0; lane < count; ++lane) {
+    scanner.take(filters, base);
+    for (Index block = 0; block < blocks.count; ++block)
+      if (gates.first[block] >= 0) scanner.scan(block, found);
+    for (Index lane = 0; lane < std::min(2 * kLanes, filters.count - base); ++lane) {
       out.members.insert(out.members.end(), found[lane].size(), base + lane);
       out.indices.insert(out.indices.end(), found[lane].begin(), found[lane].end());
       found[lane].clear();
