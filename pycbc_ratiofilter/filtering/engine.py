@@ -25,6 +25,8 @@ from pycbc_ratiofilter.waveforms.templates import Templates
 #: The parts of the scan band, at its bottom and top, that are watched too. The two ends meet in
 #: the scan's samples, so its short filters and its interpolation are poor there.
 _WATCHED_BOTTOM, _WATCHED_TOP = 0.03, 0.12
+#: From this SNR on, it pays to look whether a burst reaches the strips at all.
+_LOOSE_SLACK = 0.5
 #: Members are taken so many at a time, and fewer if they might yield more samples than this.
 _CHUNK_MEMBERS, _CHUNK_SAMPLES = 256, 4_000_000
 
@@ -103,15 +105,15 @@ class GroupFilter:
         self.scanner = plan and Scanner(members, plan, weights)
 
         lowest, highest = members.band
-        below, above = int(members.first.max()), highest
+        below = int(members.first.max())
+        above = int(np.min(self._strips.upper_first, where=self._strips.at_end, initial=highest))
+        self._watch = self._strip_watch = Watch(members, [(lowest, below), (above, highest)])
         if plan:
             width = members.length / plan.decimation
             below = min(plan.first + int(_WATCHED_BOTTOM * width), highest)
-            above = min(
-                plan.first + int((1 - _WATCHED_TOP) * width), highest - (below - plan.first)
-            )
-        above = int(np.min(self._strips.upper_first, where=self._strips.at_end, initial=above))
-        self._watch = Watch(members, [(lowest, below), (above, highest)])
+            top = plan.first + int((1 - _WATCHED_TOP) * width)
+            above = min(above, top, highest - (below - plan.first))
+            self._watch = Watch(members, [(lowest, below), (above, highest)])
 
     def series(self, data: NDArray[np.complex64], workspace: Workspace) -> MemberSeries:
         """The members' correlation with any overwhitened data."""
@@ -128,9 +130,11 @@ class GroupFilter:
             series = self.series(segment.numpy(), workspace)
             planes = series.reference.planes
         with timed("watch"):
-            slack = self._watch.slack(series.reference, weights, variances)
+            strip_slack = slack = self._watch.slack(series.reference, weights, variances)
+            if self.scanner and slack.max() > _LOOSE_SLACK:
+                strip_slack = self._strip_watch.slack(series.reference, weights, variances)
         lower, upper = self._strips.variances(weights)
-        floors = self._floors(norm, variances, (lower + upper) / variances, slack)
+        floors = self._floors(norm, variances, (lower + upper) / variances, strip_slack)
 
         scan = None
         everything = np.ones(cell_count(members), dtype=np.uint8)

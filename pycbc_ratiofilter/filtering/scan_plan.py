@@ -13,7 +13,7 @@ from pycbc_ratiofilter.kernels.transforms import BAND_ALIGNMENT
 
 # Nanoseconds on one AVX-512 core. Only their ratios matter, and every processor gets one plan.
 #: For each sample of a block, by its size: larger blocks overlap less, and leave the cache.
-BLOCK_COSTS = {256: 0.18, 512: 0.18, 1024: 0.18, 2048: 0.25, 4096: 0.33, 8192: 0.6}
+BLOCK_COSTS = {256: 0.2, 512: 0.2, 1024: 0.2, 2048: 0.23, 4096: 0.3, 8192: 0.6}
 BLOCK_COSTS |= {2**power: 0.1 * power - 0.7 for power in range(14, 19)}
 HIT_COST = 18.0
 SUM_COST, SUM_COST_PER_TAP = 30.0, 0.1

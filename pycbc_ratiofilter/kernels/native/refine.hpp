@@ -97,7 +97,7 @@ struct Refinement {
 inline void refine(Planes series, Filters filters, const Index* members, const Index* indices,
                    Index count, Span span, Floors floors, Samples& out) {
   // Neighbouring members peak at the same times, so a few go through the series together.
-  constexpr Index kTogether = 32, kStretch = 16384;
+  constexpr Index kTogether = 80, kStretch = 16384;
   std::vector<Refinement> team(kTogether);
   for (Index position = 0; position < count;) {
     Index size = 0;
