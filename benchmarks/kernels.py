@@ -1,8 +1,8 @@
 """Time the scan and refinement beside the HierarchicalFilter of the matchedfilter package.
 
 Both get one group of the bns bank, one segment's reference series, the threshold and the miss
-probability. The library gets its best block size and time to tune itself, and has only every
-second sample to search. The scan is also set against the core's measured arithmetic peak.
+probability, and search every sample at the data's rate. The library gets its best block size and
+time to tune itself. The scan is also set against the core's measured arithmetic peak.
 """
 
 import argparse
@@ -33,7 +33,7 @@ from pycbc_ratiofilter.stopwatch import Stopwatch
 
 #: Everything from the reference's series to clustered triggers.
 OUR_STAGES = ("watch", "gates", "scan", "refine", "dense", "strips", "cluster")
-LIBRARY_BLOCKS = (2048, 4096, 8192, 16384)
+LIBRARY_BLOCKS = (4096, 8192, 16384)
 MOST_TUNING_RUNS = 60
 REPEATS = 7
 
@@ -67,15 +67,17 @@ def time_library(
     except ImportError as error:
         raise RatioFilterError('Install the library with: pip install -e ".[bench]"') from error
     members, settings = engine.members, engine.settings
-    group, longest = members.group, int(members.group.tap_counts.max())
-    begin = segment.analyze.start // 2 - int(np.median(group.first_tap)) - longest
-    count = (segment.analyze.stop - segment.analyze.start) // 2 + longest
-    series = triggers.series.reference.planes[0].take(begin + np.arange(count), mode="wrap")
+    group, stride = members.group, members.group.stride
+    longest = stride * int(group.tap_counts.max())
+    begin = segment.analyze.start - stride * int(np.median(group.first_tap)) - longest
+    count = segment.analyze.stop - segment.analyze.start + longest
+    series = triggers.series.reference.planes.T.ravel().take(begin + np.arange(count), mode="wrap")
     taps = np.zeros((len(group), block), np.complex64)
-    for member, row in enumerate(taps):
+    for member, row in enumerate(taps[:, ::stride]):
         row[: group.tap_counts[member]] = group.member_taps(member) * triggers.norm[member]
-    weights = NoiseWeights.of(segment.psd).at_nodes(
-        block + 1, group.tap_rate / block, *members.band
+    weights = np.zeros(block + 1)
+    weights[: block // 2 + 1] = NoiseWeights.of(segment.psd).at_nodes(
+        block // 2 + 1, group.sample_rate / block, *members.band
     )
 
     library = HierarchicalFilter(
@@ -90,9 +92,8 @@ def time_library(
     library.set_templates(np.fft.fft(taps).conj().astype(np.complex64))
 
     def search() -> Any:
-        window = settings.cluster_window // 2
         return library.run_series(
-            series, binsize=window, threshold=settings.snr_threshold, raw=True
+            series, binsize=settings.cluster_window, threshold=settings.snr_threshold, raw=True
         )
 
     loudest = float(np.abs(search()[1]).max())
@@ -140,7 +141,7 @@ def measure(bank_folder: Path) -> int:
             theirs = {
                 block: time_library(engine, triggers, segment, block)
                 for block in LIBRARY_BLOCKS
-                if block > 1.2 * group.tap_counts.max()
+                if block > 1.2 * group.stride * group.tap_counts.max()
             }
             block = min(theirs, key=theirs.__getitem__)
             rate = scan_operations(engine, segment) * len(group) / ours["scan"]
