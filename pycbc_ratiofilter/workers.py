@@ -45,16 +45,17 @@ def map_in_order(
 
 
 def _collect(workers: dict[Connection, BaseProcess], tasks: Sequence[int]) -> Generator:
-    waiting, idle = deque(tasks), list(workers)
-    running: dict[Connection, int] = {}
+    # Each worker holds a second task, so that it carries on while our caller is busy.
+    waiting, idle = deque(tasks), deque(2 * list(workers))
+    running: dict[Connection, deque[int]] = {pipe: deque() for pipe in workers}
     finished: dict[int, object] = {}
     try:
         for due in tasks:
             while True:
                 while idle and waiting and len(finished) < _BACKLOG * len(workers):
-                    pipe = idle.pop()
-                    running[pipe] = waiting.popleft()
-                    pipe.send(running[pipe])
+                    pipe = idle.popleft()
+                    running[pipe].append(waiting.popleft())
+                    pipe.send(running[pipe][-1])
                 # Look even when the result is in hand, so that no worker waits on our caller.
                 if not (ready := wait(list(running), timeout=0 if due in finished else None)):
                     break
@@ -62,7 +63,7 @@ def _collect(workers: dict[Connection, BaseProcess], tasks: Sequence[int]) -> Ge
                 result = pipe.recv()
                 if isinstance(result, Exception):
                     raise result
-                finished[running.pop(pipe)] = result
+                finished[running[pipe].popleft()] = result
                 idle.append(pipe)
             yield finished.pop(due)
     except (EOFError, OSError) as error:
