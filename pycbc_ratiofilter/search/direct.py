@@ -22,19 +22,7 @@ class DirectFilter:
 
     @cached_property
     def _control(self) -> MatchedFilterControl:
-        job, opt = self._job, self._job.options
-        return MatchedFilterControl(
-            opt.low_frequency_cutoff,
-            None,
-            opt.snr_threshold,
-            job.segment_samples,
-            job.delta_f,
-            np.complex64,
-            job.segments,
-            job.template_buffer,
-            job.cluster_window > 0,
-            cluster_function=opt.cluster_function,
-        )
+        return self._job.make_control(MatchedFilterControl)
 
     @cached_property
     def _vetoes(self) -> DirectVetoes:

@@ -2,10 +2,10 @@
 
 import argparse
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,6 +26,8 @@ from pycbc_ratiofilter.waveforms.loading import bank_from_cli, generate_template
 from pycbc_ratiofilter.waveforms.templates import Templates
 
 logger = logging.getLogger(__name__)
+
+Control = TypeVar("Control")
 
 
 @dataclass
@@ -65,6 +67,22 @@ class Job:
         """The frequency bins that are filtered."""
         first = int(self.options.low_frequency_cutoff / self.delta_f)
         return slice(first, self.segment_samples // 2)
+
+    def make_control(self, kind: Callable[..., Control], **extra: Any) -> Control:
+        """A ``MatchedFilterControl``, or its stand-in, with ``pycbc_inspiral``'s arguments."""
+        return kind(
+            self.options.low_frequency_cutoff,
+            None,
+            self.options.snr_threshold,
+            self.segment_samples,
+            self.delta_f,
+            np.complex64,
+            self.segments,
+            self.template_buffer,
+            self.cluster_window > 0,
+            cluster_function=self.options.cluster_function,
+            **extra,
+        )
 
     def whitened_spectrum(self, segment: FrequencySeries) -> NDArray[np.complex64]:
         """The segment within `band`, scaled so that each part of a bin has unit variance."""

@@ -18,17 +18,8 @@ class RatioSearch:
     def __init__(self, job: Job) -> None:
         opt = job.options
         self._job = job
-        self._control = RatioFilterControl(
-            opt.low_frequency_cutoff,
-            None,
-            opt.snr_threshold,
-            job.segment_samples,
-            job.delta_f,
-            np.complex64,
-            job.segments,
-            job.template_buffer,
-            job.cluster_window > 0,
-            cluster_function=opt.cluster_function,
+        self._control = job.make_control(
+            RatioFilterControl,
             ratio_design=job.design,
             ratio_miss_probability=opt.ratio_miss_probability,
             ratio_templates=job.templates,
