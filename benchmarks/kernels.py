@@ -18,16 +18,16 @@ import numpy as np
 from benchmarks.runs import ROOT, arguments, processor
 from benchmarks.tables import markdown
 from benchmarks.workloads import BNS
-from pycbc_ratiofilter.bank.design import design_group
-from pycbc_ratiofilter.bank.grouping import group_templates
-from pycbc_ratiofilter.bank.weights import NoiseWeights
 from pycbc_ratiofilter.cli import inspiral
 from pycbc_ratiofilter.cli.common import run_command
+from pycbc_ratiofilter.design.grouping import group_templates
+from pycbc_ratiofilter.design.least_squares import design_group
 from pycbc_ratiofilter.errors import RatioFilterError
 from pycbc_ratiofilter.filtering.engine import FilterSettings, GroupFilter, SegmentTriggers
 from pycbc_ratiofilter.kernels import active_kernels
 from pycbc_ratiofilter.kernels.records import SCAN_REACH
 from pycbc_ratiofilter.kernels.transforms import Workspace
+from pycbc_ratiofilter.noise import NoiseWeights
 from pycbc_ratiofilter.search.job import open_job
 from pycbc_ratiofilter.stopwatch import Stopwatch
 

@@ -23,10 +23,10 @@ from benchmarks.paper_setup import (
     masses_of,
     relative_error,
 )
-from pycbc_ratiofilter.bank.methods import design_filters
-from pycbc_ratiofilter.bank.options import PAPER, DesignOptions
+from pycbc_ratiofilter.design.methods import design_filters
+from pycbc_ratiofilter.design.options import PAPER, DesignOptions
 from pycbc_ratiofilter.errors import InputError
-from pycbc_ratiofilter.filtering.notebook import TemplateGroup, TemplateGroups, template_groups
+from pycbc_ratiofilter.notebook import TemplateGroup, TemplateGroups, template_groups
 
 LIGHTEST, HEAVIEST = 1.0, 3.0
 #: Four chirp masses from 1+1 to 3+3, at each mass ratio that keeps both masses in that range.

@@ -11,9 +11,9 @@ from scipy import fft
 
 from benchmarks.paper_bank import bank_groups
 from benchmarks.paper_setup import Masses, Simulation, masses_of, relative_error
-from pycbc_ratiofilter.bank.options import DesignOptions
-from pycbc_ratiofilter.bank.paper.window import stationary_amplitude
-from pycbc_ratiofilter.filtering.notebook import ratio_filter
+from pycbc_ratiofilter.design.options import DesignOptions
+from pycbc_ratiofilter.design.paper.window import stationary_amplitude
+from pycbc_ratiofilter.notebook import ratio_filter
 
 PAPER_THRESHOLD = DesignOptions.paper_amplitude_threshold
 THRESHOLDS = [10.0 ** (exponent / 2) for exponent in range(2, -11, -1)]

@@ -12,8 +12,8 @@ from pycbc.psd import aLIGOZeroDetHighPower
 from pycbc.types import FrequencySeries, TimeSeries
 from pycbc.waveform import get_fd_waveform
 
-from pycbc_ratiofilter.bank.options import LEAST_SQUARES, PAPER
-from pycbc_ratiofilter.bank.paper.window import LARGEST_LOWER_WIDTH
+from pycbc_ratiofilter.design.options import LEAST_SQUARES, PAPER
+from pycbc_ratiofilter.design.paper.window import LARGEST_LOWER_WIDTH
 
 APPROXIMANT = "TaylorF2"
 INJECTED_SNR = 8

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from pycbc_ratiofilter.errors import RatioFilterError
+from pycbc_ratiofilter.flags import flag
 
 ROOT = Path(__file__).resolve().parents[1]
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
@@ -44,7 +45,7 @@ def arguments(options: Options) -> list[str]:
     for name, value in options.items():
         if value is not None:
             values = () if value is True else value if isinstance(value, tuple) else (value,)
-            words += ["--" + name.replace("_", "-"), *map(str, values)]
+            words += [flag(name), *map(str, values)]
     return words
 
 

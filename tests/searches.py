@@ -15,6 +15,7 @@ from pycbc.inject import InjectionSet
 from pycbc.io import FieldArray
 
 from pycbc_ratiofilter.cli import inspiral
+from pycbc_ratiofilter.flags import flag
 from pycbc_ratiofilter.report.comparison import compare_files
 from pycbc_ratiofilter.search import run
 from pycbc_ratiofilter.search.direct import DirectFilter
@@ -59,7 +60,7 @@ def arguments(**options):
     for name, value in {**DEFAULTS, **options}.items():
         if value is not None:
             values = [] if value is True else value if isinstance(value, list) else [value]
-            words += ["--" + name.replace("_", "-"), *map(str, values)]
+            words += [flag(name), *map(str, values)]
     return words
 
 

@@ -16,21 +16,25 @@ LAUNCHERS = sorted((ROOT / "bin").glob("pycbc_*"))
 #: A layer may import from itself and from those before it.
 LAYERS = [
     "errors",
+    "flags",
     "files",
     "stopwatch",
     "workers",
     "stock",
     "kernels",
+    "noise",
     "waveforms",
+    "design",
     "bank",
     "filtering",
+    "notebook",
     "dropin",
     "vetoes",
     "search",
 ]
 ALLOWED = {layer: set(LAYERS[: number + 1]) for number, layer in enumerate(LAYERS)} | {
-    "report": {"report", "errors", "files", "stock", "waveforms", "bank"},
-    "workflow": {"workflow", "errors", "files", "stock"},
+    "report": {"report", "flags", "design", "errors", "files", "stock", "waveforms", "bank"},
+    "workflow": {"workflow", "flags", "errors", "files", "stock"},
     "cli": {"cli", "report", "workflow", *LAYERS},
     "__init__": set(LAYERS),
 }

@@ -1,1 +1,1 @@
-"""Ratio banks: grouping templates, designing their filters and storing them."""
+"""The ratio bank file, and matching its stored filters to a job."""

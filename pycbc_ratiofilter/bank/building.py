@@ -12,20 +12,19 @@ from pycbc.types import FrequencySeries
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from pycbc_ratiofilter.bank.columns import BankColumns, group_labels, new_bank_file
-from pycbc_ratiofilter.bank.filters import RatioGroup
-from pycbc_ratiofilter.bank.grouping import filtering_cost
 from pycbc_ratiofilter.bank.layout import GROUPING_ATTRIBUTE
-from pycbc_ratiofilter.bank.methods import (
-    design_filters,
-    form_groups,
-    grouping_digest,
-    recorded_groups,
-)
-from pycbc_ratiofilter.bank.options import DesignOptions
+from pycbc_ratiofilter.bank.plain_bank import BankColumns, group_labels, new_bank_file
 from pycbc_ratiofilter.bank.reader import grouping_key
+from pycbc_ratiofilter.bank.recorded_groups import grouping_digest, recorded_groups
 from pycbc_ratiofilter.bank.splitting import Part, split_groups
 from pycbc_ratiofilter.bank.writer import write_ratio_bank
+from pycbc_ratiofilter.design.filters import RatioGroup
+from pycbc_ratiofilter.design.grouping import filtering_cost
+from pycbc_ratiofilter.design.methods import (
+    design_filters,
+    form_groups,
+)
+from pycbc_ratiofilter.design.options import DesignOptions
 from pycbc_ratiofilter.files import atomic_output
 from pycbc_ratiofilter.waveforms.templates import Templates
 from pycbc_ratiofilter.workers import map_in_order

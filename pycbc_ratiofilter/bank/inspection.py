@@ -11,11 +11,11 @@ from pycbc.io import WaveformArray
 from pycbc.types import FrequencySeries
 from pycbc.waveform import FilterBank
 
-from pycbc_ratiofilter.bank.accuracy import error_on_grid, expected_errors, measured_error
-from pycbc_ratiofilter.bank.fit import find_hashes, fit_templates
 from pycbc_ratiofilter.bank.layout import Header
-from pycbc_ratiofilter.bank.options import PAPER, DesignOptions
+from pycbc_ratiofilter.bank.matching import find_hashes, fit_templates
 from pycbc_ratiofilter.bank.reader import RatioBank
+from pycbc_ratiofilter.design.accuracy import error_on_grid, expected_errors, measured_error
+from pycbc_ratiofilter.design.options import PAPER, DesignOptions
 from pycbc_ratiofilter.errors import InputError
 from pycbc_ratiofilter.waveforms.loading import add_waveform_options, bank_from_cli
 from pycbc_ratiofilter.waveforms.templates import Rows, Templates

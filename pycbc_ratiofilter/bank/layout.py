@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pycbc_ratiofilter.bank.options import DesignOptions
+from pycbc_ratiofilter.design.options import DesignOptions
 
 FORMAT_VERSION = 1
 #: The HDF group that holds everything beyond the plain bank.
@@ -21,8 +21,6 @@ GROUP_COLUMN = "ratio_group"
 #: An attribute of a grouped bank, which ties its `GROUP_COLUMN` to the options that made it.
 GROUPING_ATTRIBUTE = "ratio_grouping"
 
-MAX_TAPS = 2**16
-MAX_DELAY = 2**22
 MAX_SAMPLE_RATE = 2**16
 MAX_HEADER_BYTES = 2**20
 
@@ -115,9 +113,3 @@ def checksum(*arrays: NDArray) -> int:
     for array in arrays:
         value = zlib.crc32(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data, value)
     return value
-
-
-def within_limits(first_tap: NDArray[np.integer], tap_counts: NDArray[np.integer]) -> NDArray:
-    """Whether each filter is one that a ratio bank may hold."""
-    delay_fits = (first_tap > -MAX_DELAY) & (first_tap < MAX_DELAY)
-    return delay_fits & (tap_counts >= 1) & (tap_counts <= MAX_TAPS)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pycbc_ratiofilter.bank import layout
-from pycbc_ratiofilter.bank.filters import RatioGroup
+from pycbc_ratiofilter.design.filters import MAX_DELAY, MAX_TAPS, RatioGroup, within_limits
 from pycbc_ratiofilter.errors import InputError
 
 
@@ -182,9 +182,9 @@ class RatioBank:
         templates, header = self.templates, self.header
         members, direct = np.split(templates, [self.group_bounds[-1]])
         _require(
-            layout.within_limits(members["first_tap"], members["tap_count"]),
-            f"a filter is empty, longer than {layout.MAX_TAPS} taps, "
-            f"or delayed by {layout.MAX_DELAY} taps or more",
+            within_limits(members["first_tap"], members["tap_count"]),
+            f"a filter is empty, longer than {MAX_TAPS} taps, "
+            f"or delayed by {MAX_DELAY} taps or more",
         )
         _require(direct["tap_count"] == 0, "a template outside the groups has taps")
         _require(self._tap_bounds[-1] == len(self._taps), "its taps do not match its filters")

@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 from pycbc.types import FrequencySeries
 
 from pycbc_ratiofilter.bank import layout
-from pycbc_ratiofilter.bank.columns import BankColumns, new_bank_file
-from pycbc_ratiofilter.bank.filters import RatioGroup
-from pycbc_ratiofilter.bank.fit import waveform_parameters
-from pycbc_ratiofilter.bank.options import DesignOptions
+from pycbc_ratiofilter.bank.matching import waveform_parameters
+from pycbc_ratiofilter.bank.plain_bank import BankColumns, new_bank_file
+from pycbc_ratiofilter.design.filters import RatioGroup
+from pycbc_ratiofilter.design.options import DesignOptions
 from pycbc_ratiofilter.files import atomic_output
 from pycbc_ratiofilter.waveforms.templates import Templates
 

@@ -19,9 +19,8 @@ from pycbc.types import FrequencySeries
 
 from pycbc_ratiofilter import __version__
 from pycbc_ratiofilter.bank.building import build_ratio_bank
-from pycbc_ratiofilter.bank.columns import check_bank_outputs
 from pycbc_ratiofilter.bank.inspection import waveform_option_defaults
-from pycbc_ratiofilter.bank.options import DesignOptions, add_design_options
+from pycbc_ratiofilter.bank.plain_bank import check_bank_outputs
 from pycbc_ratiofilter.bank.reader import RatioBank
 from pycbc_ratiofilter.cli.bank_common import (
     DELTA_F,
@@ -31,6 +30,7 @@ from pycbc_ratiofilter.cli.bank_common import (
     templates_from_cli,
 )
 from pycbc_ratiofilter.cli.common import run_command
+from pycbc_ratiofilter.design.options import DesignOptions, add_design_options
 from pycbc_ratiofilter.errors import InputError
 from pycbc_ratiofilter.waveforms.psd_files import psd_from_cli
 

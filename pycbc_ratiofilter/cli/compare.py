@@ -6,9 +6,9 @@ from pathlib import Path
 from pycbc_ratiofilter.cli.common import add_version_option, run_command
 from pycbc_ratiofilter.errors import InputError
 from pycbc_ratiofilter.files import atomic_output, check_writable
+from pycbc_ratiofilter.flags import flag
 from pycbc_ratiofilter.report.comparison import compare_files
 from pycbc_ratiofilter.report.comparison_summary import FORMATS, as_text
-from pycbc_ratiofilter.report.settings import option_name
 
 NAME = "pycbc_ratio_compare"
 DISAGREEMENT_EXIT_CODE = 1
@@ -95,7 +95,7 @@ def parser() -> argparse.ArgumentParser:
     )
     settings = parser.add_argument_group("settings of the searches", SETTINGS_DESCRIPTION)
     for name, (kind, text) in SETTINGS.items():
-        settings.add_argument(option_name(name), type=kind, metavar="VALUE", help=text)
+        settings.add_argument(flag(name), type=kind, metavar="VALUE", help=text)
     return parser
 
 

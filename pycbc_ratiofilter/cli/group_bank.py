@@ -8,10 +8,10 @@ import argparse
 import logging
 
 from pycbc_ratiofilter.bank.building import write_grouped_parts
-from pycbc_ratiofilter.bank.columns import check_bank_outputs
-from pycbc_ratiofilter.bank.options import DesignOptions, add_design_options
+from pycbc_ratiofilter.bank.plain_bank import check_bank_outputs
 from pycbc_ratiofilter.cli.bank_common import bank_parser, start_logging, templates_from_cli
 from pycbc_ratiofilter.cli.common import run_command
+from pycbc_ratiofilter.design.options import DesignOptions, add_design_options
 
 NAME = "pycbc_ratio_group_bank"
 

@@ -14,9 +14,9 @@ from numpy.typing import NDArray
 from pycbc.conversions import chi_eff, eta_from_mass1_mass2, mchirp_from_mass1_mass2
 
 from pycbc_ratiofilter.bank.inspection import BankSummary, summarise
-from pycbc_ratiofilter.bank.options import PAPER
 from pycbc_ratiofilter.bank.reader import RatioBank
 from pycbc_ratiofilter.cli.common import add_version_option, run_command
+from pycbc_ratiofilter.design.options import PAPER
 from pycbc_ratiofilter.errors import InputError
 from pycbc_ratiofilter.files import atomic_output, check_writable
 from pycbc_ratiofilter.report.bank_plots import (

@@ -8,8 +8,8 @@ from contextlib import contextmanager
 import pycbc
 
 from pycbc_ratiofilter.cli.common import add_version_option, run_command
-from pycbc_ratiofilter.search.option_checks import verify_environment, verify_options
-from pycbc_ratiofilter.search.options import add_search_options
+from pycbc_ratiofilter.search.options.checks import verify_environment, verify_options
+from pycbc_ratiofilter.search.options.parser import add_search_options
 from pycbc_ratiofilter.search.run import run_search
 
 NAME = "pycbc_ratio_inspiral"

@@ -24,6 +24,7 @@ from pycbc_ratiofilter.cli.common import add_version_option, run_command
 from pycbc_ratiofilter.cli.workflow_checks import check_jobs, check_workflow
 from pycbc_ratiofilter.errors import InputError, RatioFilterError
 from pycbc_ratiofilter.files import check_writable
+from pycbc_ratiofilter.flags import flag
 from pycbc_ratiofilter.stock.workflow_generator import GENERATOR, run_generator
 from pycbc_ratiofilter.workflow import (
     record,
@@ -145,8 +146,7 @@ def _check_options(opt: argparse.Namespace, folder: Path) -> None:
     else:
         for option in ("submit_now", "cache_file", "dax_file"):
             if getattr(opt, option):
-                flag = "--" + option.replace("_", "-")
-                raise InputError(f"{flag} is for Pegasus. Leave it out, or --run-locally.")
+                raise InputError(f"{flag(option)} is for Pegasus. Leave it out, or --run-locally.")
         find_make()
     if opt.submit_now and shutil.which("pegasus-plan") is None:
         raise InputError("--submit-now needs pegasus-plan on PATH. Install Pegasus.")

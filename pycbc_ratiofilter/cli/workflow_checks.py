@@ -7,11 +7,12 @@ from contextlib import closing
 
 from pycbc.workflow import File, Node, Workflow
 
-from pycbc_ratiofilter.bank.options import DesignOptions
 from pycbc_ratiofilter.bank.reader import RatioBank, holds_filters
 from pycbc_ratiofilter.cli import build_bank, compare, group_bank, inspect_bank, inspiral
 from pycbc_ratiofilter.cli.bank_common import frequency_bins, templates_from_cli
+from pycbc_ratiofilter.design.options import DesignOptions
 from pycbc_ratiofilter.errors import InputError
+from pycbc_ratiofilter.flags import option_name
 from pycbc_ratiofilter.stock.workflow_jobs import node_arguments, node_inputs, workflow_nodes
 from pycbc_ratiofilter.workflow import design_options, source_bank
 from pycbc_ratiofilter.workflow.command_lines import Reader, check_command_lines
@@ -82,7 +83,7 @@ def _check_prebuilt(workflow: Workflow, parts: list[File]) -> None:
         with closing(RatioBank(path)) as stored:
             built = {**stored.header.waveform_options, "sample_rate": stored.header.sample_rate}
         for name, value in built.items():
-            option = name.replace("_", "-")
+            option = option_name(name)
             if option in design_options.BUILD_OPTIONS and value != getattr(search, name):
                 raise InputError(
                     f"{PREBUILT_BANKS}: {path} was built with {option} {value}, but [inspiral] "

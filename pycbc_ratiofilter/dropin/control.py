@@ -15,9 +15,9 @@ from pycbc.filter.matchedfilter import MatchedFilterControl
 from pycbc.types import Array, FrequencySeries
 from pycbc.waveform.bank import FilterBank
 
-from pycbc_ratiofilter.bank.filters import RatioGroup
-from pycbc_ratiofilter.bank.options import DesignOptions
-from pycbc_ratiofilter.bank.plan import PreparedBatch
+from pycbc_ratiofilter.bank.loading import PreparedBatch
+from pycbc_ratiofilter.design.filters import RatioGroup
+from pycbc_ratiofilter.design.options import DesignOptions
 from pycbc_ratiofilter.dropin.buffer import Recipe, SharedBuffer
 from pycbc_ratiofilter.dropin.correlations import Correlations
 from pycbc_ratiofilter.dropin.groups import GroupSearch, GroupTriggers

@@ -5,8 +5,8 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from pycbc_ratiofilter.bank.accuracy import spa_amplitude_shift
-from pycbc_ratiofilter.bank.filters import power_of_two
+from pycbc_ratiofilter.design.accuracy import spa_amplitude_shift
+from pycbc_ratiofilter.design.filters import power_of_two
 from pycbc_ratiofilter.dropin.buffer import Recipe, SharedBuffer
 from pycbc_ratiofilter.kernels import active_kernels
 from pycbc_ratiofilter.stock import spa

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 from pycbc.types import FrequencySeries
 
-from pycbc_ratiofilter.bank.filters import RatioGroup
-from pycbc_ratiofilter.bank.options import DesignOptions
-from pycbc_ratiofilter.bank.plan import BankPlan, PreparedBatch
+from pycbc_ratiofilter.bank.loading import BankPlan, PreparedBatch
+from pycbc_ratiofilter.design.filters import RatioGroup
+from pycbc_ratiofilter.design.options import DesignOptions
 from pycbc_ratiofilter.filtering.engine import FilterSettings, GroupFilter, SegmentTriggers
 from pycbc_ratiofilter.kernels.transforms import Workspace
 from pycbc_ratiofilter.stopwatch import Stopwatch

@@ -14,8 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 from pycbc.types import FrequencySeries
 
-from pycbc_ratiofilter.bank.filters import RatioGroup
 from pycbc_ratiofilter.bank.reader import holds_filters
+from pycbc_ratiofilter.design.filters import RatioGroup
 from pycbc_ratiofilter.dropin.groups import GroupSearch
 from pycbc_ratiofilter.filtering.engine import FilterSettings
 from pycbc_ratiofilter.filtering.members import Members

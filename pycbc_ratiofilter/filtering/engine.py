@@ -7,18 +7,18 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
-from pycbc_ratiofilter.bank.filters import RatioGroup
-from pycbc_ratiofilter.bank.weights import NoiseWeights
+from pycbc_ratiofilter.design.filters import RatioGroup
+from pycbc_ratiofilter.filtering.band_edges import Strips
 from pycbc_ratiofilter.filtering.dense import DenseStretches
+from pycbc_ratiofilter.filtering.guard import Watch, cell_count
 from pycbc_ratiofilter.filtering.members import Members
 from pycbc_ratiofilter.filtering.reference import Reference, ReferenceSeries
 from pycbc_ratiofilter.filtering.scan import Scanner, ScanNoise, SegmentScan
 from pycbc_ratiofilter.filtering.scan_plan import plan_scan
-from pycbc_ratiofilter.filtering.strips import Strips
-from pycbc_ratiofilter.filtering.watch import Watch, cell_count
 from pycbc_ratiofilter.kernels import active_kernels, cluster
 from pycbc_ratiofilter.kernels.records import Floors, Indices, Samples, Span, Values, join_samples
 from pycbc_ratiofilter.kernels.transforms import Workspace
+from pycbc_ratiofilter.noise import NoiseWeights
 from pycbc_ratiofilter.stopwatch import Stopwatch
 from pycbc_ratiofilter.waveforms.templates import Templates
 

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pycbc_ratiofilter.bank.filters import RatioGroup
-from pycbc_ratiofilter.bank.power import MemberPower
-from pycbc_ratiofilter.bank.weights import NoiseWeights
+from pycbc_ratiofilter.design.amplitudes import MemberPower
+from pycbc_ratiofilter.design.filters import RatioGroup
 from pycbc_ratiofilter.kernels.records import Filters
+from pycbc_ratiofilter.noise import NoiseWeights
 from pycbc_ratiofilter.stock import spa
 from pycbc_ratiofilter.waveforms.templates import Templates
 

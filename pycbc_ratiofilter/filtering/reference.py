@@ -5,7 +5,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from pycbc_ratiofilter.bank.accuracy import spa_amplitude_shift
+from pycbc_ratiofilter.design.accuracy import spa_amplitude_shift
 from pycbc_ratiofilter.filtering.members import Members
 from pycbc_ratiofilter.kernels import active_kernels
 from pycbc_ratiofilter.kernels.records import Values

@@ -7,12 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import uniform_filter1d
 
-from pycbc_ratiofilter.bank.weights import NoiseWeights
-from pycbc_ratiofilter.filtering.gates import ScanModel
+from pycbc_ratiofilter.filtering.guard import excess, spread_over_filters
 from pycbc_ratiofilter.filtering.members import Members
 from pycbc_ratiofilter.filtering.reference import ReferenceSeries
 from pycbc_ratiofilter.filtering.scan_plan import DENSE_COST, ScanPlan, node_range, sum_cost
-from pycbc_ratiofilter.filtering.watch import excess, spread_over_filters
+from pycbc_ratiofilter.filtering.thresholds import ScanModel
 from pycbc_ratiofilter.kernels import active_kernels
 from pycbc_ratiofilter.kernels.records import (
     ROUNDING_VARIANCE,
@@ -24,6 +23,7 @@ from pycbc_ratiofilter.kernels.records import (
     Span,
 )
 from pycbc_ratiofilter.kernels.transforms import cell_maxima
+from pycbc_ratiofilter.noise import NoiseWeights
 from pycbc_ratiofilter.waveforms.chirp import phasors
 
 #: Candidates are counted over this many cells, since a shorter stretch does not pay for a block.

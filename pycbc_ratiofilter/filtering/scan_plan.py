@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from pycbc_ratiofilter.bank.weights import NoiseWeights
-from pycbc_ratiofilter.filtering.gates import ScanModel
 from pycbc_ratiofilter.filtering.members import Members
+from pycbc_ratiofilter.filtering.thresholds import ScanModel
 from pycbc_ratiofilter.kernels.records import SCAN_REACH
 from pycbc_ratiofilter.kernels.transforms import BAND_ALIGNMENT
+from pycbc_ratiofilter.noise import NoiseWeights
 
 # Nanoseconds on one AVX-512 core. Only their ratios matter, and every processor gets one plan.
 #: For each sample of a block, by its size: larger blocks overlap less, and leave the cache.

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from pycbc_ratiofilter.flags import flag
 from pycbc_ratiofilter.report.columns import COMPLEX_SNR
 from pycbc_ratiofilter.report.comparison import UNEXPLAINED, Comparison
-from pycbc_ratiofilter.report.settings import Settings, option_name
+from pycbc_ratiofilter.report.settings import Settings
 
 LISTED_TRIGGERS = 10
 
@@ -122,7 +123,7 @@ def _tables(comparison: Comparison) -> list[Table]:
         if origin != "given" and not _in_use(name, comparison.settings):
             continue
         shown = value if isinstance(value, str) else np.format_float_positional(value, 6, trim="-")
-        settings.append([option_name(name), shown, origin])
+        settings.append([flag(name), shown, origin])
     loudest = [["Loudest unexplained", "Template hash", "End time", "SNR"]] + [
         [
             "only in stock" if trigger["in_stock"] else "only in ratio",

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pycbc_ratiofilter.errors import InputError
+from pycbc_ratiofilter.flags import flag
 from pycbc_ratiofilter.report.triggers import Columns, TriggerFile
 
 #: A cut is inferred only where this many triggers lie within ``PILE_WIDTH`` of the lowest, so
@@ -39,13 +40,9 @@ class Settings:
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
             if not isinstance(value, str) and not (math.isfinite(value) and value >= 0):
-                raise InputError(f"{option_name(name)} is {value}. Give a number, 0 or more.")
+                raise InputError(f"{flag(name)} is {value}. Give a number, 0 or more.")
         if self.keep_loudest_interval and not self.keep_loudest_num:
             raise InputError("--keep-loudest-interval needs the search's --keep-loudest-num.")
-
-
-def option_name(setting: str) -> str:
-    return "--" + setting.replace("_", "-")
 
 
 def ranking(triggers: Columns, statistic: str = "newsnr") -> NDArray[np.float64]:

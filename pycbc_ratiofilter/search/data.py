@@ -15,8 +15,8 @@ from pycbc.types import FrequencySeries, TimeSeries
 
 from pycbc_ratiofilter.errors import InputError
 from pycbc_ratiofilter.files import atomic_output
-from pycbc_ratiofilter.search.option_checks import STRAIN_FILES, file_names
-from pycbc_ratiofilter.search.options import flag
+from pycbc_ratiofilter.flags import flag
+from pycbc_ratiofilter.search.options.checks import STRAIN_FILES, file_names
 from pycbc_ratiofilter.waveforms.psd_files import (
     check_psd,
     cleaned_fake_strain_options,

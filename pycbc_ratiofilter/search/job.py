@@ -14,10 +14,10 @@ from pycbc.types import Array, FrequencySeries, TimeSeries, zeros
 from pycbc.vetoes import SingleDetPowerChisq
 from pycbc.waveform import FilterBank
 
-from pycbc_ratiofilter.bank.options import DesignOptions
+from pycbc_ratiofilter.design.options import DesignOptions
 from pycbc_ratiofilter.errors import InputError
 from pycbc_ratiofilter.search import data
-from pycbc_ratiofilter.search.processing import Processing, fft_settings, one_thread
+from pycbc_ratiofilter.search.options.processing import Processing, fft_settings, one_thread
 from pycbc_ratiofilter.stock.generators import SPA
 from pycbc_ratiofilter.stock.rejector import accepted_pairs, thin_bank
 from pycbc_ratiofilter.stock.schemes import one_thread_scheme

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from pycbc_ratiofilter.bank.filters import RatioGroup
+from pycbc_ratiofilter.design.filters import RatioGroup
 from pycbc_ratiofilter.dropin.control import RatioFilterControl
 from pycbc_ratiofilter.search.direct import DirectFilter
 from pycbc_ratiofilter.search.job import Job

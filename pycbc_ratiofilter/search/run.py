@@ -9,18 +9,18 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 
 from pycbc_ratiofilter.errors import RatioFilterError
-from pycbc_ratiofilter.search import columns
 from pycbc_ratiofilter.search.cautions import warn_of_stock_errors
-from pycbc_ratiofilter.search.checkpoint import Checkpoint, Record
-from pycbc_ratiofilter.search.identity import identify
+from pycbc_ratiofilter.search.checkpoints.file import Checkpoint, Record
+from pycbc_ratiofilter.search.checkpoints.identity import identify
 from pycbc_ratiofilter.search.job import Job, open_job
-from pycbc_ratiofilter.search.output import write_triggers
+from pycbc_ratiofilter.search.output import tables
+from pycbc_ratiofilter.search.output.attributes import JobRecord
+from pycbc_ratiofilter.search.output.cuts import TriggerStore
+from pycbc_ratiofilter.search.output.trigger_file import write_triggers
 from pycbc_ratiofilter.search.progress import Progress
 from pycbc_ratiofilter.search.ratio import RatioSearch
-from pycbc_ratiofilter.search.record import JobRecord
 from pycbc_ratiofilter.search.results import BatchResult, BatchSearch
 from pycbc_ratiofilter.search.selfcheck import SelfCheck
-from pycbc_ratiofilter.search.triggers import TriggerStore
 from pycbc_ratiofilter.stock.trigger_file import Performance
 from pycbc_ratiofilter.workers import map_in_order
 
@@ -145,7 +145,7 @@ class _Run:
         with self._record.stopwatch.stage("cuts"):
             parts = self._triggers.finish()
         attributes = self._record.report(self._check.summary)
-        logger.info("Outputting %d triggers", sum(map(columns.length, parts)))
+        logger.info("Outputting %d triggers", sum(map(tables.length, parts)))
         performance = Performance(
             job.processes,
             len(job.segments),

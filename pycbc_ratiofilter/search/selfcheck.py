@@ -9,8 +9,8 @@ from ducc0 import fft
 from numpy.typing import NDArray
 from pycbc.types import FrequencySeries
 
-from pycbc_ratiofilter.bank.options import PAPER
 from pycbc_ratiofilter.bank.reader import RatioBank, holds_filters
+from pycbc_ratiofilter.design.options import PAPER
 from pycbc_ratiofilter.errors import RatioFilterError
 from pycbc_ratiofilter.search.job import Job
 from pycbc_ratiofilter.search.results import BatchResult

@@ -6,13 +6,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.signal import fftconvolve
 
-from pycbc_ratiofilter.bank.filters import end_taper, power_of_two
-from pycbc_ratiofilter.bank.weights import NoiseWeights
+from pycbc_ratiofilter.design.filters import end_taper, power_of_two
 from pycbc_ratiofilter.filtering.engine import GroupFilter, MemberSeries
 from pycbc_ratiofilter.filtering.members import Members
 from pycbc_ratiofilter.kernels import active_kernels
 from pycbc_ratiofilter.kernels.records import Filters, Indices, Nodes, Values
 from pycbc_ratiofilter.kernels.transforms import Workspace
+from pycbc_ratiofilter.noise import NoiseWeights
 from pycbc_ratiofilter.vetoes.memory import inverse_psd
 from pycbc_ratiofilter.waveforms.chirp import phasors
 

@@ -11,13 +11,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtr
 
-from pycbc_ratiofilter.bank.filters import TAPER_REACH, end_taper, power_of_two
-from pycbc_ratiofilter.bank.weights import NoiseWeights
+from pycbc_ratiofilter.design.filters import TAPER_REACH, end_taper, power_of_two
 from pycbc_ratiofilter.filtering.engine import SegmentTriggers
 from pycbc_ratiofilter.filtering.members import Members
 from pycbc_ratiofilter.filtering.reference import ReferenceSeries
 from pycbc_ratiofilter.kernels import active_kernels
 from pycbc_ratiofilter.kernels.records import Indices, Nodes, Samples, Values, Windows, runs
+from pycbc_ratiofilter.noise import NoiseWeights
 from pycbc_ratiofilter.stock.chisq_bins import UNTESTED_DOF, bin_count
 
 #: Standard deviations at which a smoothed edge is cut off, in time and in frequency.

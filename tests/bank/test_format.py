@@ -14,8 +14,8 @@ from pycbc.waveform.bank import TemplateBank
 from ratio_banks import build, rewrite, with_field, write_bank
 
 from pycbc_ratiofilter.bank import layout
-from pycbc_ratiofilter.bank.filters import residual_band_edges
 from pycbc_ratiofilter.bank.reader import RatioBank
+from pycbc_ratiofilter.design.filters import residual_band_edges
 from pycbc_ratiofilter.errors import InputError
 from pycbc_ratiofilter.waveforms.chirp import chirp_waveform
 from pycbc_ratiofilter.waveforms.loading import load_bank

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 from ratio_banks import WAVEFORM, build, design_psd, open_templates, rewrite, write_bank
 
-from pycbc_ratiofilter.bank.accuracy import measured_error
-from pycbc_ratiofilter.bank.options import DesignOptions
-from pycbc_ratiofilter.bank.plan import BankPlan
+from pycbc_ratiofilter.bank.loading import BankPlan
 from pycbc_ratiofilter.cli import group_bank
+from pycbc_ratiofilter.design.accuracy import measured_error
+from pycbc_ratiofilter.design.options import DesignOptions
 from pycbc_ratiofilter.errors import InputError
 from pycbc_ratiofilter.workers import map_in_order
 

@@ -9,7 +9,7 @@ import pytest
 from ratio_banks import build, write_bank
 from searches import assert_agreement, run_ours, run_stock, search_attributes
 
-from pycbc_ratiofilter.bank.options import DesignOptions
+from pycbc_ratiofilter.design.options import DesignOptions
 
 SIZE = 24
 

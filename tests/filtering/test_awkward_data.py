@@ -7,8 +7,8 @@ from pycbc import events, vetoes
 from pycbc.types import Array
 from searches import dense_masses
 
-from pycbc_ratiofilter.bank.design import design_group
-from pycbc_ratiofilter.filtering import watch
+from pycbc_ratiofilter.design.least_squares import design_group
+from pycbc_ratiofilter.filtering import guard as watch
 from pycbc_ratiofilter.filtering.engine import FilterSettings, GroupFilter
 from pycbc_ratiofilter.kernels import KERNELS_VARIABLE, instruction_sets
 from pycbc_ratiofilter.kernels.transforms import Workspace

@@ -7,7 +7,7 @@ from scipy.linalg import solve_toeplitz
 from scipy.stats import poisson
 from searches import dense_masses
 
-from pycbc_ratiofilter.bank.design import design_group
+from pycbc_ratiofilter.design.least_squares import design_group
 from pycbc_ratiofilter.filtering.engine import FilterSettings, GroupFilter
 from pycbc_ratiofilter.kernels.transforms import Workspace
 

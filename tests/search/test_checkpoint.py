@@ -25,8 +25,8 @@ from searches import (
 from pycbc_ratiofilter.cli import inspiral
 from pycbc_ratiofilter.errors import InputError
 from pycbc_ratiofilter.search import data, run
-from pycbc_ratiofilter.search.checkpoint import Checkpoint, Record
-from pycbc_ratiofilter.search.identity import JobIdentity
+from pycbc_ratiofilter.search.checkpoints.file import Checkpoint, Record
+from pycbc_ratiofilter.search.checkpoints.identity import JobIdentity
 from pycbc_ratiofilter.search.results import EVENT_DTYPE, BatchResult
 from pycbc_ratiofilter.search.selfcheck import CheckSummary
 

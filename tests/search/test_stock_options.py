@@ -27,7 +27,8 @@ from searches import (
 )
 
 from pycbc_ratiofilter.cli import inspiral
-from pycbc_ratiofilter.search.options import FFTW_OPTIONS, flag
+from pycbc_ratiofilter.flags import flag
+from pycbc_ratiofilter.search.options.parser import FFTW_OPTIONS
 
 FRAME = f"H-TEST-{FRAME_START}-{FRAME_SECONDS}.gwf"
 NO_ESTIMATE = {"psd_estimation": None, "psd_segment_length": None, "psd_segment_stride": None}

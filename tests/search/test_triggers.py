@@ -13,9 +13,8 @@ from pycbc.types import TimeSeries
 from searches import START, arguments, assert_identical
 
 from pycbc_ratiofilter.cli import inspiral
-from pycbc_ratiofilter.search import triggers
-from pycbc_ratiofilter.search.columns import stable_order
-from pycbc_ratiofilter.search.output import write_triggers
+from pycbc_ratiofilter.search.output.tables import stable_order
+from pycbc_ratiofilter.search.output.trigger_file import write_triggers
 from pycbc_ratiofilter.search.results import EVENT_DTYPE
 
 TEMPLATES, SAMPLES = 12, 20_000
@@ -104,13 +103,13 @@ CUTS = st.fixed_dictionaries(
 @pytest.mark.parametrize("pile_limit", [5, 10**6])
 @given(cuts=CUTS, seed=st.integers(0, 2**32))
 def test_file_is_the_event_managers(pile_limit, cuts, seed, tmp_path, monkeypatch):
-    monkeypatch.setattr(triggers, "_PILE_LIMIT", pile_limit)
+    monkeypatch.setattr(cuts, "_PILE_LIMIT", pile_limit)
     random = np.random.default_rng(seed)
     opt = PARSER.parse_args(arguments(output=tmp_path / "ours.hdf", **cuts))
     job = made_up_job(opt, random)
     # PyCBC breaks ties in the ranking arbitrarily.
     events = made_up_events(job, random, tied=not opt.keep_loudest_interval)
-    store = triggers.TriggerStore(job)
+    store = cuts.TriggerStore(job)
     for rows in np.array_split(random.permutation(TEMPLATES), 5):
         store.add(events[np.isin(events["template_id"], rows)])
     write_triggers(job, store.finish(), None, {})

@@ -6,7 +6,7 @@ from groups import make_templates, model_psd
 from pycbc.vetoes import SingleDetPowerChisq
 from searches import dense_masses
 
-from pycbc_ratiofilter.bank.accuracy import spa_amplitude_shift
+from pycbc_ratiofilter.design.accuracy import spa_amplitude_shift
 from pycbc_ratiofilter.stock.chisq_bins import UNTESTED_DOF, bin_count
 from pycbc_ratiofilter.waveforms.coarse import coarse_waveforms
 

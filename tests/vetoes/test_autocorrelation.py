@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from ratio_banks import DELTA_F, design_psd, open_templates, write_bank
 
-from pycbc_ratiofilter.bank.options import DesignOptions
-from pycbc_ratiofilter.bank.plan import BankPlan
+from pycbc_ratiofilter.bank.loading import BankPlan
+from pycbc_ratiofilter.design.options import DesignOptions
 from pycbc_ratiofilter.filtering.engine import FilterSettings, GroupFilter
 from pycbc_ratiofilter.kernels.transforms import Workspace
 from pycbc_ratiofilter.vetoes import autocorrelation

@@ -1,0 +1,126 @@
+"""A group's reference and ratio filters: what a ratio bank stores and the search applies."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import ducc0
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import ndtr
+
+RESIDUAL_BANDS = 32
+#: The longest filter and the longest delay that a ratio bank can store, in taps.
+MAX_TAPS, MAX_DELAY = 2**16, 2**22
+#: A taper is complete at this many widths from its centre.
+TAPER_REACH = 4.0
+
+
+@dataclass(frozen=True)
+class RatioGroup:
+    """Templates that share one reference, each with the filter that recovers it.
+
+    The reference is ``f**(-7/6) * exp(-2j * pi * cycles(f))`` from ``f_lower`` to ``f_upper``
+    (see `waveforms.chirp`). With ``z`` its complex matched-filter series at ``sample_rate``,
+    member ``m`` has the series ``sum(taps[j] * z[n - stride * (first_tap[m] + j)])``,
+    apart from the strips at its own band edges (see `filtering.strips`).
+    """
+
+    #: Rows of the bank, one for each member.
+    members: NDArray[np.int64]
+    #: The reference's phase: `waveforms.chirp.CHIRP_TERMS` (15) coefficients.
+    chirp: NDArray[np.float64]
+    f_lower: float
+    f_upper: float
+    sample_rate: int
+    #: Data samples between taps: 2, or 1 for filters that reach past Nyquist.
+    stride: int
+    #: Each member's delay of its first tap, in taps.
+    first_tap: NDArray[np.int64]
+    #: Member ``m`` owns ``taps[tap_bounds[m]:tap_bounds[m + 1]]``.
+    tap_bounds: NDArray[np.int64]
+    taps: NDArray[np.complex64]
+    #: Standard deviation in Hz of the `end_taper` in each filter, or 0 if it has none.
+    taper_width: NDArray[np.float64]
+    #: Mean squared error of each member's ratio in each of `residual_band_edges`' bands,
+    #: in the units of ``taps`` squared.
+    residuals: NDArray[np.float32]
+
+    def __len__(self) -> int:
+        return len(self.members)
+
+    @property
+    def tap_counts(self) -> NDArray[np.int64]:
+        return np.diff(self.tap_bounds)
+
+    @property
+    def middle_tap(self) -> NDArray[np.int64]:
+        """Each member's delay of the tap in the middle of its filter, in taps."""
+        return self.first_tap + self.tap_counts // 2
+
+    @property
+    def tap_rate(self) -> float:
+        return self.sample_rate / self.stride
+
+    def member_taps(self, member: int) -> NDArray[np.complex64]:
+        return self.taps[self.tap_bounds[member] : self.tap_bounds[member + 1]]
+
+    def responses(self, size: int, chosen: NDArray[np.integer]) -> NDArray[np.complex64]:
+        """Frequency responses at ``arange(size) * tap_rate / size``, less the middle tap's lag."""
+        padded = np.zeros((len(chosen), size), dtype=np.complex64)
+        bounds = self.tap_bounds.tolist()
+        for row, member in zip(padded, chosen.tolist(), strict=True):
+            begin, end = bounds[member], bounds[member + 1]
+            middle = (begin + end) // 2
+            row[: end - middle] = self.taps[middle:end]
+            row[size - (middle - begin) :] = self.taps[begin:middle]
+        return ducc0.fft.c2c(padded, axes=(1,), out=padded)
+
+    @cached_property
+    def derived(self) -> dict[str, Any]:
+        """Tables that higher layers compute from the filters once, and keep with them."""
+        return {}
+
+    @cached_property
+    def coarse_responses(self) -> NDArray[np.complex64]:
+        """All `responses`, on a grid that resolves both the filters and a template's amplitude."""
+        size = max(2 * self.tap_rate, self.tap_counts.max() + self.tap_rate / 4)
+        return self.responses(power_of_two(size), np.arange(len(self)))
+
+    def select(self, chosen: NDArray[np.integer]) -> "RatioGroup":
+        """The same reference with only the members at positions ``chosen``, in that order."""
+        if np.array_equal(chosen, np.arange(len(self))):
+            return self
+        return replace(
+            self,
+            members=self.members[chosen],
+            first_tap=self.first_tap[chosen],
+            tap_bounds=np.concatenate([[0], np.cumsum(self.tap_counts[chosen])]),
+            taps=np.concatenate([self.taps[:0], *(self.member_taps(m) for m in chosen)]),
+            taper_width=self.taper_width[chosen],
+            residuals=self.residuals[chosen],
+        )
+
+
+def power_of_two(least: float) -> int:
+    """The smallest power of two that is at least ``least``."""
+    return 1 << max(int(np.ceil(np.log2(least))), 0)
+
+
+def end_taper(
+    frequencies: NDArray[np.float64], f_end: float | NDArray, width: float | NDArray
+) -> NDArray[np.float64]:
+    """The smooth step that a filter takes in place of its template's abrupt end."""
+    return ndtr((f_end - frequencies) / width)
+
+
+def residual_band_edges(f_lower: float, f_upper: float) -> NDArray[np.float64]:
+    """Edges of the bands of `RatioGroup.residuals`: narrow at both ends, where errors gather."""
+    position = (1 - np.cos(np.linspace(0, np.pi, RESIDUAL_BANDS + 1))) / 2
+    return f_lower * (f_upper / f_lower) ** position
+
+
+def within_limits(first_tap: NDArray[np.integer], tap_counts: NDArray[np.integer]) -> NDArray:
+    """Whether each filter is one that a ratio bank may hold."""
+    delay_fits = (first_tap > -MAX_DELAY) & (first_tap < MAX_DELAY)
+    return delay_fits & (tap_counts >= 1) & (tap_counts <= MAX_TAPS)

@@ -1,0 +1,83 @@
+"""Dividing a bank into groups whose members pass each frequency at nearly the same time.
+
+A filter is as long as its member's delay from the reference varies over the band. Larger groups
+share the reference's cost, and smaller ones have shorter filters: a cost model decides.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pycbc_ratiofilter.design.ratios import compatible_sets
+from pycbc_ratiofilter.waveforms.templates import Rows, Templates
+
+# Costs for one segment, in units of one template with a very short filter.
+REFERENCE_COST = 80.0
+COST_PER_SECOND_OF_SPREAD = 0.35
+DIRECT_COST = 120.0
+
+#: Fewer templates than this are filtered faster one by one.
+SMALLEST_GROUP = 4
+LARGEST_GROUP = 1536
+#: In seconds. Longer filters are slow to design, and no longer fit a core's cache.
+LARGEST_SPREAD = 12.0
+_DELAY_FREQUENCIES = 6
+
+
+def _delays(templates: Templates, rows: Rows) -> NDArray[np.float64]:
+    """Delays up the band, counted from its top, since a common shift costs no taps."""
+    f_lower = templates.f_lower[rows].min()
+    frequencies = f_lower * 1.6 ** np.arange(_DELAY_FREQUENCIES)
+    frequencies[-1] = max(frequencies[-1], templates.nyquist)
+    delays = templates.approximate_delays(rows, frequencies)
+    return delays[:, :-1] - delays[:, -1:]
+
+
+def _ratio_cost(delays: NDArray[np.float64]) -> float:
+    return REFERENCE_COST + len(delays) * (1 + COST_PER_SECOND_OF_SPREAD * np.ptp(delays, 0).max())
+
+
+def filtering_cost(templates: Templates, rows: Rows) -> float:
+    """The cost of filtering one group, in arbitrary units."""
+    if len(rows) < SMALLEST_GROUP or not templates.ratio_filterable[rows].all():
+        return DIRECT_COST * len(rows)
+    return _ratio_cost(_delays(templates, rows))
+
+
+def group_templates(templates: Templates, rows: Rows | None = None) -> list[Rows]:
+    """Each `ratio_filterable` row once, in groups ordered by delay, whatever the rows' order."""
+    rows = np.arange(len(templates)) if rows is None else np.asarray(rows, dtype=np.int64)
+    rows = rows[templates.ratio_filterable[rows]]
+    rows = rows[np.argsort(np.asarray(templates.table["template_hash"])[rows], kind="stable")]
+    groups = []
+    for candidates in compatible_sets(templates, rows):
+        delays = _delays(templates, candidates)
+        pending = [np.arange(len(candidates))]
+        while pending:
+            positions = pending.pop()
+            if (lower := _split(delays[positions])) is None:
+                order = np.argsort(delays[positions, 0], kind="stable")
+                groups.append(candidates[positions[order]])
+            else:
+                pending += [positions[~lower], positions[lower]]
+    return groups
+
+
+def _split(delays: NDArray[np.float64]) -> NDArray[np.bool_] | None:
+    """Which members fall below the best cut, or None if they should stay together."""
+    spreads = np.ptp(delays, axis=0)
+    spread, along = spreads.max(), delays[:, np.argmax(spreads)]
+    cheapest = np.sqrt(COST_PER_SECOND_OF_SPREAD * len(delays) * spread / REFERENCE_COST)
+    needed = np.ceil(spread / LARGEST_SPREAD)
+    parts = max(round(cheapest), needed, 2)
+    lower = along < along.min() + spread * (parts // 2) / parts
+    if lower.any() and (
+        needed > 1
+        or cheapest >= 3
+        or _ratio_cost(delays[lower]) + _ratio_cost(delays[~lower]) < _ratio_cost(delays)
+    ):
+        return lower
+    if len(delays) <= LARGEST_GROUP:
+        return None
+    lower = np.zeros(len(delays), dtype=bool)
+    lower[np.argsort(along, kind="stable")[: len(delays) // 2]] = True
+    return lower

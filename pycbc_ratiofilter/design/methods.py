@@ -1,0 +1,57 @@
+"""Grouping and designing by whichever method the options choose."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+from pycbc.types import FrequencySeries
+
+from pycbc_ratiofilter.design.filters import RatioGroup, within_limits
+from pycbc_ratiofilter.design.grouping import group_templates
+from pycbc_ratiofilter.design.least_squares import design_group
+from pycbc_ratiofilter.design.options import PAPER, DesignOptions
+from pycbc_ratiofilter.design.paper import design_paper_group, paper_groups
+from pycbc_ratiofilter.waveforms.templates import Templates
+
+#: Directly filtered templates in a batch: about the work of one large group.
+_DIRECT_BATCH = 16
+
+
+def direct_batches(rows: NDArray[np.int64]) -> list[NDArray[np.int64]]:
+    """``rows`` in small lots, so that processes and checkpoints can share them out."""
+    return [rows[start : start + _DIRECT_BATCH] for start in range(0, len(rows), _DIRECT_BATCH)]
+
+
+def form_groups(
+    templates: Templates, rows: NDArray[np.int64], options: DesignOptions
+) -> list[NDArray[np.int64]]:
+    """Each of ``rows`` in one group. Those that no ratio filter can serve keep to themselves."""
+    filterable = templates.ratio_filterable[rows]
+    groups = []
+    if filterable.any() and options.method == PAPER:
+        groups = paper_groups(
+            templates, rows[filterable], options.paper_duration_spread, options.paper_group_size
+        )
+    elif filterable.any():
+        groups = group_templates(templates, rows[filterable])
+    return [*groups, *direct_batches(rows[~filterable])]
+
+
+def design_filters(
+    templates: Templates,
+    rows: NDArray[np.int64],
+    psds: Sequence[FrequencySeries],
+    options: DesignOptions,
+) -> RatioGroup | None:
+    """Filters for those of a group's ``rows`` that gain from one, or None if none does."""
+    rows = rows[templates.ratio_filterable[rows]]
+    if not len(rows):
+        return None
+    if options.method == PAPER:
+        group = design_paper_group(templates, rows, list(psds), options.paper_amplitude_threshold)
+    else:
+        group = design_group(templates, rows, list(psds), options.tolerance)
+    if group is None:
+        return None
+    allowed = np.flatnonzero(within_limits(group.first_tap, group.tap_counts))
+    return group.select(allowed) if len(allowed) else None

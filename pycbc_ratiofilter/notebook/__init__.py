@@ -1,0 +1,18 @@
+"""Ratio filters and whole SNR series for notebooks, with PyCBC's series in and out."""
+
+from pycbc_ratiofilter.notebook.groups import (
+    GroupSNR,
+    TemplateGroup,
+    TemplateGroups,
+    template_groups,
+)
+from pycbc_ratiofilter.notebook.pair import RatioFilter, ratio_filter
+
+__all__ = [
+    "GroupSNR",
+    "RatioFilter",
+    "TemplateGroup",
+    "TemplateGroups",
+    "ratio_filter",
+    "template_groups",
+]

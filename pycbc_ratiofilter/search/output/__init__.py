@@ -1,0 +1,1 @@
+"""From clustered triggers to the trigger file: cuts, columns and attributes."""

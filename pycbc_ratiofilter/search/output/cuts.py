@@ -1,0 +1,147 @@
+"""The clustering and cuts of PyCBC's ``EventManager``, a whole batch at a time."""
+
+import numpy as np
+from numpy.typing import NDArray
+from pycbc.conversions import mchirp_from_mass1_mass2
+from pycbc.events import ranking
+from pycbc.psd import find_trigger_value
+
+from pycbc_ratiofilter.search.job import Job
+from pycbc_ratiofilter.search.output import tables
+from pycbc_ratiofilter.search.output.tables import Columns
+
+#: How many triggers may pile up before only the loudest are kept.
+_PILE_LIMIT = 250_000
+
+
+def cluster_across_segments(table: Columns, window: int) -> NDArray[np.int64]:
+    """The rows that survive findchirp clustering of each template, by template and time."""
+    template, time = table["template_id"], table["time_index"]
+    # Templates lie further apart on this axis than any window reaches.
+    axis = template * (time.max() - time.min() + window + 1) + time
+    order = np.argsort(axis, kind="stable")
+    if not window:
+        return order
+    axis = axis[order]
+    # Chains of triggers, each within a window of the last, are independent of one another.
+    starts = np.flatnonzero(np.diff(axis, prepend=axis[0] - window - 1) > window)
+    stops = np.append(starts[1:], len(axis))
+    keep = np.ones(len(axis), dtype=bool)
+    survivor, challenger = starts, starts + 1
+    while (going := challenger < stops).any():
+        survivor, challenger, stops = survivor[going], challenger[going], stops[going]
+        within = axis[challenger] - axis[survivor] <= window
+        louder = np.abs(table["snr"][order[challenger]]) > np.abs(table["snr"][order[survivor]])
+        keep[np.where(louder, survivor, challenger)[within]] = False
+        survivor = np.where(within & ~louder, survivor, challenger)
+        challenger = challenger + 1
+    return order[keep]
+
+
+class TriggerStore:
+    """The job's triggers so far. Each template's must arrive in a single call of `add`."""
+
+    def __init__(self, job: Job) -> None:
+        self._job = job
+        self._opt = opt = job.options
+        self._parts: list[Columns] = []
+        self._pile = 0
+        self._injections = None
+        if opt.injection_window and job.injection_times is not None:
+            self._injections = np.sort(job.injection_times)
+        self._chirp_bins = np.zeros(len(job.bank), dtype=np.int32)
+        if opt.keep_loudest_log_chirp_window:
+            mchirp = mchirp_from_mass1_mass2(job.bank.table["mass1"], job.bank.table["mass2"])
+            self._chirp_bins[:] = np.log(mchirp) / opt.keep_loudest_log_chirp_window
+
+    def add(self, events: NDArray[np.void]) -> None:
+        """Cluster and cut one batch's events, of `EVENT_DTYPE`."""
+        if not len(events):
+            return
+        job, opt = self._job, self._opt
+        table = {name: tables.compact(events[name]) for name in events.dtype.names or ()}
+        rows = cluster_across_segments(table, job.cluster_window)
+        passed = self._passes_chisq_cuts(table)
+        if self._injections is not None:
+            # A trigger outside the window still competes with those in its interval.
+            reach = opt.keep_loudest_interval + 1 if opt.keep_loudest_interval else 0
+            passed &= self._near_injection(table, opt.injection_window + reach)
+        table = tables.take(table, rows[passed[rows]])
+        if not (count := tables.length(table)):
+            return
+        table["psd_var_val"] = np.broadcast_to(np.float32(0), count)
+        if job.psd_variation is not None:
+            table["psd_var_val"] = find_trigger_value(
+                job.psd_variation, table["time_index"], opt.gps_start_time, opt.sample_rate
+            ).astype(np.float32)
+        self._parts.append(table)
+        self._pile += count
+        if opt.keep_loudest_interval and self._injections is None:
+            held = sum(map(tables.length, self._parts)) if self._pile > _PILE_LIMIT else np.inf
+            if 2 * self._pile >= held:
+                self._parts, self._pile = [self._loudest(tables.concatenate(self._parts))], 0
+
+    def finish(self) -> list[Columns]:
+        """Hand over the triggers that pass every cut, in tables that share no template."""
+        parts, self._parts = self._parts, []
+        if not (parts and self._opt.keep_loudest_interval):
+            return parts
+        table = tables.concatenate(parts)
+        kept = self._loudest(table) if self._injections is None else self._loudest_by_stages(table)
+        return [kept] if tables.length(kept) else []
+
+    def _passes_chisq_cuts(self, table: Columns) -> NDArray[np.bool_]:
+        opt = self._opt
+        passed = np.ones(tables.length(table), dtype=bool)
+        if not (opt.chisq_bins and (opt.chisq_threshold or opt.newsnr_threshold)):
+            return passed
+        snr, chisq, dof = np.abs(table["snr"]), table["chisq"], table["chisq_dof"]
+        with np.errstate(divide="ignore", invalid="ignore"):  # one bin has no degrees of freedom
+            if opt.chisq_threshold:
+                passed &= ~(chisq / (dof + opt.chisq_delta * snr**2) > opt.chisq_threshold)
+            if opt.newsnr_threshold:
+                passed &= ranking.newsnr(snr, chisq / dof) >= opt.newsnr_threshold
+        return passed
+
+    def _near_injection(self, table: Columns, window: float) -> NDArray[np.bool_]:
+        assert self._injections is not None
+        time = table["time_index"] / self._opt.sample_rate + self._opt.gps_start_time
+        opened = np.searchsorted(self._injections - window, time, side="right")
+        return opened > np.searchsorted(self._injections + window, time, side="right")
+
+    def _loudest(self, table: Columns) -> Columns:
+        opt = self._opt
+        as_written = {
+            **table,
+            "snr": np.abs(table["snr"]),
+            "chisq_dof": table["chisq_dof"] // 2 + 1,
+        }
+        with np.errstate(divide="ignore", invalid="ignore"):
+            rank = ranking.get_sngls_ranking_from_trigs(as_written, opt.keep_loudest_stat)
+        width = opt.keep_loudest_interval * opt.sample_rate
+        interval = (table["time_index"] / width).astype(np.int32)
+        chirp_bin = self._chirp_bins[table["template_id"]]
+        order = tables.stable_order([rank, chirp_bin, interval], len(rank))
+        interval, chirp_bin, count = interval[order], chirp_bin[order], opt.keep_loudest_num
+        # A trigger is among its bin's loudest if the one `count` places on is in another bin.
+        keep = np.ones(len(order), dtype=bool)
+        keep[:-count] = (interval[:-count] != interval[count:]) | (
+            chirp_bin[:-count] != chirp_bin[count:]
+        )
+        return tables.take(table, order[keep])
+
+    def _loudest_by_stages(self, table: Columns) -> Columns:
+        """Keep the loudest and then those near injections, as often as PyCBC would.
+
+        Each stage frees places for the next one's templates, so the stages shape the result.
+        """
+        stage = table["template_id"] // (
+            self._opt.finalize_events_template_rate or len(self._job.bank)
+        )
+        order = np.argsort(stage, kind="stable")
+        kept = tables.take(table, order[:0])
+        for rows in np.split(order, np.flatnonzero(np.diff(stage[order])) + 1):
+            kept = self._loudest(tables.concatenate([kept, tables.take(table, rows)]))
+            near = self._near_injection(kept, self._opt.injection_window)
+            kept = tables.take(kept, np.flatnonzero(near))
+        return kept
