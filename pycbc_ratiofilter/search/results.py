@@ -37,6 +37,10 @@ class BatchResult:
     largest_error: float = 0.0
     #: The time that each stage of filtering took.
     seconds: dict[str, float] = field(default_factory=dict)
+    #: Analysed samples, summed over templates and segments, for which a scan was planned.
+    scanned_samples: int = 0
+    #: By segment number, how many of those the guard had computed in full instead.
+    slow_samples: dict[int, int] = field(default_factory=dict)
 
 
 class BatchSearch(Protocol):
