@@ -31,6 +31,7 @@ native = Extension(
         "-Wno-psabi",
         "-Wno-uninitialized",  # GCC 12 warns of its own AVX-512 header
         "-Wno-maybe-uninitialized",
+        "-Wno-unknown-warning-option",  # Clang lacks the one above
     ],
 )
 

@@ -1,11 +1,10 @@
 #include "prelude.hpp"
 
 #ifdef RATIOFILTER_X86_TARGETS
-#pragma GCC push_options
-#pragma GCC target("avx2,fma,bmi")
+BEGIN_TARGET("avx2,fma,bmi")
 #define LANES 8
 #include "kernels.hpp"
-#pragma GCC pop_options
+END_TARGET
 
 const ratiofilter::Kernels* ratiofilter::avx2_kernels() {
   const bool usable = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma") &&
