@@ -2,12 +2,15 @@
 
 import ast
 import importlib
+import os
+import re
 import subprocess
 from pathlib import Path
 
 import pytest
 
 from pycbc_ratiofilter import __version__
+from pycbc_ratiofilter.kernels import KERNELS_VARIABLE, active_kernels
 
 ROOT = Path(__file__).resolve().parents[1]
 PACKAGE = ROOT / "pycbc_ratiofilter"
@@ -55,14 +58,35 @@ def project_imports(path):
                 yield rest
 
 
+def ask_version(name, **variables):
+    command = [name, "--version"]
+    return subprocess.run(command, capture_output=True, text=True, env=os.environ | variables)
+
+
+def test_version_names_the_kernels_that_the_environment_chooses():
+    chosen = ask_version("pycbc_ratio_inspiral", **{KERNELS_VARIABLE: "portable"})
+    assert chosen.stdout.endswith("Kernels in use: portable\n")
+    unknown = ask_version("pycbc_ratio_inspiral", **{KERNELS_VARIABLE: "sse9"})
+    assert unknown.returncode == 2
+    assert unknown.stderr.startswith(f"pycbc_ratio_inspiral: error: {KERNELS_VARIABLE}=sse9")
+
+
 @pytest.mark.parametrize("launcher", LAUNCHERS, ids=lambda path: path.name)
 def test_help_and_version(launcher, capsys):
-    done = subprocess.run([launcher.name, "--version"], capture_output=True, text=True)
+    done = ask_version(launcher.name, PYTHONPROFILEIMPORTTIME="1")
     assert done.returncode == 0, done.stderr
-    assert done.stdout.split() == [launcher.name, "(pycbc_ratiofilter)", __version__]
+    assert done.stdout.splitlines() == [
+        f"{launcher.name} (pycbc_ratiofilter) {__version__}",
+        f"Kernels in use: {active_kernels().name}",
+    ]
+    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert imported & {"pycbc", "pycbc_ratiofilter"} == {"pycbc_ratiofilter"}
 
-    (entry_point,) = project_imports(launcher)
-    command = importlib.import_module(f"{PACKAGE.name}.{entry_point.removesuffix('.main')}")
+    (module,) = re.findall(r'launch\("(\w+)"\)', launcher.read_text())
+    command = importlib.import_module(f"{PACKAGE.name}.cli.{module}")
+    with pytest.raises(SystemExit) as stopped:
+        command.main(["--version"])
+    assert (stopped.value.code, capsys.readouterr().out) == (0, done.stdout)
     with pytest.raises(SystemExit) as stopped:
         command.main(["--help"])
     assert stopped.value.code == 0

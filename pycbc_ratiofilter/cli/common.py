@@ -1,20 +1,50 @@
-"""What every command shares: the version option and the reporting of failures."""
+"""What every command shares: its start, the version option and the reporting of failures."""
 
 import argparse
 import sys
 from collections.abc import Callable
+from importlib import import_module
+from pathlib import Path
+from typing import Any
 
 from pycbc_ratiofilter import __version__
 from pycbc_ratiofilter.errors import RatioFilterError
+from pycbc_ratiofilter.kernels import active_kernels
 
 FAILURE_EXIT_CODE = 2
 INTERRUPTED_EXIT_CODE = 130
 
 
+def launch(module: str) -> int:
+    """Run the command in ``cli.<module>`` on this process's arguments, and return its exit code."""
+    if sys.argv[1:] == ["--version"]:  # Importing a command imports PyCBC, which takes seconds.
+        return _print_version(Path(sys.argv[0]).name)
+    return import_module(f"{__package__}.{module}").main()
+
+
+def _print_version(name: str) -> int:
+    return run_command(
+        name,
+        lambda: print(
+            f"{name} (pycbc_ratiofilter) {__version__}\nKernels in use: {active_kernels().name}"
+        ),
+    )
+
+
+class _VersionAction(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+        parser.exit(_print_version(parser.prog))
+
+
 def add_version_option(parser: argparse.ArgumentParser) -> None:
     """Add ``--version``, which the workflow's versioning page calls."""
     parser.add_argument(
-        "--version", action="version", version=f"%(prog)s (pycbc_ratiofilter) {__version__}"
+        "--version",
+        action=_VersionAction,
+        nargs=0,
+        dest=argparse.SUPPRESS,
+        default=argparse.SUPPRESS,
+        help="Show the version and the kernels in use, and exit.",
     )
 
 

@@ -25,6 +25,7 @@ from pycbc_ratiofilter.cli.workflow_checks import check_jobs, check_workflow
 from pycbc_ratiofilter.errors import InputError, RatioFilterError
 from pycbc_ratiofilter.files import check_writable
 from pycbc_ratiofilter.flags import flag
+from pycbc_ratiofilter.stock.versions import planning_options
 from pycbc_ratiofilter.stock.workflow_generator import GENERATOR, run_generator
 from pycbc_ratiofilter.workflow import (
     record,
@@ -144,12 +145,12 @@ def _check_options(opt: argparse.Namespace, folder: Path) -> None:
     elif opt.run_locally < 1:
         raise InputError(f"--run-locally must be at least 1, not {opt.run_locally}.")
     else:
-        for option in ("submit_now", "cache_file", "dax_file"):
+        for option in (*planning_options(opt), "cache_file", "dax_file"):
             if getattr(opt, option):
                 raise InputError(f"{flag(option)} is for Pegasus. Leave it out, or --run-locally.")
         find_make()
-    if opt.submit_now and shutil.which("pegasus-plan") is None:
-        raise InputError("--submit-now needs pegasus-plan on PATH. Install Pegasus.")
+    if (planning := planning_options(opt)) and shutil.which("pegasus-plan") is None:
+        raise InputError(f"{flag(planning[0])} needs pegasus-plan on PATH. Install Pegasus.")
 
 
 def _overrides(cp: wf.WorkflowConfigParser, folder: Path) -> list[str]:

@@ -21,6 +21,7 @@ import pycbc.workflow
 from pycbc.workflow import pegasus_sites
 
 from pycbc_ratiofilter.errors import RatioFilterError
+from pycbc_ratiofilter.stock.versions import TESTED_SERIES
 
 GENERATOR = "pycbc_make_offline_search_workflow"
 
@@ -29,7 +30,7 @@ def hook_has_moved(detail: str) -> RatioFilterError:
     """The failure to raise when PyCBC's workflow is not built as we expect."""
     return RatioFilterError(
         f"The workflow of PyCBC {pycbc.__version__} is not the one that pycbc_ratiofilter joins: "
-        f"{detail}. Install a supported PyCBC (pip check names the versions)."
+        f"{detail}. Install a supported PyCBC ({' or '.join(TESTED_SERIES)})."
     )
 
 

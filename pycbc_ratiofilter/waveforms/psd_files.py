@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 from pycbc.types import FrequencySeries
 
 from pycbc_ratiofilter.errors import InputError
+from pycbc_ratiofilter.stock.versions import psd_low_frequency_cutoff
 
 logger = logging.getLogger(__name__)
 
@@ -46,8 +47,8 @@ def cleaned_psd_options(
 ) -> Iterator[argparse.Namespace]:
     """Yield options that name a clean copy of any PSD file, and report PyCBC's failures."""
     cleaned = copy.copy(opt)
-    if opt.psd_low_frequency_cutoff is not None:
-        flow = opt.psd_low_frequency_cutoff
+    if (own_cutoff := psd_low_frequency_cutoff(opt)) is not None:
+        flow = own_cutoff
     with tempfile.TemporaryDirectory() as folder:
         for name in ("psd_file", "asd_file"):
             path = getattr(opt, name)
