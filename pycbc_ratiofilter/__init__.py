@@ -7,16 +7,16 @@ __version__ = "0.1.0"
 
 #: Each is imported at first use, since importing PyCBC takes seconds.
 _HOMES = {
-    "DesignOptions": "bank.options",
-    "GroupSNR": "filtering.notebook",
+    "DesignOptions": "design.options",
+    "GroupSNR": "notebook",
     "InputError": "errors",
-    "RatioFilter": "filtering.notebook",
+    "RatioFilter": "notebook",
     "RatioFilterBank": "dropin.bank",
     "RatioFilterControl": "dropin.control",
-    "TemplateGroup": "filtering.notebook",
-    "TemplateGroups": "filtering.notebook",
-    "ratio_filter": "filtering.notebook",
-    "template_groups": "filtering.notebook",
+    "TemplateGroup": "notebook",
+    "TemplateGroups": "notebook",
+    "ratio_filter": "notebook",
+    "template_groups": "notebook",
 }
 
 __all__ = list(_HOMES)
