@@ -1,14 +1,13 @@
 """One folder of every kind of file that a search can be given."""
 
 import h5py
-import lal.series
 import numpy as np
 import pycbc.frame
 import pycbc.noise
 import pycbc.psd
 from igwn_ligolw import ligolw, lsctables
 from igwn_ligolw import utils as ligolw_utils
-from pycbc.io.ligolw import return_empty_sngl
+from pycbc.io.ligolw import make_psd_xmldoc, return_empty_sngl
 from pycbc.types import FrequencySeries
 from pycbc.waveform import FilterBank
 from pycbc.waveform.compress import compress_waveform
@@ -89,7 +88,8 @@ def _write_spectra(folder):
     series = {"H1": psd.lal(), "L1": (psd * 4).lal()}
     for each in series.values():
         each.name = "psd"
-    document = lal.series.make_psd_xmldoc(series, root_name="all")
+    document = make_psd_xmldoc(series)
+    document.childNodes[0].Name = "all"
     ligolw_utils.write_filename(document, str(folder / "psd.xml"))
 
 

@@ -32,6 +32,11 @@ from pycbc_ratiofilter.search.options.parser import FFTW_OPTIONS
 
 FRAME = f"H-TEST-{FRAME_START}-{FRAME_SECONDS}.gwf"
 NO_ESTIMATE = {"psd_estimation": None, "psd_segment_length": None, "psd_segment_stride": None}
+PSD_OPTIONS_OF_2_11 = {
+    "psd_low_frequency_cutoff": 40,
+    "invpsd_trunc_which_spectrum": "invpsd",
+    "invpsd_trunc_low_freq_fill_value": "fmin",
+}
 PSD_VARIATION = {
     "psdvar_segment": 8,
     "psdvar_short_segment": 0.25,
@@ -78,9 +83,7 @@ SCENARIOS = {
         "chisq_delta": 0.1,
         "cluster_function": "findchirp",
         "cluster_window": 4,
-        "psd_low_frequency_cutoff": 40,
-        "invpsd_trunc_which_spectrum": "invpsd",
-        "invpsd_trunc_low_freq_fill_value": "fmin",
+        **({} if pycbc.__version__.startswith("2.10.") else PSD_OPTIONS_OF_2_11),
         "cpu_affinity": CPUS,
     },
     "no clustering, reversed auto chi-squared": {
