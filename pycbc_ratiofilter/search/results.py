@@ -1,6 +1,6 @@
 """What filtering a batch of templates on every segment yields."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
@@ -24,6 +24,18 @@ EVENT_DTYPE = np.dtype(
     ]
 )
 
+#: A peak whose fate in the clustering hung on a near tie, or a trigger beside one. ``margin`` is
+#: its SNR less that of its loudest rival, and ``kept`` says whether it became a trigger.
+TIE_DTYPE = np.dtype(
+    [
+        ("template_id", np.int64),
+        ("time_index", np.int64),
+        ("snr", np.float32),
+        ("margin", np.float32),
+        ("kept", np.bool_),
+    ]
+)
+
 
 @dataclass
 class BatchResult:
@@ -41,6 +53,26 @@ class BatchResult:
     scanned_samples: int = 0
     #: By segment number, how many of those the guard had computed in full instead.
     slow_samples: dict[int, int] = field(default_factory=dict)
+    #: The near ties of the clustering, of `TIE_DTYPE`.
+    ties: NDArray[np.void] = field(default_factory=lambda: np.zeros(0, TIE_DTYPE))
+
+    def part(self, rows: NDArray[np.int64], batch_size: int) -> "BatchResult":
+        """The result of some ``rows`` of the batch. They get their share of each count."""
+        if len(rows) == batch_size:
+            return self
+        share = len(rows) / batch_size
+        stored = round(share * self.stored_filters)
+        ratio = round(share * (self.stored_filters + self.designed_filters))
+        return replace(
+            self,
+            events=self.events[np.isin(self.events["template_id"], rows)],
+            ties=self.ties[np.isin(self.ties["template_id"], rows)],
+            stored_filters=stored,
+            designed_filters=ratio - stored,
+            direct_filters=len(rows) - ratio,
+            scanned_samples=round(share * self.scanned_samples),
+            slow_samples={n: round(share * count) for n, count in self.slow_samples.items()},
+        )
 
 
 class BatchSearch(Protocol):

@@ -7,11 +7,17 @@ import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+from numpy.typing import NDArray
 
 from pycbc_ratiofilter.errors import RatioFilterError
 from pycbc_ratiofilter.search.cautions import warn_of_stock_errors
-from pycbc_ratiofilter.search.checkpoints.file import Checkpoint, Record
-from pycbc_ratiofilter.search.checkpoints.identity import identify
+from pycbc_ratiofilter.search.checkpoints import version1
+from pycbc_ratiofilter.search.checkpoints.file import Checkpoint
+from pycbc_ratiofilter.search.checkpoints.identity import changed_options, identify
+from pycbc_ratiofilter.search.checkpoints.records import Record
 from pycbc_ratiofilter.search.job import Job, open_job
 from pycbc_ratiofilter.search.output import tables
 from pycbc_ratiofilter.search.output.attributes import JobRecord
@@ -86,34 +92,43 @@ class _Run:
         self._record.stopwatch.seconds["setup"] = time.monotonic() - started
         self._triggers = TriggerStore(job)
         self._check = SelfCheck(job)
+        self._finished = np.zeros(len(job.bank), dtype=bool)
 
     def filter_bank(self, checkpoint_path: Path | None) -> None:
         with self._record.stopwatch.stage("planning"):
             search = make_search(self._job)
-        # Largest first, so that no worker is left with a long batch at the end. Results are
-        # taken in this one order, so the output is the same for any workers and evictions.
-        order = sorted(range(len(search.batches)), key=lambda batch: -len(search.batches[batch]))
         if checkpoint_path is None:
-            self._filter(search, order, None)
+            self._filter(search, None)
             return
-        batches = [search.batches[batch] for batch in order]
-        checkpoint = Checkpoint(checkpoint_path, identify(self._job, batches), batches)
-        finished = 0
-        for record in checkpoint.resume(self._job.options.require_valid_checkpoint):
-            self._keep(record.result)
-            self._check.summary = record.checked
-            finished += 1
-        if finished:
-            logger.info("Resuming from the checkpoint after batch %d/%d", finished, len(order))
+        checkpoint = self._resume(checkpoint_path)
         try:
-            self._filter(search, order[finished:], checkpoint)
+            self._filter(search, checkpoint)
         except _Stop:
             checkpoint.sync()
             raise
 
-    def _filter(self, search: BatchSearch, due: list[int], checkpoint: Checkpoint | None) -> None:
+    def _resume(self, path: Path) -> Checkpoint:
+        job, identity = self._job, identify(self._job)
+
+        def read_version1(stream: BinaryIO) -> Iterator[Record]:
+            changed = changed_options(job.options)
+            return version1.read_records(stream, job, changed, identity.has_same_data)
+
+        checkpoint = Checkpoint(path, identity, len(job.bank), read_version1)
+        for record in checkpoint.resume(job.options.require_valid_checkpoint):
+            self._keep(record.rows, record.result)
+            self._check.summary = record.checked
+        if done := self._finished.sum():
+            logger.info("Resuming from the checkpoint after template %d/%d", done, len(job.bank))
+        return checkpoint
+
+    def _filter(self, search: BatchSearch, checkpoint: Checkpoint | None) -> None:
         job, opt = self._job, self._job.options
-        done = len(job.bank) - sum(len(search.batches[batch]) for batch in due)
+        due = [n for n, rows in enumerate(search.batches) if not self._finished[rows].all()]
+        # Largest first, so that no worker is left with a long batch at the end. Results are
+        # taken in this one order, so the self-check is the same for any workers and evictions.
+        due.sort(key=lambda batch: -len(search.batches[batch]))
+        done = int(self._finished.sum())
         synced = time.monotonic()
         with (
             closing(Progress(opt, len(job.bank), done)) as progress,
@@ -124,10 +139,13 @@ class _Run:
                 if not opt.ratio_no_self_check:
                     with self._record.stopwatch.stage("self_check"):
                         self._check.inspect(rows, result)
+                # Part of a batch is finished already if another release grouped the bank.
+                rows = rows[~self._finished[rows]]
+                new = result.part(rows, len(search.batches[batch]))
                 if checkpoint:
-                    checkpoint.append(Record(result, self._check.summary))
-                self._keep(result)
-                progress.advance(len(rows), len(result.events))
+                    checkpoint.append(Record(rows, new, self._check.summary))
+                self._keep(rows, new)
+                progress.advance(len(rows), len(new.events))
                 now, limit = time.monotonic(), opt.checkpoint_exit_maxtime
                 if limit and now - self._started > limit and batch != due[-1]:
                     raise _Stop("at --checkpoint-exit-maxtime")
@@ -135,7 +153,8 @@ class _Run:
                     checkpoint.sync()
                     synced = now
 
-    def _keep(self, result: BatchResult) -> None:
+    def _keep(self, rows: NDArray[np.int64], result: BatchResult) -> None:
+        self._finished[rows] = True
         self._record.count(result)
         with self._record.stopwatch.stage("cuts"):
             self._triggers.add(result.events)

@@ -1,31 +1,32 @@
 """What makes two runs the same job, so that one may resume the other's checkpoint."""
 
+import argparse
 import hashlib
 import json
 from dataclasses import dataclass
-from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pycbc
 from numpy.typing import NDArray
 
-from pycbc_ratiofilter import __version__
 from pycbc_ratiofilter.search.job import Job
-from pycbc_ratiofilter.search.options.checks import INPUT_FILES, STRAIN_FILES, file_names
+from pycbc_ratiofilter.search.options.checks import INPUT_FILES, file_names
+from pycbc_ratiofilter.search.options.parser import add_search_options
 
-#: Options that start like this do not shape the triggers, and may change between runs.
-_INCIDENTAL = (
-    "checkpoint_",
-    "cpu_affinity",
-    "fft",
-    "multiprocessing_",
-    "output",
-    "processing_",
-    "psd_output",
-    "require_valid_checkpoint",
-    "update_progress",
-    "user_tag",
-    "verbose",
+#: Options that may change between runs. Those that only say where the strain is are among them,
+#: since the data themselves are compared.
+INCIDENTAL_OPTIONS = frozenset(
+    """
+    checkpoint_exit_code checkpoint_exit_maxtime checkpoint_interval cluster_method cpu_affinity
+    cpu_affinity_from_env fft_backends fftw_import_system_wisdom fftw_input_double_wisdom_file
+    fftw_input_float_wisdom_file fftw_measure_level fftw_output_double_wisdom_file
+    fftw_output_float_wisdom_file fftw_threads_backend frame_cache frame_files frame_sieve
+    frame_type gpu_callback_method hdf_store injection_frame_files injection_frame_type
+    multiprocessing_nprocesses output processing_device_id processing_scheme psd_output
+    ratio_no_self_check require_valid_checkpoint update_progress update_progress_file
+    upsample_method upsample_threshold user_tag verbose
+""".split()  # noqa: SIM905
 )
 _PROBES_PER_SEGMENT = 32
 #: In standard deviations of the noise. Another FFT library moves a probe by far less.
@@ -34,30 +35,40 @@ _PROBE_TOLERANCE = 1e-3
 
 @dataclass(frozen=True)
 class JobIdentity:
-    #: SHA-256 of the versions, the options, the small input files and the batches.
+    #: SHA-256 of PyCBC's version, the `changed_options` and the small input files.
     digest: bytes
     #: Sums of the whitened data. A hash would not do: FFTW rounds differently in each run.
     probes: NDArray[np.float64]
 
     def has_same_data(self, probes: NDArray[np.float64]) -> bool:
-        return bool(np.allclose(probes, self.probes, rtol=1e-4, atol=_PROBE_TOLERANCE))
+        return probes.shape == self.probes.shape and bool(
+            np.allclose(probes, self.probes, rtol=1e-4, atol=_PROBE_TOLERANCE)
+        )
 
 
-def identify(job: Job, batches: list[NDArray[np.int64]]) -> JobIdentity:
-    """The identity of ``job`` when it filters ``batches`` in that order."""
-    opt = job.options
-    settings = {
-        name: value for name, value in vars(opt).items() if not name.startswith(_INCIDENTAL)
+def changed_options(opt: argparse.Namespace) -> dict[str, Any]:
+    """The options that shape the triggers and are not at their defaults.
+
+    Leaving out defaults lets a later release add options without orphaning a checkpoint.
+    """
+    parser = argparse.ArgumentParser()
+    add_search_options(parser)
+    defaults = vars(parser.parse_args([]))
+    return {
+        name: value
+        for name, value in vars(opt).items()
+        if name not in INCIDENTAL_OPTIONS and value != defaults.get(name)
     }
+
+
+def identify(job: Job) -> JobIdentity:
+    """What shapes the triggers of ``job``, however its bank is divided into batches."""
+    settings = changed_options(job.options)
     # A resumed job may find its files in another folder.
-    for name in INPUT_FILES:
-        settings[name] = [_file_digest(path) for path in file_names(opt, name)]
-    for name in STRAIN_FILES:
-        settings[name] = [Path(path).name for path in file_names(opt, name)]
-    described = [__version__, pycbc.__version__, settings, [len(rows) for rows in batches]]
-    digest = hashlib.sha256(json.dumps(described, sort_keys=True, default=str).encode())
-    digest.update(np.concatenate(batches).astype("<i8").tobytes())
-    return JobIdentity(digest.digest(), _probes(job))
+    for name in settings.keys() & INPUT_FILES:
+        settings[name] = [_file_digest(path) for path in file_names(job.options, name)]
+    described = json.dumps([pycbc.__version__, settings], sort_keys=True, default=str)
+    return JobIdentity(hashlib.sha256(described.encode()).digest(), _probes(job))
 
 
 def _file_digest(path: str) -> str:
@@ -66,6 +77,7 @@ def _file_digest(path: str) -> str:
 
 
 def _probes(job: Job) -> NDArray[np.float64]:
+    """Released checkpoints of every version hold these sums, so the recipe must stay."""
     # Random signs spread a change at any time or frequency over the sums.
     random = np.random.default_rng(0)
     signs = random.choice(np.array([-1, 1], dtype=np.float32), job.segment_samples // 2)

@@ -27,6 +27,10 @@ _SETTINGS = (
     "user_tag",
 )
 _CHISQ_SETTINGS = ("newsnr_threshold", "chisq_snr_threshold", "chisq_threshold", "chisq_delta")
+#: A sample on the guard's slow path costs about this many scanned ones, all told.
+_SLOW_PATH_COST = 7
+#: Filtering that the guard made this many times slower is worth a warning.
+_NOTABLE_SLOWDOWN = 2
 
 
 class JobRecord:
@@ -36,11 +40,15 @@ class JobRecord:
         self._job = job
         self._counts = Counter(dict.fromkeys(_COUNTS, 0))
         self._largest_error = 0.0
+        self._scanned_samples = 0
+        self._slow_samples: Counter[int] = Counter()
         self.stopwatch = Stopwatch()
 
     def count(self, result: BatchResult) -> None:
         self._counts.update({name: getattr(result, name) for name in _COUNTS})
         self._largest_error = max(self._largest_error, result.largest_error)
+        self._scanned_samples += result.scanned_samples
+        self._slow_samples.update(result.slow_samples)
         for stage, seconds in result.seconds.items():
             self.stopwatch.seconds[stage] += seconds
 
@@ -58,6 +66,7 @@ class JobRecord:
         scatter = job.templates.scatter(np.arange(len(job.bank))).max(initial=0)
         attributes = {
             **self._counts,
+            **self._report_guard(),
             **{name: value for name in settings if (value := getattr(opt, name)) is not None},
             **{f"seconds_{stage}": seconds for stage, seconds in self.stopwatch.seconds.items()},
             "expected_snr_error": float(np.hypot(error, scatter)),
@@ -76,4 +85,29 @@ class JobRecord:
             "self_check_pairs": checked.pairs,
             "self_check_triggers": checked.triggers,
             "self_check_largest_error": checked.largest_error,
+        }
+
+    def _report_guard(self) -> dict[str, float]:
+        """The guard's attributes, with a warning if it made the job much slower."""
+        job, slow = self._job, self._slow_samples.total()
+        share = slow / max(self._scanned_samples, 1)
+        slowdown = 1 + (_SLOW_PATH_COST - 1) * share
+        if slowdown >= _NOTABLE_SLOWDOWN:
+            worst = job.segments[
+                max(sorted(self._slow_samples), key=self._slow_samples.__getitem__)
+            ]
+            logger.warning(
+                "The data are far from Gaussian noise of their PSD, so the guard had %.0f%% of the "
+                "scanned time computed in full, most in the segment from GPS time %.0f. That loses "
+                "no trigger, but made filtering about %.1f times slower. Gate loud glitches "
+                "(--autogating-threshold or --gating-file), and use a PSD that fits these data "
+                "and resolves their lines (--psd-estimation, --psd-segment-length).",
+                100 * share,
+                float(worst.epoch),
+                slowdown,
+            )
+        return {
+            "guard_slow_share": share,
+            "guard_slow_template_seconds": slow / job.sample_rate,
+            "guard_scanned_template_seconds": self._scanned_samples / job.sample_rate,
         }

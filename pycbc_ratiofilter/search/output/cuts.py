@@ -121,7 +121,8 @@ class TriggerStore:
         width = opt.keep_loudest_interval * opt.sample_rate
         interval = (table["time_index"] / width).astype(np.int32)
         chirp_bin = self._chirp_bins[table["template_id"]]
-        order = tables.stable_order([rank, chirp_bin, interval], len(rank))
+        # Equal ranks go by template, so that the order in which batches finish plays no part.
+        order = tables.stable_order([table["template_id"], rank, chirp_bin, interval], len(rank))
         interval, chirp_bin, count = interval[order], chirp_bin[order], opt.keep_loudest_num
         # A trigger is among its bin's loudest if the one `count` places on is in another bin.
         keep = np.ones(len(order), dtype=bool)
