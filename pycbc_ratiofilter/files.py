@@ -1,12 +1,16 @@
 """Output files that appear whole or not at all."""
 
+import errno
 import os
 import secrets
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from pycbc_ratiofilter.errors import InputError, RatioFilterError
+from pycbc_ratiofilter.errors import InputError, MachineError, RatioFilterError
+
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def _draft_path(path: Path) -> Path:
@@ -25,9 +29,8 @@ def check_writable(path: str | Path, option: str) -> None:
         draft.touch()
         draft.unlink()
     except OSError as error:
-        raise InputError(
-            f"{option} {path} cannot be written: {error.strerror}. Choose a writable folder."
-        ) from error
+        cure = "Free some space." if error.errno in _NO_ROOM else "Choose a writable folder."
+        raise InputError(f"{option} {path} cannot be written: {error.strerror}. {cure}") from None
 
 
 @contextmanager
@@ -46,3 +49,24 @@ def atomic_output(path: str | Path) -> Iterator[Path]:
         ) from error
     finally:
         draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def temporary_folder() -> Iterator[Path]:
+    """Yield a folder that lasts for the block, in which a full disk is blamed on ``TMPDIR``."""
+    cure = "Free some space there, or set TMPDIR to a writable folder with room."
+    try:
+        folder = tempfile.TemporaryDirectory()
+    except OSError as error:
+        raise MachineError(f"No temporary folder can be made: {error}. {cure}") from error
+    with folder as name:
+        try:
+            yield Path(name)
+        except (OSError, MachineError) as error:
+            cause = error if isinstance(error, OSError) else error.__cause__
+            if not (isinstance(cause, OSError) and cause.errno in _NO_ROOM):
+                raise
+            raise MachineError(
+                f"A temporary file cannot be written in {Path(name).parent}: "
+                f"{os.strerror(cause.errno)}. {cure}"
+            ) from cause

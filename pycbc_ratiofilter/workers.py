@@ -1,6 +1,7 @@
 """Sharing tasks among forked processes, which inherit the work's data without copying it."""
 
 import multiprocessing
+import pickle
 import signal
 import traceback
 from collections import deque
@@ -9,7 +10,7 @@ from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
 from typing import TypeVar, cast
 
-from pycbc_ratiofilter.errors import RatioFilterError
+from pycbc_ratiofilter.errors import InputError, MachineError, RatioFilterError, blame_machine
 
 Result = TypeVar("Result")
 
@@ -33,7 +34,13 @@ def map_in_order(
         for _ in range(min(processes, len(tasks))):
             ours, theirs = context.Pipe()
             worker = context.Process(target=_serve, args=(work, theirs, [*workers, ours]))
-            worker.start()
+            try:
+                worker.start()
+            except OSError as error:
+                raise MachineError(
+                    f"A worker process cannot be started: {error.strerror}. Ask for more memory "
+                    "or fewer processes, or raise `ulimit -u`."
+                ) from error
             theirs.close()
             workers[ours] = worker
         yield from _collect(workers, tasks)
@@ -85,11 +92,22 @@ def _serve(work: Callable[[int], object], pipe: Connection, inherited: list[Conn
         while True:
             task = pipe.recv()
             try:
-                result = work(task)
-            except RatioFilterError as error:
-                result = error
-            except Exception:
-                result = RuntimeError(f"A worker process failed:\n{traceback.format_exc()}")
-            pipe.send(result)
+                message = pickle.dumps(work(task))  # a large result needs memory for this, too
+            except Exception as error:
+                message = pickle.dumps(_for_the_parent(error))
+            pipe.send_bytes(message)
+            del message
     except (EOFError, OSError):
         return
+
+
+def _for_the_parent(error: Exception) -> Exception:
+    """An exception loses its cause and traceback on the way, so they are judged here."""
+    try:
+        if isinstance(error, InputError) or not isinstance(error, RatioFilterError):
+            blame_machine(error, "A worker process cannot go on")
+    except MachineError as fault:
+        return fault
+    if isinstance(error, RatioFilterError):
+        return error
+    return RuntimeError(f"A worker process failed:\n{''.join(traceback.format_exception(error))}")

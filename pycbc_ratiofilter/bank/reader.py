@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from pycbc_ratiofilter.bank import layout
 from pycbc_ratiofilter.design.filters import MAX_DELAY, MAX_TAPS, RatioGroup, within_limits
-from pycbc_ratiofilter.errors import InputError
+from pycbc_ratiofilter.errors import InputError, blame_machine
 
 
 class NewerFormatError(InputError):
@@ -25,6 +25,7 @@ def _reporting_damage(path: str | Path) -> Iterator[None]:
         raise
     # h5py raises each of these for a damaged file, and our own checks raise ValueError.
     except (OSError, RuntimeError, KeyError, ValueError, TypeError) as error:
+        blame_machine(error, f"The bank {path} cannot be read")
         cause = error.args[0] if isinstance(error, KeyError) else error
         raise InputError(
             f"The ratio bank {path} is damaged: {str(cause).rstrip('.')}. "

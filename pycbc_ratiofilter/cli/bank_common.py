@@ -6,7 +6,11 @@ import logging
 from pycbc_ratiofilter.bank.layout import MAX_SAMPLE_RATE
 from pycbc_ratiofilter.cli.common import add_version_option
 from pycbc_ratiofilter.errors import InputError
-from pycbc_ratiofilter.waveforms.loading import add_waveform_options, bank_from_cli
+from pycbc_ratiofilter.waveforms.loading import (
+    add_waveform_options,
+    bank_from_cli,
+    check_generators,
+)
 from pycbc_ratiofilter.waveforms.templates import Templates
 
 #: Resolution of the design PSD in Hz. Filters do not depend on a search's segment length.
@@ -52,4 +56,6 @@ def frequency_bins(opt: argparse.Namespace) -> int:
 
 
 def templates_from_cli(opt: argparse.Namespace) -> Templates:
-    return Templates(bank_from_cli(opt, frequency_bins(opt), DELTA_F))
+    bank = bank_from_cli(opt, frequency_bins(opt), DELTA_F)
+    check_generators(bank)
+    return Templates(bank)

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from pycbc_ratiofilter import __version__
-from pycbc_ratiofilter.errors import RatioFilterError
+from pycbc_ratiofilter.errors import InputError, RatioFilterError, blame_machine
 from pycbc_ratiofilter.kernels import active_kernels
 
 FAILURE_EXIT_CODE = 2
@@ -51,10 +51,20 @@ def add_version_option(parser: argparse.ArgumentParser) -> None:
 def run_command(name: str, work: Callable[[], int | None]) -> int:
     """Run ``work`` and return its exit code, turning our failures into one message."""
     try:
-        return work() or 0
+        return _blaming_machine(work) or 0
     except RatioFilterError as error:
         print(f"{name}: error: {error}", file=sys.stderr)
         return FAILURE_EXIT_CODE
     except KeyboardInterrupt:
         print(f"{name}: interrupted", file=sys.stderr)
         return INTERRUPTED_EXIT_CODE
+
+
+def _blaming_machine(work: Callable[[], int | None]) -> int | None:
+    """Exhaustion can strike anywhere, and also inside a step that blames its input for it."""
+    try:
+        return work()
+    except Exception as error:
+        if isinstance(error, InputError) or not isinstance(error, RatioFilterError):
+            blame_machine(error)
+        raise

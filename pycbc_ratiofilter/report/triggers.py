@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from pycbc_ratiofilter.errors import InputError
+from pycbc_ratiofilter.errors import InputError, blame_machine
 
 Columns = dict[str, NDArray[Any]]
 
@@ -56,6 +56,7 @@ def read_triggers(path: str | Path) -> TriggerFile:
             coverage = _coverage(group)
             attributes = dict(group["search"].attrs)
     except (OSError, KeyError, RuntimeError) as error:
+        blame_machine(error, f"The trigger file {path} cannot be read")
         raise InputError(
             f"{path} is not a readable HDF5 file ({error}). Give the --output of a finished search."
         ) from error
@@ -76,6 +77,7 @@ def read_chirp_masses(bank_file: str | Path) -> dict[int, float]:
         chirp_masses = mchirp_from_mass1_mass2(bank.table["mass1"], bank.table["mass2"])
         return dict(zip(bank.table["template_hash"].tolist(), chirp_masses.tolist(), strict=True))
     except Exception as error:  # PyCBC's readers raise whatever their parsers do.
+        blame_machine(error, f"--bank-file {bank_file} cannot be read")
         raise InputError(
             f"--bank-file {bank_file} cannot be read as a template bank ({error}). "
             "Give the bank that pycbc_inspiral searched."

@@ -3,7 +3,7 @@
 import argparse
 import logging
 import shutil
-import tempfile
+import traceback
 from pathlib import Path
 
 import numpy as np
@@ -13,8 +13,8 @@ from pycbc import DYN_RANGE_FAC
 from pycbc.inject import InjectionSet, InjFilterRejector
 from pycbc.types import FrequencySeries, TimeSeries
 
-from pycbc_ratiofilter.errors import InputError
-from pycbc_ratiofilter.files import atomic_output
+from pycbc_ratiofilter.errors import InputError, blame_machine
+from pycbc_ratiofilter.files import atomic_output, temporary_folder
 from pycbc_ratiofilter.flags import flag
 from pycbc_ratiofilter.search.options.checks import STRAIN_FILES, file_names
 from pycbc_ratiofilter.waveforms.psd_files import (
@@ -37,7 +37,8 @@ def read_strain(opt: argparse.Namespace, rejector: InjFilterRejector) -> TimeSer
                 inj_filter_rejector=rejector if rejector.enabled else None,
             )
         except Exception as error:  # LAL, h5py and PyCBC each raise their own kinds
-            raise InputError(f"{_blame(opt)} ({type(error).__name__}: {error}).") from error
+            blame_machine(error, f"{_subject(opt, error)} cannot be used")
+            raise InputError(f"{_blame(opt, error)} ({type(error).__name__}: {error}).") from error
     if not np.isfinite(strain.numpy()).all():
         raise InputError(
             f"The strain {_strain_source(opt)} holds NaN or infinite samples. Choose times at "
@@ -56,12 +57,29 @@ def _strain_source(opt: argparse.Namespace) -> str:
     return " ".join([opt.channel_name, span, *(f"in {source}" for source in files)])
 
 
-def _blame(opt: argparse.Namespace) -> str:
+def _arose_in_injections(error: Exception) -> bool:
+    frames = traceback.walk_tb(error.__traceback__)
+    return any(f.f_globals.get("__name__", "").startswith("pycbc.inject") for f, _ in frames)
+
+
+def _subject(opt: argparse.Namespace, error: Exception) -> str:
+    if _arose_in_injections(error):
+        return f"--injection-file {opt.injection_file}"
+    return f"The strain {_strain_source(opt)}"
+
+
+def _blame(opt: argparse.Namespace, error: Exception) -> str:
     """Which input made the conditioning fail, as far as reading each alone can tell."""
     try:
         InjectionSet.from_cli(opt)
     except Exception:
         return f"--injection-file {opt.injection_file} is not a readable injection file"
+    if _arose_in_injections(error):
+        return (
+            f"An injection of --injection-file {opt.injection_file} cannot be made. Check that "
+            "its approximant covers its parameters and has its data files, and that the sample "
+            "rate holds its ringdown: --injection-sample-rate makes it at a higher one"
+        )
     try:
         usable_gates = not opt.gating_file or np.loadtxt(opt.gating_file, ndmin=2).shape[1] == 3
     except (OSError, ValueError):
@@ -70,7 +88,7 @@ def _blame(opt: argparse.Namespace) -> str:
         return f"--gating-file {opt.gating_file} must hold rows of time, width and taper"
     return (
         f"The strain {_strain_source(opt)} could not be read and conditioned. "
-        "Check the files, the channel, the times and any injections"
+        "Check the files, the channel and the times"
     )
 
 
@@ -105,8 +123,8 @@ def _attach_psds(
     opt: argparse.Namespace, segments: list[FrequencySeries], strain: TimeSeries
 ) -> None:
     flow, length, delta_f = opt.low_frequency_cutoff, len(segments[0]), segments[0].delta_f
-    with tempfile.TemporaryDirectory() as folder:
-        saved = Path(folder) / Path(opt.psd_output or "").name
+    with temporary_folder() as folder:
+        saved = folder / Path(opt.psd_output or "").name
         with cleaned_psd_options(opt, flow, strain.sample_rate / 2) as cleaned:
             cleaned.psd_output = opt.psd_output and str(saved)
             pycbc.psd.associate_psds_to_segments(

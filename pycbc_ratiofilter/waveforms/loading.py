@@ -15,7 +15,7 @@ from pycbc.scheme import mgr
 from pycbc.types import Array, FrequencySeries
 from pycbc.waveform import FilterBank
 
-from pycbc_ratiofilter.errors import InputError
+from pycbc_ratiofilter.errors import InputError, blame_machine
 from pycbc_ratiofilter.stock.hdf_text import check_text_heap
 
 logger = logging.getLogger(__name__)
@@ -124,6 +124,7 @@ class CheckedFilterBank(FilterBank):
         except InputError:
             raise
         except Exception as error:  # h5py, the XML parser and PyCBC each raise their own kinds
+            blame_machine(error, f"The bank {path} cannot be read")
             raise InputError(
                 f"The bank {path} cannot be read ({type(error).__name__}: {error}). It may be "
                 "truncated or not a template bank. An HDF bank holds columns of equal length, "
@@ -136,6 +137,7 @@ class CheckedFilterBank(FilterBank):
         try:
             names = super().parse_approximant(approximant)
         except Exception as error:  # the conditions are Python expressions
+            blame_machine(error)
             raise InputError(
                 f"--approximant {approximant} cannot be evaluated for the bank {self.filename} "
                 f"({error}). Write it like 'SPAtmplt:mtotal<4' 'IMRPhenomD:else'."
@@ -193,12 +195,33 @@ def generate_template(bank: FilterBank, row: int) -> FrequencySeries:
     try:
         return bank[row]
     except Exception as error:  # LAL and plugins each raise their own kinds
+        blame_machine(error, "A template cannot be generated")
         params = bank.table[row]
         raise InputError(
             f"The {bank.approximant(row)} template of masses {params.mass1:g} and "
             f"{params.mass2:g} in {bank.filename} cannot be generated ({error}). Check that the "
-            "approximant covers its parameters, and has any data files that it needs."
+            "approximant covers its parameters, and that any data files that it needs are in "
+            "a folder that LAL_DATA_PATH names."
         ) from error
+
+
+def check_generators(bank: FilterBank) -> None:
+    """Raise `InputError` if an approximant can make no template, as when its data are missing.
+
+    The bank's ``delta_f`` need not resolve the templates.
+    """
+    names, waveform = approximant_names(bank), pycbc.waveform
+    in_frequency = waveform.filter_approximants(mgr.state) + waveform.fd_approximants(mgr.state)
+    total_mass = np.asarray(bank.table["mass1"] + bank.table["mass2"])
+    for name in np.unique(names):
+        rows = np.flatnonzero(names == name)
+        try:
+            # The heaviest is the quickest to make.
+            generate_template(bank, int(rows[np.argmax(total_mass[rows])]))
+        except InputError as error:
+            # PyCBC raises ValueError once it has made a time-domain template that is too long.
+            if name in in_frequency or not isinstance(error.__cause__, ValueError):
+                raise
 
 
 def _refuse_rows(bad: NDArray[np.bool_], values: NDArray, path: str | Path, fault: str) -> None:

@@ -6,7 +6,6 @@ import copy
 import gzip
 import logging
 import re
-import tempfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -18,7 +17,8 @@ import pycbc.psd
 from numpy.typing import NDArray
 from pycbc.types import FrequencySeries
 
-from pycbc_ratiofilter.errors import InputError
+from pycbc_ratiofilter.errors import InputError, RatioFilterError, blame_machine
+from pycbc_ratiofilter.files import temporary_folder
 from pycbc_ratiofilter.stock.versions import psd_low_frequency_cutoff
 
 logger = logging.getLogger(__name__)
@@ -49,7 +49,7 @@ def cleaned_psd_options(
     cleaned = copy.copy(opt)
     if (own_cutoff := psd_low_frequency_cutoff(opt)) is not None:
         flow = own_cutoff
-    with tempfile.TemporaryDirectory() as folder:
+    with temporary_folder() as folder:
         for name in ("psd_file", "asd_file"):
             path = getattr(opt, name)
             if path and not (name == "psd_file" and path.endswith((".xml", ".xml.gz"))):
@@ -64,9 +64,10 @@ def cleaned_psd_options(
                 setattr(cleaned, name, _save(table, folder))
         try:
             yield cleaned
-        except InputError:
+        except RatioFilterError:
             raise
         except Exception as error:  # PyCBC, LAL and the XML parser each raise their own kinds
+            blame_machine(error, "No PSD could be made")
             raise InputError(
                 f"No PSD could be made from {_psd_source(opt)} ({type(error).__name__}: {error})."
             ) from error
@@ -76,7 +77,7 @@ def cleaned_psd_options(
 def cleaned_fake_strain_options(opt: argparse.Namespace) -> Iterator[argparse.Namespace]:
     """Yield options that name a clean copy of any ``--fake-strain-from-file``."""
     cleaned = copy.copy(opt)
-    with tempfile.TemporaryDirectory() as folder:
+    with temporary_folder() as folder:
         if path := opt.fake_strain_from_file:
             source = f"--fake-strain-from-file {path}"
             table = read_spectrum(path, source)
@@ -145,6 +146,7 @@ def _read_text(path: str | Path, source: str) -> str:
         if content.startswith(b"\x1f\x8b"):
             content = gzip.decompress(content)
     except (OSError, EOFError, zlib.error) as error:
+        blame_machine(error, f"{source} cannot be read")
         raise InputError(f"{source} cannot be read: {error}. Check the file.") from error
     wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     return content.decode("utf-16" if wide else "utf-8-sig", errors="replace")
@@ -191,8 +193,8 @@ def _cover_band(
     return positive
 
 
-def _save(table: NDArray[np.float64], folder: str) -> str:
-    path = str(Path(folder) / "spectrum.txt")
+def _save(table: NDArray[np.float64], folder: Path) -> str:
+    path = str(folder / "spectrum.txt")
     np.savetxt(path, table)
     return path
 
