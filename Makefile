@@ -3,9 +3,11 @@ PYTHON ?= python3
 VENV ?= .venv
 # Options for the target's command, as in: make bench ARGS="bns glitches"
 ARGS ?=
+# Options for pip: -qq shows only errors, and -v shows the compiler at work.
+PIPFLAGS ?= --quiet
 
 RUN = PATH="$$(cd "$(VENV)" && pwd)/bin:$$PATH"
-PIP = "$(VENV)/bin/python" -m pip install --quiet --disable-pip-version-check
+PIP = "$(VENV)/bin/python" -m pip install $(PIPFLAGS) --disable-pip-version-check
 NATIVE_SOURCES = $(shell find pycbc_ratiofilter -type f \
 	\( -name '*.pyx' -o -name '*.pxd' -o -name '*.cpp' -o -name '*.hpp' -o -name '*.h' \))
 
