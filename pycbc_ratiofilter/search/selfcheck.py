@@ -1,21 +1,27 @@
 """A job's check of its own triggers, against the full matched filter of a few templates."""
 
+import logging
 import math
 from contextlib import closing
 from dataclasses import dataclass
+from functools import cache, cached_property
 
 import numpy as np
 from ducc0 import fft
 from numpy.typing import NDArray
 from pycbc.types import FrequencySeries
+from scipy.special import ndtri, pdtrc
 
 from pycbc_ratiofilter.bank.reader import RatioBank, holds_filters
 from pycbc_ratiofilter.design.options import PAPER
 from pycbc_ratiofilter.errors import RatioFilterError
+from pycbc_ratiofilter.search.excess import excess_snr
 from pycbc_ratiofilter.search.job import Job
 from pycbc_ratiofilter.search.results import BatchResult
 from pycbc_ratiofilter.stock.generators import SPA
 from pycbc_ratiofilter.waveforms.loading import generate_template
+
+logger = logging.getLogger(__name__)
 
 # Costs are counted in ratio-filtered pairs, so that the choice never depends on a clock.
 _PAIR_COST = 100
@@ -25,18 +31,23 @@ _SHARE_OF_JOB = 0.01
 #: Spent even by the shortest job.
 _ALLOWANCE = 400
 
-_SEGMENTS_PER_TEMPLATE = 2
-#: A trigger this far above the threshold must be found.
-_MARGIN = 1.0
-#: An error may be this many times the expected one.
+#: A trigger this far above the threshold must be found. At the default miss probability the scan
+#: skips one at the threshold after a fluctuation of 3.7 deviations, and this one after about 5.
+_MARGIN, _DEFAULT_MISS_PROBABILITY = 0.5, 1e-4
+#: Quieter losses end the job once the miss probability gives their number less than this chance.
+_IMPOSSIBLE = 1e-9
+#: In Gaussian noise an error may be this many times the expected one.
 _ERROR_FACTOR = 10
-#: Errors grow in proportion to any SNR above this, which noise alone reaches.
-_NOISE_SNR = 5.0
+#: The error is the data through a filter whose norm is the expected error. So anything of optimal
+#: SNR ``x``, anywhere in the segment, adds at most ``x`` expected errors (Cauchy-Schwarz). Twice
+#: that allows for the part of it that `excess_snr` cannot tell from noise.
+_EXCESS_FACTOR = 2
 #: Rounding and the normalisation leave this much error under any tolerance.
 _ERROR_FLOOR = 2e-5
 #: Decides what counts as a tie for filters whose error is not bounded.
 _UNBOUNDED_ERROR = 1e-2
-_NEARBY_SECONDS = 16
+#: Bandwidths in Hz of the tiles that rank segments: for lines, slow bursts and glitches.
+_RANKING_TILES = (0, 2, 64)
 _MOST_PEAKS = 100
 
 
@@ -55,6 +66,8 @@ class CheckSummary:
     balance: float = 0.0
     #: The largest difference in complex SNR at any trigger.
     largest_error: float = 0.0
+    #: Pairs that lacked a trigger too near the threshold to end the job.
+    losses: int = 0
 
 
 def _promises_tolerance(job: Job) -> bool:
@@ -73,6 +86,10 @@ class SelfCheck:
         self._job = job
         self._bounded = _promises_tolerance(job)
         self.summary = CheckSummary()
+        probability = max(job.options.ratio_miss_probability, _DEFAULT_MISS_PROBABILITY)
+        # Each deviation that the user gives up takes at most 1 in SNR to win back, if the scan
+        # sees half of the power.
+        self._margin = _MARGIN + float(ndtri(probability) - ndtri(_DEFAULT_MISS_PROBABILITY))
 
     def inspect(self, rows: NDArray[np.int64], result: BatchResult) -> None:
         """Check as much of a batch as is due, raising `SelfCheckError` if it is wrong."""
@@ -84,31 +101,50 @@ class SelfCheck:
         segments = 1 if self._job.rejector.enabled else len(self._job.segments)
         summary.balance -= _SHARE_OF_JOB * ratio_filters * segments
         while summary.balance < _ALLOWANCE:
-            row, numbers = self._choose(rows, result.events)
+            row, numbers = self._choose(rows, result)
             if not len(numbers):
                 return
             self.check_template(row, numbers, result.events)
 
-    def _choose(self, rows: NDArray[np.int64], events: NDArray[np.void]) -> tuple[int, NDArray]:
-        """By turns the template of the loudest trigger, and one chosen blind.
+    @cached_property
+    def _excess(self) -> NDArray[np.float64]:
+        """For each segment, the SNR of what stands out of its noise."""
+        job = self._job
+        widths = [max(round(hertz / job.delta_f), 1) for hertz in _RANKING_TILES]
+        spectra = (job.whitened_spectrum(segment)[job.band] for segment in job.segments)
+        # Whole numbers, so that the rounding of another run's FFTs seldom changes a choice.
+        return np.rint([excess_snr(white, widths) for white in spectra])
 
-        Both get that trigger's segment, where a trigger is likeliest to be missed, and another.
+    def _choose(self, rows: NDArray[np.int64], result: BatchResult) -> tuple[int, NDArray]:
+        """By turns the template of the loudest trigger and one chosen blind, with its segments.
+
+        A loss is likeliest where the guard was busiest, where the data have most excess power,
+        and beside the loudest trigger. The job's first template is checked in the worst segment
+        by each measure. Later ones take the measures in turn, and draw a segment in proportion.
+        All get one more segment at random.
         """
-        segments = self._job.segments
-        random = np.random.default_rng([self.summary.templates, int(rows[0])])
-        row, numbers = int(random.choice(rows)), random.permutation(len(segments))
+        segments, events, turn = self._job.segments, result.events, self.summary.templates
+        random = np.random.default_rng([turn, int(rows[0])])
+        row = int(random.choice(rows))
+        slow, beside_loudest = np.zeros((2, len(segments)))
+        slow[list(result.slow_samples)] = list(result.slow_samples.values())
         if len(events):
             loudest = events[np.argmax(np.abs(events["snr"]))]
             starts = [segment.cumulative_index for segment in segments]
-            busiest = np.searchsorted(starts, loudest["time_index"], side="right") - 1
-            numbers = numbers[np.argsort(numbers != busiest, kind="stable")]
-            if self.summary.templates % 2 == 0:
+            beside_loudest[np.searchsorted(starts, loudest["time_index"], side="right") - 1] = 1
+            if turn % 2 == 0:
                 row = int(loudest["template_id"])
         wanted = self._job.pairs_to_filter(np.array([row]))[0]
-        return row, numbers[wanted[numbers]][:_SEGMENTS_PER_TEMPLATE]
+        measures = [m for m in np.array([slow, self._excess, beside_loudest]) * wanted if m.any()]
+        suspects = {int(np.argmax(measure)) for measure in measures}
+        if turn and measures:
+            measure = measures[turn // 2 % len(measures)]
+            suspects = {int(random.choice(len(segments), p=measure / measure.sum()))}
+        others = [n for n in random.permutation(np.flatnonzero(wanted)) if n not in suspects]
+        return row, np.array([*sorted(suspects), *others[: 1 if suspects else 2]], dtype=np.int64)
 
     def check_template(self, row: int, numbers: NDArray, events: NDArray[np.void]) -> None:
-        """Hold the bank's ``row`` among ``events`` against its SNR in the numbered segments."""
+        """Compare the bank's ``row`` among ``events`` with its SNR in the numbered segments."""
         template = generate_template(self._job.bank, row)
         events = events[events["template_id"] == row]
         error = self._job.design.tolerance if self._bounded else _UNBOUNDED_ERROR
@@ -135,34 +171,51 @@ class SelfCheck:
         series = self._snr_series(template, segment)
         size = np.abs(series)
 
-        def allowed(sample: int) -> float:
-            loudness = _loudness(job, template, segment, size, sample)
-            return _ERROR_FACTOR * expected * max(1.0, loudness / _NOISE_SNR)
+        @cache
+        def allowed() -> float:
+            return expected * _error_factor(job, segment, size)
+
+        def place(sample: int) -> str:
+            return (
+                f"the template of masses {template.params.mass1:g} and {template.params.mass2:g} "
+                f"at GPS time {float(segment.epoch) + sample / job.sample_rate:.4f}"
+            )
 
         def fail(sample: int, fault: str) -> SelfCheckError:
             return SelfCheckError(
-                f"The self-check failed for the template of masses {template.params.mass1:g} and "
-                f"{template.params.mass2:g} at GPS time "
-                f"{float(segment.epoch) + sample / job.sample_rate:.4f}: {fault}. No triggers were "
+                f"The self-check failed for {place(sample)}: {fault}. No triggers were "
                 "written. Search this bank with pycbc_inspiral, and please report the fault."
             )
 
         errors = np.nan_to_num(np.abs(found - series[samples]), nan=np.inf)
-        self.summary.triggers += len(errors)
-        self.summary.largest_error = float(errors.max(initial=self.summary.largest_error))
-        if self._bounded:
-            suspects = np.flatnonzero(errors > _ERROR_FACTOR * expected)
-            # Those furthest off for their own SNR are the least likely to be excused.
-            suspects = suspects[np.argsort(-errors[suspects] / size[samples[suspects]])]
-            for index in suspects[:3]:
-                if errors[index] > (limit := allowed(samples[index])):
-                    fault = f"its SNR is off by {errors[index]:.2g}, over the {limit:.2g} allowed"
-                    raise fail(samples[index], fault)
+        summary, largest = self.summary, float(errors.max(initial=0))
+        summary.triggers += len(errors)
+        summary.largest_error = max(summary.largest_error, largest)
+        if self._bounded and largest > _ERROR_FACTOR * expected and largest > allowed():
+            fault = f"its SNR is off by {largest:.2g}, over the {allowed():.2g} allowed"
+            raise fail(samples[np.argmax(errors)], fault)
         for peak in self._unreported_peaks(size, span, samples):
-            slack = allowed(peak)
-            clears = size[peak] - job.options.snr_threshold > slack
-            if clears and _survives_clustering(size, span, peak, job.cluster_window, slack):
-                raise fail(peak, f"a trigger of SNR {size[peak]:.2f} is missing")
+            height = size[peak] - job.options.snr_threshold - allowed()
+            # Without a bound on the error, a quiet loss proves nothing.
+            if height <= (0 if self._bounded else self._margin):
+                return
+            if not _survives_clustering(size, span, peak, job.cluster_window, allowed()):
+                continue
+            summary.losses += 1  # once for a pair, since one fluctuation can hide many samples
+            fault = f"a trigger of SNR {size[peak]:.2f} is missing"
+            if height > self._margin:
+                raise fail(peak, fault)
+            mean = job.options.ratio_miss_probability * (summary.triggers + summary.losses)
+            if pdtrc(summary.losses - 1, mean) < _IMPOSSIBLE:
+                count = f"{summary.losses} lost beside {summary.triggers} found"
+                raise fail(peak, f"{fault}, and {count} is beyond --ratio-miss-probability")
+            logger.warning(
+                "The self-check found that %s for %s. --ratio-miss-probability allows a rare loss "
+                "so near the threshold. Lower it to lose fewer.",
+                fault,
+                place(peak),
+            )
+            return
 
     def _snr_series(self, template: FrequencySeries, segment: FrequencySeries) -> NDArray:
         """The full matched filter, by an FFT that needs no planning and nothing of the engine."""
@@ -174,9 +227,9 @@ class SelfCheck:
         return series
 
     def _unreported_peaks(self, size: NDArray, span: slice, reported: NDArray) -> list[int]:
-        """The loudest samples over the margin that lead their neighbourhood and lack a trigger."""
+        """The loudest samples above threshold that lead their neighbours and lack a trigger."""
         window = self._job.cluster_window
-        loud = span.start + np.flatnonzero(size[span] > self._job.options.snr_threshold + _MARGIN)
+        loud = span.start + np.flatnonzero(size[span] > self._job.options.snr_threshold)
         reported = np.sort(reported)
         nearest = np.searchsorted(reported, loud - window)
         loud = loud[nearest == np.searchsorted(reported, loud + window, side="right")]
@@ -197,16 +250,12 @@ def _survives_clustering(size: NDArray, span: slice, peak: int, window: int, sla
     return bool(near.max() <= size[peak] and np.abs(rivals - peak).max() <= window)
 
 
-def _loudness(
-    job: Job, template: FrequencySeries, segment: FrequencySeries, size: NDArray, sample: int
-) -> float:
-    """The SNR of whatever is loudest near ``sample``, whether or not it resembles the template."""
-    count = job.segment_samples
-    reach = _NEARBY_SECONDS * job.sample_rate
-    matched = size.take(np.arange(sample - reach, sample + reach), mode="wrap").max()
-    # Scaled so that noise has unit variance, and a burst's squares add up to its SNR squared.
-    white = np.fft.irfft(job.whitened_spectrum(segment), count) * math.sqrt(count / 2)
-    duration = (template.chirp_length or count) * job.sample_rate
-    before = int(min(duration + reach, count - reach))
-    overlapped = white.take(np.arange(sample - before, sample + reach), mode="wrap")
-    return float(max(matched, np.linalg.norm(overlapped[np.abs(overlapped) > _NOISE_SNR])))
+def _error_factor(job: Job, segment: FrequencySeries, size: NDArray) -> float:
+    """How many expected errors a right SNR may be off by, anywhere in the segment.
+
+    ``size`` is the template's SNR at each sample. It shows signals, which no tiling gathers.
+    """
+    white = job.whitened_spectrum(segment)[job.band]
+    widths = [4**power for power in range(int(math.log(len(white), 4)) + 1)]
+    loudest = max(excess_snr(white, widths), float(size.max()))
+    return math.hypot(_ERROR_FACTOR, _EXCESS_FACTOR * loudest)

@@ -8,9 +8,9 @@ from search_inputs import FRAME_SECONDS, FRAME_START
 from searches import DirectSearch, arguments, prepared_job, run_ours, search_attributes
 
 from pycbc_ratiofilter.cli import inspiral
-from pycbc_ratiofilter.search import run
+from pycbc_ratiofilter.search import data, run
 from pycbc_ratiofilter.search.direct import DirectFilter
-from pycbc_ratiofilter.search.results import BatchResult
+from pycbc_ratiofilter.search.results import EVENT_DTYPE, BatchResult
 from pycbc_ratiofilter.search.selfcheck import SelfCheck, SelfCheckError
 
 SIGNALS = {"bank_file": "bank.hdf", "injection_file": "injections.hdf"}
@@ -96,3 +96,72 @@ def test_a_long_job_spends_a_hundredth_on_checks(inputs):
         for _ in range(200):
             check.inspect(rows, replace(result, stored_filters=1000))
     assert check.summary.pairs * 125 == pytest.approx(0.01 * 200 * 1000 * 3, rel=0.15)
+
+
+def disturb(monkeypatch, kind, loudness=1.0):
+    """Add something to the conditioned strain. What is brief lies in the last segment alone."""
+
+    def read_disturbed(*given, read=data.read_strain):
+        strain = read(*given)
+        t, values = np.arange(len(strain)) / strain.sample_rate, strain.numpy()
+        shape = {
+            "burst": 100 * np.exp(-(((t - 118) / 0.1) ** 2)) * np.cos(2 * np.pi * 47 * t),
+            "slow burst": 10 * np.exp(-(((t - 125) / 4) ** 2)) * np.cos(2 * np.pi * 70 * t),
+            "line": 5 * np.cos(2 * np.pi * 50.3 * t),
+            "wrong PSD": 20 * values / values.std(),
+        }[kind]
+        values += (loudness * values.std() * shape).astype(values.dtype)
+        return strain
+
+    monkeypatch.setattr(data, "read_strain", read_disturbed)
+
+
+MODEL_PSD = {"psd_estimation": None, "psd_model": "aLIGOZeroDetHighPower", "chisq_bins": 0}
+
+
+@pytest.mark.parametrize("approximant", ["SPAtmplt", "TaylorF2"])
+@pytest.mark.parametrize("kind", ["burst", "slow burst", "line", "wrong PSD"])
+def test_a_healthy_job_passes_in_disturbed_data(kind, approximant, inputs, monkeypatch):
+    disturb(monkeypatch, kind)
+    options = {"approximant": approximant, "ratio_miss_probability": 0, **MODEL_PSD}
+    with prepared_job(inputs, bank_file="bank.hdf", **options) as job:
+        search, check = run.make_search(job), SelfCheck(job)
+        result = search.search(0)
+        assert result.designed_filters
+        for row in search.batches[0][::16]:
+            check.check_template(row, range(3), result.events)
+    assert check.summary.triggers
+    assert not check.summary.losses
+
+
+@pytest.mark.parametrize("sign", ["slow_samples", "excess"])
+def test_the_first_check_goes_where_the_data_are_disturbed(sign, inputs, monkeypatch):
+    if sign == "excess":
+        disturb(monkeypatch, "slow burst", 0.1)
+    with prepared_job(inputs, bank_file="bank.hdf", **MODEL_PSD) as job:
+        slow = {0: 10, 2: 900} if sign == "slow_samples" else {}
+        result = BatchResult(np.zeros(0, EVENT_DTYPE), slow_samples=slow)
+        choices = [SelfCheck(job)._choose(np.array([row]), result)[1] for row in range(20)]
+    assert all(2 in numbers for numbers in choices)
+    assert set(np.concatenate(choices)) == {0, 1, 2}
+
+
+def test_quiet_losses_warn_and_then_end_the_job(inputs, caplog):
+    with prepared_job(inputs, bank_file="bank.hdf", chisq_bins=0) as job:
+        events = DirectFilter(job).filter([0])
+        size = np.abs(events["snr"])
+        gaps = np.diff(np.sort(events["time_index"]), prepend=-9999, append=10**9) / 1024
+        alone = np.minimum(gaps[:-1], gaps[1:]) > 4
+
+        def check_without(lowest, highest, check):
+            lost = np.flatnonzero(alone & (size > lowest) & (size < highest))[0]
+            check.check_template(0, range(3), np.delete(events, lost))
+
+        with pytest.raises(SelfCheckError, match=r"SNR 4\.[5-9]\d is missing\. No"):
+            check_without(4.51, 5, SelfCheck(job))
+        check_without(4.01, 4.3, check := SelfCheck(job))
+        assert check.summary.losses == 1
+        assert "is missing" in caplog.text
+        check.summary.losses = 3
+        with pytest.raises(SelfCheckError, match="beyond --ratio-miss-probability"):
+            check_without(4.01, 4.3, check)

@@ -84,6 +84,7 @@ class JobRecord:
         return attributes | {
             "self_check_pairs": checked.pairs,
             "self_check_triggers": checked.triggers,
+            "self_check_losses": checked.losses,
             "self_check_largest_error": checked.largest_error,
         }
 
