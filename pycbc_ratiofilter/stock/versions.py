@@ -7,6 +7,8 @@ need no code here:
 - 2.11 takes the solar mass from Astropy and not from LAL. The two differ in the last bit.
 - 2.11 adds options for the PSD and methods of decompression. We take both lists from PyCBC.
 - ``inverse_spectrum_truncation`` has new arguments in the middle. Give its arguments by name.
+- A generated workflow's ``additional_planner_args.dat`` lacks ``--conf`` in 2.10, and PyCBC's
+  development version does not write it. Nothing of ours may read it: submit with ``--submit-now``.
 """
 
 import argparse
