@@ -27,7 +27,7 @@ from pycbc_ratiofilter.filtering.engine import FilterSettings, GroupFilter, Segm
 from pycbc_ratiofilter.kernels import active_kernels
 from pycbc_ratiofilter.kernels.records import SCAN_REACH
 from pycbc_ratiofilter.kernels.transforms import Workspace
-from pycbc_ratiofilter.noise import NoiseWeights
+from pycbc_ratiofilter.noise import Segment
 from pycbc_ratiofilter.search.job import open_job
 from pycbc_ratiofilter.stopwatch import Stopwatch
 
@@ -48,18 +48,18 @@ def quickest(work: Callable[[], Any]) -> float:
 
 
 def time_ours(
-    engine: GroupFilter, stopwatch: Stopwatch, segment: Any
+    engine: GroupFilter, stopwatch: Stopwatch, segment: Segment
 ) -> tuple[dict[str, float], SegmentTriggers]:
-    sigmasq, workspace, runs = engine.members.variances(segment.psd), Workspace(), []
+    workspace, runs = Workspace(), []
     for _ in range(REPEATS):
         stopwatch.seconds.clear()
-        triggers = engine.triggers(segment, sigmasq, workspace)
+        triggers = engine.triggers(segment, workspace)
         runs.append({stage: stopwatch.seconds[stage] for stage in OUR_STAGES})
     return min(runs, key=lambda run: sum(run.values())), triggers
 
 
 def time_library(
-    engine: GroupFilter, triggers: SegmentTriggers, segment: Any, block: int
+    engine: GroupFilter, triggers: SegmentTriggers, segment: Segment, block: int
 ) -> tuple[float, float]:
     """Its seconds for the group, and the loudest SNR that it finds."""
     try:
@@ -71,12 +71,12 @@ def time_library(
     longest = stride * int(group.tap_counts.max())
     begin = segment.analyze.start - stride * int(np.median(group.first_tap)) - longest
     count = segment.analyze.stop - segment.analyze.start + longest
-    series = triggers.series.reference.planes.T.ravel().take(begin + np.arange(count), mode="wrap")
+    series = triggers.series.reference.interleaved.take(begin + np.arange(count), mode="wrap")
     taps = np.zeros((len(group), block), np.complex64)
     for member, row in enumerate(taps[:, ::stride]):
-        row[: group.tap_counts[member]] = group.member_taps(member) * triggers.norm[member]
+        row[: group.tap_counts[member]] = group.member_taps(member) * triggers.norms.norm[member]
     weights = np.zeros(block + 1)
-    weights[: block // 2 + 1] = NoiseWeights.of(segment.psd).at_nodes(
+    weights[: block // 2 + 1] = segment.noise.at_nodes(
         block // 2 + 1, group.sample_rate / block, *members.band
     )
 
@@ -106,7 +106,7 @@ def time_library(
     return seconds, loudest
 
 
-def scan_operations(engine: GroupFilter, segment: Any) -> float:
+def scan_operations(engine: GroupFilter, segment: Segment) -> float:
     """For one member: the product, 5 n log2(n) for the FFT, and the squared magnitude."""
     assert engine.scanner is not None
     plan = engine.scanner.plan
@@ -120,7 +120,7 @@ def measure(bank_folder: Path) -> int:
     kernels, rows = active_kernels(), []
     peak = kernels.exercise(10**7) / quickest(lambda: kernels.exercise(10**7))
     with open_job(inspiral.parse(arguments(options))) as job:
-        segment = job.segments[0]
+        segment = job.engine_segments[0]
         # Of middling mass among those with no band edges of their own, which the library lacks.
         whole_band = [
             rows
@@ -128,14 +128,18 @@ def measure(bank_folder: Path) -> int:
             if job.templates.f_end[rows].min() == job.templates.nyquist
         ]
         members = whole_band[len(whole_band) // 2]
-        group = design_group(job.templates, members, [segment.psd], job.design.tolerance)
+        group = design_group(job.templates, members, segment.noise, job.design.tolerance)
         assert group is not None
         band = job.band.start, job.band.stop
         settings = FilterSettings(5.5, band, "symmetric", job.cluster_window)
         for threshold in (5.5, 4.0):
             stopwatch = Stopwatch()
             engine = GroupFilter(
-                group, job.templates, replace(settings, snr_threshold=threshold), segment, stopwatch
+                group,
+                job.templates,
+                segment.noise.grid,
+                replace(settings, snr_threshold=threshold),
+                stopwatch,
             )
             ours, triggers = time_ours(engine, stopwatch, segment)
             theirs = {

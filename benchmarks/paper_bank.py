@@ -26,6 +26,7 @@ from benchmarks.paper_setup import (
 from pycbc_ratiofilter.design.methods import design_filters
 from pycbc_ratiofilter.design.options import PAPER, DesignOptions
 from pycbc_ratiofilter.errors import InputError
+from pycbc_ratiofilter.filtering import FilterSettings, Noise
 from pycbc_ratiofilter.notebook import TemplateGroup, TemplateGroups, template_groups
 
 LIGHTEST, HEAVIEST = 1.0, 3.0
@@ -186,8 +187,11 @@ class Comparison:
         rows = next(rows for rows in self.designs[design].rows if row in rows)
         by_duration = rows[np.argsort(templates.durations(rows))]
         timed = np.unique(by_duration[np.linspace(0, len(rows) - 1, TIMED_TEMPLATES).astype(int)])
-        filters = design_filters(templates, timed, [psd], DesignOptions(design=design))
-        group = TemplateGroup(templates, psd, timed, [filters] if filters else [])
+        noise = Noise(psd)
+        filters = design_filters(templates, timed, noise, DesignOptions(design=design))
+        group = TemplateGroup(
+            templates, noise, FilterSettings(np.inf), timed, [filters] if filters else []
+        )
         snrs = _served(group, timed[0]).matched_filter(data)
         reference = _seconds(lambda: group.matched_filter(data))
         convolutions = _quickest(lambda: [len(snr) for snr in snrs.values()], tries=2)

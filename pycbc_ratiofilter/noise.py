@@ -1,89 +1,183 @@
-"""How much each frequency counts in the SNR of a reference, under a PSD."""
+"""What is filtered: a frequency grid, the noise on it, and a segment of data."""
 
-import weakref
+from collections.abc import Iterable
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
+from pycbc.types import FrequencySeries
 
-#: A running sum is kept at every so many bins only, since a long job has many PSDs.
+from pycbc_ratiofilter.stock import spa
+
+#: Running sums are kept at every so many bins only, since a long job has many PSDs.
 _STEP = 16
-_CACHE: dict[int, "NoiseWeights"] = {}
+#: Neighbouring groups ask for the same few sets of node weights.
+_KEPT_NODE_WEIGHTS = 16
 
 
-class NoiseWeights:
-    """Sums of ``4 * delta_f * f**(-7/3) / psd`` over any range of bins."""
+@dataclass(frozen=True)
+class Grid:
+    """The sampling of a segment: ``length`` samples in time, and bins ``delta_f`` Hz apart."""
 
-    def __init__(self, psd: Any) -> None:
-        self.delta_f = float(psd.delta_f)
-        self._psd = psd.numpy()
-        steps = np.add.reduceat(self._all_terms(), np.arange(0, len(psd), _STEP))
-        self._running = np.concatenate([[0], np.cumsum(steps)])
-        self._moments: dict[float, NDArray] = {}
+    length: int
+    delta_f: float
 
     @classmethod
-    def of(cls, psd: Any) -> "NoiseWeights":
-        """The weights of a PyCBC ``FrequencySeries``, kept for as long as it lives."""
-        if id(psd) not in _CACHE:
-            _CACHE[id(psd)] = cls(psd)
-            weakref.finalize(psd, _CACHE.pop, id(psd), None)
-        return _CACHE[id(psd)]
+    def of(cls, series: FrequencySeries) -> "Grid":
+        """The grid of a series that runs from zero frequency to Nyquist."""
+        return cls(2 * (len(series) - 1), float(series.delta_f))
 
-    @cached_property
-    def single_terms(self) -> NDArray[np.float32]:
-        """Each bin's ``f**(-7/3) / psd``, at the scale and precision at which stock sums it."""
-        return (self._all_terms() / (4 * self.delta_f)).astype(np.float32)
+    @property
+    def sample_rate(self) -> int:
+        """In Hz."""
+        return round(self.length * self.delta_f)
 
-    def terms(self, bins: NDArray[np.int64]) -> NDArray[np.float64]:
-        """The weights of bins: zero where the PSD is zero, as it is below its own cutoff."""
-        psd = self._psd.take(bins, mode="clip")
+    @property
+    def nyquist_bin(self) -> int:
+        return self.length // 2
+
+
+class Noise:
+    """A PSD, and every sum over it.
+
+    Bin ``k`` has the *weight* ``4 * delta_f * f**(-7/3) / psd[k]``, which is what it adds to a
+    reference's sigmasq. A bin whose PSD is zero, as below a model's cutoff, has no weight.
+
+    Parameters
+    ----------
+    psd
+        One-sided, from zero frequency to Nyquist, in the square of the data's unit per Hz.
+        It must not be changed afterwards: make a new `Noise` for new values.
+    """
+
+    def __init__(self, psd: FrequencySeries) -> None:
+        self.psd, self.grid = psd, Grid.of(psd)
+        self.delta_f = self.grid.delta_f
+        self._values = psd.numpy()
+        self._node_weights: dict[tuple[int, float, int, int], NDArray[np.float64]] = {}
+        self._spa_sums: dict[tuple[float, bool], NDArray[np.float64]] = {}
+
+    def weights(self, bins: NDArray[np.int64]) -> NDArray[np.float64]:
+        """The weight of each of ``bins``."""
+        psd = self._values.take(bins, mode="clip")
         frequencies = np.maximum(bins, 1) * self.delta_f
         steepness = frequencies**2 * np.cbrt(frequencies)
         return 4 * self.delta_f / (steepness * np.where(psd > 0, psd, np.inf))
 
-    def _all_terms(self) -> NDArray[np.float64]:
-        return self.terms(np.arange(len(self._psd)))
+    def between(self, first: ArrayLike, stop: ArrayLike) -> NDArray[np.float64]:
+        """The sum of the weights of bins ``first`` up to, but without, ``stop``."""
+        return self._below(stop)[0] - self._below(first)[0]
 
-    def _below(self, bins: Any) -> NDArray[np.float64]:
-        steps, rest = np.divmod(np.minimum(np.atleast_1d(bins), len(self._psd)), _STEP)
-        sums = self._running[steps]
-        if len(cut := np.flatnonzero(rest)):
-            within = np.arange(_STEP)
-            terms = self.terms(_STEP * steps[cut, None] + within)
-            sums[cut] += (terms * (within < rest[cut, None])).sum(axis=1)
-        return sums.reshape(np.shape(bins))
-
-    def between(self, first: Any, stop: Any) -> NDArray[np.float64]:
-        """The sum over bins ``first`` up to, but without, ``stop``."""
-        return self._below(stop) - self._below(first)
+    def moment(self, first: ArrayLike, stop: ArrayLike, origin: ArrayLike) -> NDArray[np.float64]:
+        """The same sum, with each weight times its bin's distance from bin ``origin``."""
+        first, stop = np.broadcast_arrays(first, stop)
+        total, moment = self._below(stop) - self._below(first)
+        return moment - total * np.asarray(origin)
 
     def in_bands(self, edges: NDArray[np.float64]) -> NDArray[np.float64]:
-        """The sum between each two frequencies, sharing the bins that they cut."""
-        position = np.clip(edges / self.delta_f, 0, len(self._psd))
+        """The sum between each two ``edges`` in Hz, which share the bins that they cut."""
+        position = np.clip(edges / self.delta_f, 0, len(self._values))
         whole = position.astype(np.int64)
-        return np.maximum(np.diff(self._below(whole) + (position - whole) * self.terms(whole)), 0)
+        below = self._below(whole)[0] + (position - whole) * self.weights(whole)
+        return np.maximum(np.diff(below), 0)
 
     def at_nodes(self, count: int, spacing: float, first: int, stop: int) -> NDArray[np.float64]:
-        """Weights that sum a function over bins ``first:stop``, given its values at nodes.
+        """Weights that sum a smooth function over bins ``first:stop`` from its values at nodes.
 
-        The function is linear between the nodes, which lie at ``arange(count) * spacing`` Hz.
+        Parameters
+        ----------
+        count, spacing
+            The function is linear between nodes at ``arange(count) * spacing`` Hz.
+
+        Returns
+        -------
+        ndarray, shape (count,)
+            Its product with the function's values is the function's weighted sum. Read-only.
         """
-        bins_per_cell = spacing / self.delta_f
-        nodes = np.arange(count) * bins_per_cell
-        bounds = np.clip(np.ceil(nodes).astype(np.int64), first, min(stop, len(self._psd)))
-        total = np.diff(self._below(bounds))
-        moment = np.zeros(count - 1)
-        whole = np.diff(bounds) == np.diff(np.ceil(nodes))
-        moment[whole] = self._cell_moments(bins_per_cell)[np.flatnonzero(whole)]
-        for cell in np.flatnonzero(~whole & (total > 0)):
-            bins = np.arange(bounds[cell], bounds[cell + 1])
-            moment[cell] = self.terms(bins) @ (bins / bins_per_cell - cell)
-        return np.append(total - moment, 0) + np.append(0, moment)
+        key = count, spacing, first, stop
+        if key not in self._node_weights:
+            if len(self._node_weights) == _KEPT_NODE_WEIGHTS:
+                del self._node_weights[next(iter(self._node_weights))]
+            bins_per_node = spacing / self.delta_f
+            nodes = np.arange(count) * bins_per_node
+            total, moment = np.diff(self._below(np.clip(np.ceil(nodes), first, stop)))
+            upper = np.clip((moment - total * nodes[:-1]) / bins_per_node, 0, total)
+            self._node_weights[key] = np.append(total - upper, 0) + np.append(0, upper)
+            self._node_weights[key].flags.writeable = False
+        return self._node_weights[key]
 
-    def _cell_moments(self, bins_per_cell: float) -> NDArray[np.float64]:
-        if bins_per_cell not in self._moments:
-            position = np.arange(len(self._psd)) / bins_per_cell
-            cell = position.astype(np.int64)
-            self._moments[bins_per_cell] = np.bincount(cell, self._all_terms() * (position - cell))
-        return self._moments[bins_per_cell]
+    @cached_property
+    def single_terms(self) -> NDArray[np.float32]:
+        """Each bin's ``f**(-7/3) / psd``, at the scale and precision at which PyCBC sums it."""
+        return (self.weights(np.arange(len(self._values))) / (4 * self.delta_f)).astype(np.float32)
+
+    def spa_running_sum(self, f_lower: float, exact: bool) -> NDArray[np.float64]:
+        """`stock.spa.running_sigmasq`, which all SPAtmplt templates of a bank share."""
+        if (f_lower, exact) not in self._spa_sums:
+            with np.errstate(divide="ignore"):  # PSD models are zero at Nyquist
+                self._spa_sums[f_lower, exact] = spa.running_sigmasq(self.psd, f_lower, exact)
+        return self._spa_sums[f_lower, exact]
+
+    def inverse(self) -> NDArray[np.float32]:
+        """``1 / psd`` for each bin, and zero where the PSD is zero."""
+        values = self._values
+        return np.divide(1, values, out=np.zeros(len(values), dtype=np.float32), where=values > 0)
+
+    @cached_property
+    def _running(self) -> NDArray[np.float64]:
+        bins = np.arange(len(self._values))
+        weights, starts = self.weights(bins), bins[::_STEP]
+        running = np.zeros((2, len(starts) + 1))
+        for row, terms in zip(running, (weights, weights * bins), strict=True):
+            np.cumsum(np.add.reduceat(terms, starts), out=row[1:])
+        return running
+
+    def _below(self, bins: ArrayLike) -> NDArray[np.float64]:
+        """The sums, over all lower bins, of the weight and of the weight times the bin."""
+        flat = np.minimum(np.ravel(bins), len(self._values)).astype(np.int64)
+        steps, rest = np.divmod(flat, _STEP)
+        sums = self._running[:, steps]
+        if len(cut := np.flatnonzero(rest)):
+            distinct, which = np.unique(flat[cut], return_inverse=True)
+            near = distinct[:, None] // _STEP * _STEP + np.arange(_STEP)
+            terms = self.weights(near) * (near < distinct[:, None])
+            sums[:, cut] += np.array([terms.sum(axis=1), (terms * near).sum(axis=1)])[:, which]
+        return sums.reshape(2, *np.shape(bins))
+
+
+@dataclass(frozen=True, eq=False)
+class Segment:
+    """One stretch of data, ready to be filtered.
+
+    Attributes
+    ----------
+    series
+        The strain's Fourier transform divided by ``noise.psd``, as complex64 on its grid.
+    noise
+        The noise that overwhitened it.
+    analyze
+        The samples, from the segment's start, in which triggers are sought.
+    """
+
+    series: FrequencySeries
+    noise: Noise
+    analyze: slice
+
+    @property
+    def data(self) -> NDArray[np.complex64]:
+        return self.series.numpy()
+
+
+def segments_of(overwhitened: Iterable[FrequencySeries]) -> list[Segment]:
+    """Segments from PyCBC's, which carry ``psd`` and ``analyze``. A shared PSD is one `Noise`."""
+    segments: list[Segment] = []
+    for series in overwhitened:
+        known = (other.noise for other in segments if other.noise.psd is series.psd)
+        segments.append(Segment(series, next(known, None) or Noise(series.psd), series.analyze))
+    return segments
+
+
+def distinct_noises(segments: Iterable[Segment]) -> list[Noise]:
+    """The segments' noises, once each: neighbouring segments often share one."""
+    return list(dict.fromkeys(segment.noise for segment in segments))

@@ -7,6 +7,7 @@ from pycbc.types import FrequencySeries
 from pycbc.waveform import FilterBank
 from searches import write_bank
 
+from pycbc_ratiofilter.noise import Noise, Segment
 from pycbc_ratiofilter.waveforms.templates import Templates
 
 
@@ -25,10 +26,14 @@ def make_templates(folder, columns, approximant="TaylorF2", f_lower=30, seconds=
 
 
 def model_psd(templates, model="aLIGOZeroDetHighPower"):
-    length, delta_f = templates.bank.filter_length, templates.delta_f
+    length, delta_f = templates.bank.filter_length, templates.bank.delta_f
     psd = pycbc.psd.from_string(model, length, delta_f, templates.f_lower.min() - 1)
     values = np.where(psd.numpy() > 0, psd.numpy() * DYN_RANGE_FAC**2, np.inf)
     return FrequencySeries(values.astype(np.float32), delta_f=delta_f)
+
+
+def model_noise(templates, model="aLIGOZeroDetHighPower"):
+    return Noise(model_psd(templates, model))
 
 
 def overwhitened_noise(psd, rng):
@@ -36,10 +41,8 @@ def overwhitened_noise(psd, rng):
     return (real + 1j * imag) / np.sqrt(4 * psd.delta_f * psd.numpy())
 
 
-def as_segment(values, psd, analyze):
-    segment = FrequencySeries(values.astype(np.complex64), delta_f=psd.delta_f)
-    segment.psd, segment.analyze = psd, analyze
-    return segment
+def as_segment(values, noise, analyze):
+    return Segment(FrequencySeries(values.astype(np.complex64), noise.delta_f), noise, analyze)
 
 
 def plain_series(template, data):

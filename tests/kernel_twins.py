@@ -24,9 +24,23 @@ def band_series(spectrum, first, stop, size, shift):
     return np.fft.ifft(folded) * size
 
 
-def band_peaks(spectrum, first, stop, size, count):
-    power = np.abs(band_series(spectrum, first, stop, size, 0)) ** 2
-    return power.reshape(count, -1).max(axis=1)
+def excess_energy(series, ceilings, brief, scale, cells):
+    """Window by window: the largest short excess in each cell, and the sum of the long ones."""
+    size = len(series)
+    sums, bursts, surplus = scale * np.abs(series.astype(complex)) ** 2, *np.zeros((2, cells))
+    for number, ceiling in enumerate(ceilings):
+        half, largest = 2**number, np.zeros(cells)
+        if number < brief:
+            for at, energy in enumerate(sums + np.roll(sums, -1)):
+                covered = (at * half + np.arange(2 * half)) % size * cells // size
+                bursts[covered] = np.maximum(bursts[covered], energy - ceiling)
+        sums = sums.reshape(-1, 2).sum(axis=1)
+        if number >= brief:
+            each = np.repeat(np.maximum(sums - ceiling, 0) / (2 * half), 2 * half)
+            largest = each.reshape(cells, -1).max(axis=1)
+        surplus += largest
+        sums = np.minimum(sums, ceiling) if number + 1 >= brief else sums
+    return bursts, surplus
 
 
 def convolve(series, filters, member):
@@ -36,13 +50,13 @@ def convolve(series, filters, member):
     return sum(tap * np.roll(series, lag) for tap, lag in zip(taps, lags, strict=True))
 
 
-def evaluate(planes, filters, member):
+def evaluate(phases, filters, member):
     """A member's whole series at the data's rate."""
-    return np.transpose([convolve(plane, filters, member) for plane in planes]).ravel()
+    return np.transpose([convolve(phase, filters, member) for phase in phases]).ravel()
 
 
 def scan(series, filters, member, interpolator, first_gate, second_gate):
-    """For each data sample, by how much it clears the gates: positive if it passes."""
+    """For each data sample, by how much it clears the thresholds: positive if it passes."""
     decimation = (interpolator.shape[1] + 1) // 2
     filtered = convolve(series, filters, member)
     near = np.transpose([np.roll(filtered, -lag) for lag in range(-SCAN_REACH, SCAN_REACH + 1)])

@@ -17,7 +17,7 @@ PACKAGE = ROOT / "pycbc_ratiofilter"
 LAUNCHERS = sorted((ROOT / "bin").glob("pycbc_*"))
 
 #: A layer may import from itself and from those before it.
-LAYERS = [
+CORE = [
     "errors",
     "flags",
     "files",
@@ -25,22 +25,26 @@ LAYERS = [
     "workers",
     "stock",
     "kernels",
+    "costs",
     "noise",
     "waveforms",
     "design",
     "bank",
     "filtering",
-    "notebook",
-    "dropin",
     "vetoes",
-    "search",
 ]
-ALLOWED = {layer: set(LAYERS[: number + 1]) for number, layer in enumerate(LAYERS)} | {
-    "report": {"report", "flags", "design", "errors", "files", "stock", "waveforms", "bank"},
-    "workflow": {"workflow", "flags", "errors", "files", "stock"},
-    "cli": {"cli", "report", "workflow", *LAYERS},
-    "__init__": set(LAYERS),
-}
+#: Siblings on top of the engine: none imports another.
+FRONT_ENDS = ["search", "dropin", "notebook"]
+ALLOWED = (
+    {layer: set(CORE[: number + 1]) for number, layer in enumerate(CORE)}
+    | {front_end: {front_end, *CORE} for front_end in FRONT_ENDS}
+    | {
+        "report": {"report", "errors", "flags", "files", "stock", "waveforms", "design", "bank"},
+        "workflow": {"workflow", "errors", "flags", "files", "stock", "costs"},
+        "cli": {"cli", "report", "workflow", *CORE, *FRONT_ENDS},
+        "__init__": {*CORE, *FRONT_ENDS},
+    }
+)
 ALLOWED["kernels"] -= {"stock"}
 
 

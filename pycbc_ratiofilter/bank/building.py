@@ -25,7 +25,9 @@ from pycbc_ratiofilter.design.methods import (
     form_groups,
 )
 from pycbc_ratiofilter.design.options import DesignOptions
+from pycbc_ratiofilter.design.weighting import design_noise
 from pycbc_ratiofilter.files import atomic_output
+from pycbc_ratiofilter.noise import Noise
 from pycbc_ratiofilter.waveforms.templates import Templates
 from pycbc_ratiofilter.workers import map_in_order
 
@@ -74,8 +76,10 @@ def build_ratio_bank(
             )
         groups = form_groups(templates, np.arange(len(templates)), options)
 
+    noise = design_noise([Noise(psd)])
+
     def design(number: int) -> RatioGroup | None:
-        return design_filters(templates, groups[number], [psd], options)
+        return design_filters(templates, groups[number], noise, options)
 
     def designs() -> Generator[RatioGroup]:
         with (
@@ -93,7 +97,7 @@ def build_ratio_bank(
             templates,
             group_labels(groups, len(templates)),
             designed,
-            psd,
+            noise.psd,
             options,
             waveform_options=waveform_options,
             provenance=provenance,

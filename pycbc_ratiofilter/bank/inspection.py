@@ -12,25 +12,26 @@ from pycbc.types import FrequencySeries
 from pycbc.waveform import FilterBank
 
 from pycbc_ratiofilter.bank.layout import Header
-from pycbc_ratiofilter.bank.matching import find_hashes, fit_templates
+from pycbc_ratiofilter.bank.matching import find_hashes, match_templates
 from pycbc_ratiofilter.bank.reader import RatioBank
 from pycbc_ratiofilter.design.accuracy import error_on_grid, expected_errors, measured_error
 from pycbc_ratiofilter.design.options import PAPER, DesignOptions
 from pycbc_ratiofilter.errors import InputError
+from pycbc_ratiofilter.noise import Noise
 from pycbc_ratiofilter.waveforms.loading import add_waveform_options, bank_from_cli
 from pycbc_ratiofilter.waveforms.templates import Rows, Templates
 
 #: Full waveforms are checked at this resolution, which is finer than any filter is fitted at.
 CHECK_DELTA_F = 1 / 256
 #: How far a measured error may exceed a figure that is only an estimate.
-_ESTIMATE_SLACK = 2.0
+_ESTIMATE_FACTOR = 2.0
 #: A model that suits any template, for loading a bank before its own models are filled in.
 _PLACEHOLDER = "IMRPhenomD"
 
 
 @dataclass(frozen=True)
 class Check:
-    """One template's ratio filter, held against its freshly generated full waveform."""
+    """One template's ratio filter, compared with its freshly generated full waveform."""
 
     template_hash: int
     expected: float
@@ -77,11 +78,13 @@ def summarise(path: str | Path, verify: int = 0) -> BankSummary:
         table = bank.table
         rows = find_hashes(table["template_hash"], stored.templates["template_hash"])
         templates = _entry_templates(stored, bank, rows)
-        psd = _resample(stored.psd, stored.header.psd_delta_f)
+        noise = Noise(_resample(stored.psd, stored.header.psd_delta_f))
         groups = map(stored.read_group, range(len(stored)))
-        errors = np.concatenate([[], *(expected_errors(group, templates, psd) for group in groups)])
+        errors = np.concatenate(
+            [[], *(expected_errors(group, templates, noise) for group in groups)]
+        )
         checks = [
-            _check(stored, templates, psd, entry, errors[entry])
+            _check(stored, templates, noise, entry, errors[entry])
             for entry in _sample(errors, verify)
         ]
     sizes, members = stored.groups["size"], stored.templates[: len(errors)]
@@ -127,7 +130,7 @@ def _entry_templates(stored: RatioBank, bank: FilterBank, rows: Rows) -> Templat
         names = np.array(stored.header.approximants, object)
         bank.table["approximant"] = names[stored.templates["approximant"]]
         templates = Templates(bank)
-        differences = list(fit_templates(stored, templates, DesignOptions()).differences)
+        differences = list(match_templates(stored, templates, DesignOptions()).differences)
     if differences:
         raise InputError(
             f"The filters in {stored.path} no longer fit its own templates: "
@@ -147,20 +150,20 @@ def _sample(errors: NDArray[np.float64], count: int) -> list[int]:
 
 
 def _check(
-    stored: RatioBank, templates: Templates, psd: FrequencySeries, entry: int, expected: float
+    stored: RatioBank, templates: Templates, noise: Noise, entry: int, expected: float
 ) -> Check:
     bound = stored.header.design.tolerance
     if stored.header.design.method == PAPER:
-        bound = max(bound, _ESTIMATE_SLACK * expected)
+        bound = max(bound, _ESTIMATE_FACTOR * expected)
     entries = np.array([entry])
     group, (scatter,) = stored.read_entries(entries), templates.scatter(entries)
-    measured = measured_error(group, 0, templates, psd)
+    measured = measured_error(group, 0, templates, noise)
     return Check(
         template_hash=int(stored.templates["template_hash"][entry]),
         expected=float(expected),
         measured=measured,
-        allowed=float(np.hypot(bound, _ESTIMATE_SLACK * scatter)),
-        smooth=error_on_grid(group, 0, templates, psd, CHECK_DELTA_F) if scatter else measured,
+        allowed=float(np.hypot(bound, _ESTIMATE_FACTOR * scatter)),
+        smooth=error_on_grid(group, 0, templates, noise, CHECK_DELTA_F) if scatter else measured,
         bound=bound,
     )
 

@@ -2,19 +2,18 @@
 
 import logging
 import mmap
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
-from pycbc.types import FrequencySeries
 
 from pycbc_ratiofilter.bank.layout import GROUP_COLUMN
-from pycbc_ratiofilter.bank.matching import fit_templates
+from pycbc_ratiofilter.bank.matching import match_templates
 from pycbc_ratiofilter.bank.reader import RatioBank, grouping_key, holds_filters
 from pycbc_ratiofilter.bank.recorded_groups import recorded_groups
-from pycbc_ratiofilter.design.accuracy import expected_errors
+from pycbc_ratiofilter.design.accuracy import checked_errors
 from pycbc_ratiofilter.design.filters import RatioGroup
 from pycbc_ratiofilter.design.methods import (
     design_filters,
@@ -22,6 +21,8 @@ from pycbc_ratiofilter.design.methods import (
     form_groups,
 )
 from pycbc_ratiofilter.design.options import PAPER, DesignOptions
+from pycbc_ratiofilter.design.weighting import design_noise
+from pycbc_ratiofilter.noise import Noise
 from pycbc_ratiofilter.waveforms.templates import Templates
 
 logger = logging.getLogger(__name__)
@@ -37,62 +38,96 @@ class PreparedBatch:
     #: How many of the groups' members have a stored filter, and how many a new one.
     stored: int
     designed: int
-    #: The largest expected rms SNR error of any member under any of the job's PSDs.
+    #: The bound on the rms SNR error of any member under any of the noises.
     largest_error: float
 
 
-class BankPlan:
-    """A job's templates in batches, which can be prepared in any order and in forked processes.
+class BankFilters:
+    """A bank's templates in batches, whose filters can be loaded in any order and process.
 
-    ``templates`` may be any selection of the rows of ``bank_file``. The batches do not depend on
-    the PSDs, whose last digits vary from run to run, so a resumed job finds the same ones.
+    Parameters
+    ----------
+    templates
+        Any selection of the rows of ``bank_file``.
+    bank_file
+        A plain bank, a grouped bank or a ratio bank. None if the templates have no file.
+    design
+        How new filters are designed, and which stored ones are accepted.
+
+    Attributes
+    ----------
+    batches : list of ndarray
+        The rows of each batch. Every row is in exactly one. They do not depend on any PSD.
     """
 
     def __init__(
         self,
         templates: Templates,
-        bank_file: str | Path,
-        psds: Sequence[FrequencySeries],
-        options: DesignOptions,
+        bank_file: str | Path | None,
+        design: DesignOptions | None = None,
     ) -> None:
-        self._templates, self._bank_file, self._options = templates, bank_file, options
-        self._psds = list(psds)
-        self._stored = RatioBank(bank_file) if holds_filters(bank_file) else None
+        self._templates, self._bank_file = templates, bank_file
+        self._options = design or DesignOptions()
+        self._stored = RatioBank(bank_file) if bank_file and holds_filters(bank_file) else None
         #: For each row, its entry in the ratio bank, or -1.
         self._entries = np.full(len(templates), -1)
+        #: The noises of the latest design, and the one noise that stood for them.
+        self._designed_for: tuple[list[Noise], Noise] | None = None
         # Shared memory, so that all forked processes together warn once.
         self._warned_of_tolerance = mmap.mmap(-1, 1)
-        #: The rows of each batch. Every row is in exactly one.
         self.batches: list[NDArray[np.int64]] = (
             self._plain_batches() if self._stored is None else self._stored_batches(self._stored)
         )
 
-    def prepare(self, batch: int) -> PreparedBatch:
-        """Read or design the filters of ``batches[batch]``."""
+    def load(
+        self,
+        batch: int,
+        noises: Sequence[Noise],
+        worthwhile: Callable[[RatioGroup], NDArray[np.bool_]] | None = None,
+    ) -> PreparedBatch:
+        """Read or design the filters of ``batches[batch]``.
+
+        Parameters
+        ----------
+        noises
+            Every filter that is returned meets the tolerance under each of these.
+        worthwhile
+            Says for each member of a group whether to keep its filter, as `worth_filtering` does.
+        """
         rows = self.batches[batch]
-        groups, errors = [], [0.0]
+        stored = designed = None
         undesigned = rows
         if self._stored is not None and self._entries[rows[0]] >= 0:
             undesigned = rows[:0]
             if (group := self._read(self._stored, rows)) is not None:
-                expected = self._errors(group)
-                fits = self._meets_tolerance(self._stored, expected)
-                undesigned = group.members[~fits]
-                if fits.any():
-                    groups.append(group.select(np.flatnonzero(fits)))
-                    errors.append(expected[fits].max())
-        stored = sum(map(len, groups))
-        new = design_filters(self._templates, undesigned, self._psds, self._options)
-        if new is not None:
-            groups.append(new)
-            errors.append(self._errors(new).max())
-        served = np.concatenate([rows[:0], *(group.members for group in groups)])
-        direct = rows[:0] if len(served) == len(rows) else rows[~np.isin(rows, served)]
-        return PreparedBatch(groups, direct, stored, len(served) - stored, float(np.max(errors)))
+                method = self._stored.header.design.method
+                errors, fits = self._check(group, noises, method)
+                if not fits.all():
+                    self._warn_of_tolerance(self._stored, errors.max())
+                stored, undesigned = _kept(group, errors, fits, worthwhile), group.members[~fits]
+        if self._templates.ratio_filterable[undesigned].any():
+            noise = self._design_noise(noises)
+            if group := design_filters(self._templates, undesigned, noise, self._options):
+                errors, fits = self._check(group, noises, self._options.method)
+                designed = _kept(group, errors, fits, worthwhile)
+        found = [each for each in (stored, designed) if each]
+        served = np.concatenate([rows[:0], *(group.members for group, _ in found)])
+        return PreparedBatch(
+            groups=[group for group, _ in found],
+            direct=rows[~np.isin(rows, served)],
+            stored=len(stored[0]) if stored else 0,
+            designed=len(designed[0]) if designed else 0,
+            largest_error=max((error for _, error in found), default=0.0),
+        )
+
+    def _design_noise(self, noises: Sequence[Noise]) -> Noise:
+        if self._designed_for is None or self._designed_for[0] != list(noises):
+            self._designed_for = list(noises), design_noise(noises)
+        return self._designed_for[1]
 
     def _plain_batches(self) -> list[NDArray[np.int64]]:
-        key = grouping_key(self._bank_file)
-        if key is None and GROUP_COLUMN in self._templates.table.fieldnames:
+        key = grouping_key(self._bank_file) if self._bank_file else None
+        if self._bank_file and key is None and GROUP_COLUMN in self._templates.table.fieldnames:
             logger.warning(
                 "%s has been rewritten by a tool that drops groups and stored filters, such as "
                 "pycbc_hdf5_splitbank. Designing afresh. To store filters, split with "
@@ -104,8 +139,8 @@ class BankPlan:
         )
 
     def _stored_batches(self, stored: RatioBank) -> list[NDArray[np.int64]]:
-        fit = fit_templates(stored, self._templates, self._options)
-        for difference, count in fit.differences.items():
+        match = match_templates(stored, self._templates, self._options)
+        for difference, count in match.differences.items():
             logger.warning(
                 "The filters stored in %s do not fit %d of %d templates: %s. Designing afresh.",
                 self._bank_file,
@@ -113,10 +148,10 @@ class BankPlan:
                 len(self._templates),
                 difference,
             )
-        self._entries = fit.entries
-        rows = np.argsort(fit.entries, kind="stable")
+        self._entries = match.entries
+        rows = np.argsort(match.entries, kind="stable")
         misfits, *groups, direct = np.split(
-            rows, np.searchsorted(fit.entries[rows], stored.group_bounds)
+            rows, np.searchsorted(match.entries[rows], stored.group_bounds)
         )
         batches = []
         for number, members in enumerate(groups):
@@ -139,21 +174,35 @@ class BankPlan:
             return None
         return replace(stored.read_entries(entries), members=rows)
 
-    def _errors(self, group: RatioGroup) -> NDArray[np.float64]:
-        return np.max([expected_errors(group, self._templates, psd) for psd in self._psds], axis=0)
+    def _check(
+        self, group: RatioGroup, noises: Sequence[Noise], method: str
+    ) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
+        """Each member's error, and whether it will do. The paper's design promises no tolerance."""
+        tolerance = np.inf if method == PAPER else self._options.tolerance
+        errors = checked_errors(group, self._templates, noises, tolerance)
+        return errors, np.isfinite(errors) & (errors <= tolerance)
 
-    def _meets_tolerance(self, stored: RatioBank, errors: NDArray[np.float64]) -> NDArray[np.bool_]:
-        if stored.header.design.method == PAPER:
-            return np.isfinite(errors)
-        fits = errors <= self._options.tolerance
-        if not fits.all() and not self._warned_of_tolerance[0]:
+    def _warn_of_tolerance(self, stored: RatioBank, largest_error: float) -> None:
+        if not self._warned_of_tolerance[0]:
             self._warned_of_tolerance[0] = 1
             logger.warning(
                 "Some filters stored in %s miss --ratio-tolerance %g under this job's PSD (one has "
                 "an error of %.2g; they were built for %g under another). Designing those afresh.",
                 self._bank_file,
                 self._options.tolerance,
-                errors.max(),
+                largest_error,
                 stored.header.design.tolerance,
             )
-        return fits
+
+
+def _kept(
+    group: RatioGroup,
+    errors: NDArray[np.float64],
+    fits: NDArray[np.bool_],
+    worthwhile: Callable[[RatioGroup], NDArray[np.bool_]] | None,
+) -> tuple[RatioGroup, float] | None:
+    """The members that fit and are worthwhile, with their largest error."""
+    chosen = np.flatnonzero(fits)
+    if worthwhile and len(chosen):
+        chosen = chosen[worthwhile(group.select(chosen))]
+    return (group.select(chosen), float(errors[chosen].max())) if len(chosen) else None

@@ -1,5 +1,6 @@
 """Which of a ratio bank's stored filters belong to a job's templates."""
 
+import zlib
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,16 +9,15 @@ from numpy.typing import NDArray
 from pycbc_ratiofilter.bank.layout import GROUP_COLUMN
 from pycbc_ratiofilter.bank.reader import RatioBank
 from pycbc_ratiofilter.design.options import PAPER, DesignOptions
+from pycbc_ratiofilter.stock import generators
 from pycbc_ratiofilter.waveforms.templates import Templates
 
-#: Columns that no waveform depends on, or that are compared as PyCBC finally applies them.
-_NOT_PARAMETERS = {"template_hash", "template_duration", "f_lower", "f_final", GROUP_COLUMN}
 #: Another machine may round an ISCO frequency differently.
 _FREQUENCY_PRECISION = 1e-12
 
 
 @dataclass(frozen=True)
-class Fit:
+class Match:
     """How a job's templates compare with those that a ratio bank was built for."""
 
     #: For each of the job's rows, the entry of the ratio bank that it equals, or -1.
@@ -27,19 +27,27 @@ class Fit:
 
 
 def waveform_parameters(templates: Templates) -> dict[str, NDArray[np.float64]]:
-    """Every column that a waveform may depend on. One that is all zero counts as absent."""
-    table = templates.table
+    """Every column that a waveform may depend on, as numbers. Text becomes its checksum."""
     return {
-        name: np.asarray(table[name], np.float64)
-        for name in sorted(set(table.fieldnames) - _NOT_PARAMETERS)
-        if table[name].dtype.kind in "fiub" and table[name].any()
+        name: np.asarray(values, np.float64) if _is_numeric(values) else _checksums(values)
+        for name, values in templates.waveform_columns().items()
+        if name != GROUP_COLUMN
     }
 
 
-def fit_templates(stored: RatioBank, templates: Templates, options: DesignOptions) -> Fit:
-    """Compare everything but the PSD, which `accuracy.expected_errors` judges group by group."""
+def _is_numeric(values: NDArray) -> bool:
+    return values.dtype.kind in "fiub"
+
+
+def _checksums(values: NDArray) -> NDArray[np.float64]:
+    texts = (item if isinstance(item, bytes) else str(item or "").encode() for item in values)
+    return np.array([zlib.crc32(text) for text in texts], np.float64)
+
+
+def match_templates(stored: RatioBank, templates: Templates, options: DesignOptions) -> Match:
+    """Compare everything but the PSD, which `accuracy.checked_errors` judges group by group."""
     if differences := _bank_differences(stored, templates, options):
-        return Fit(np.full(len(templates), -1), dict.fromkeys(differences, len(templates)))
+        return Match(np.full(len(templates), -1), dict.fromkeys(differences, len(templates)))
     entries = find_hashes(stored.templates["template_hash"], templates.table["template_hash"])
     known = entries >= 0
     rows = np.flatnonzero(known & templates.ratio_filterable)
@@ -58,7 +66,7 @@ def fit_templates(stored: RatioBank, templates: Templates, options: DesignOption
             misfits[_difference(name, built[first], wanted[first])] = rows[differs]
     for misfit in misfits.values():
         entries[misfit] = -1
-    return Fit(entries, {text: len(misfit) for text, misfit in misfits.items() if len(misfit)})
+    return Match(entries, {text: len(misfit) for text, misfit in misfits.items() if len(misfit)})
 
 
 def find_hashes(hashes: NDArray[np.integer], wanted: NDArray[np.integer]) -> NDArray[np.int64]:
@@ -87,8 +95,12 @@ def _bank_differences(stored: RatioBank, templates: Templates, options: DesignOp
     pairs: dict[str, tuple[object, object]] = {
         "sample rate": (header.sample_rate, int(templates.sample_rate))
     }
-    for name in sorted(header.settings.keys() | templates.settings.keys()):
-        pairs[f"waveform setting {name}"] = header.settings.get(name), templates.settings.get(name)
+    # A setting at PyCBC's default is as good as none, unless it overrides a column.
+    built_with = generators.effective_settings(header.settings, templates.table.fieldnames)
+    wanted = templates.identity()
+    for name in sorted(built_with.keys() | wanted.keys()):
+        default = generators.default_argument(name)
+        pairs[f"waveform setting {name}"] = built_with.get(name, default), wanted.get(name, default)
     # Only a job that asks for nothing takes filters that are not held to a tolerance.
     if options != DesignOptions():
         pairs["--ratio-design"] = header.design.method, options.method
@@ -112,7 +124,12 @@ def _paired_values(
     }
     before = dict(zip(stored.header.parameters, stored.parameters[entries].T, strict=True))
     now = {name: values[rows] for name, values in waveform_parameters(templates).items()}
-    absent = np.zeros(len(rows))
-    for name in sorted(before.keys() | now.keys()):
-        pairs[f"template parameter {name}"] = before.get(name, absent), now.get(name, absent)
+    passed = templates.waveform_columns()
+    for name in sorted((before.keys() | now.keys()) - templates.overridden_columns):
+        default = generators.default_argument(name)
+        is_label = name in passed and not _is_numeric(passed[name]) and not generators.takes(name)
+        # The first release stored no text, and banks from XML have labels such as ifo and search.
+        if name in before or not is_label:
+            absent = np.full(len(rows), default if isinstance(default, int | float) else 0.0)
+            pairs[f"template parameter {name}"] = before.get(name, absent), now.get(name, absent)
     return pairs

@@ -2,15 +2,18 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from pathlib import Path
 
 import h5py
 import numpy as np
 from numpy.typing import NDArray
+from pycbc.types import FrequencySeries
 
 from pycbc_ratiofilter.bank import layout
 from pycbc_ratiofilter.design.filters import MAX_DELAY, MAX_TAPS, RatioGroup, within_limits
 from pycbc_ratiofilter.errors import InputError, blame_machine
+from pycbc_ratiofilter.noise import Noise
 
 
 class NewerFormatError(InputError):
@@ -86,6 +89,11 @@ class RatioBank:
         """The number of groups."""
         return len(self.groups)
 
+    @cached_property
+    def design_noise(self) -> Noise:
+        """The noise that the filters were designed under."""
+        return Noise(FrequencySeries(self.psd, delta_f=self.header.psd_delta_f))
+
     def check_group(self, number: int) -> None:
         """Raise `InputError` unless the group's bytes are those that were written."""
         with _reporting_damage(self.path):
@@ -117,6 +125,8 @@ class RatioBank:
             taps=taps,
             taper_width=members["taper_width"].copy(),
             residuals=residuals,
+            design_noise=self.design_noise,
+            bands=np.column_stack([members["f_lower"], members["f_end"]]),
         )
 
     def read_entries(self, entries: NDArray[np.int64]) -> RatioGroup:

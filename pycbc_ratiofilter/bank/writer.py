@@ -42,7 +42,7 @@ def write_ratio_bank(
     header = layout.Header(
         sample_rate=int(templates.sample_rate),
         design=design,
-        settings=templates.settings,
+        settings=templates.settings | templates.identity(),
         approximants=names.tolist(),
         parameters=list(parameters),
         psd_delta_f=float(psd.delta_f),

@@ -1,22 +1,17 @@
 """The rms error, in noise, of each component of a ratio-filtered template's complex SNR."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import ducc0
 import numpy as np
 from numpy.typing import NDArray
 
-from pycbc_ratiofilter.design.amplitudes import MemberPower
-from pycbc_ratiofilter.design.filters import (
-    TAPER_REACH,
-    RatioGroup,
-    end_taper,
-    residual_band_edges,
-)
-from pycbc_ratiofilter.design.ratios import CoarseGrid
-from pycbc_ratiofilter.noise import NoiseWeights
+from pycbc_ratiofilter.design.amplitudes import TAPER_REACH, end_taper
+from pycbc_ratiofilter.design.filters import RatioGroup, power_of_two, residual_band_edges
+from pycbc_ratiofilter.design.ratios import OVERSAMPLING, CoarseGrid, member_ratios
+from pycbc_ratiofilter.design.weighting import WEIGHT_FLOOR, grid_weights
+from pycbc_ratiofilter.noise import Noise
 from pycbc_ratiofilter.waveforms.chirp import chirp_waveform, phasors
-from pycbc_ratiofilter.waveforms.coarse import coarse_waveforms
 from pycbc_ratiofilter.waveforms.templates import Templates
 
 #: In Hz, and irrational, so that no period of a fit is a multiple of its own.
@@ -25,54 +20,87 @@ _UNRELATED_DELTA_F = 1.2 * (1 + 5**0.5)
 _PIECE = 64
 
 
-def grid_weights(grid: CoarseGrid, f_lower: float, f_upper: float, psds: list[Any]) -> NDArray:
-    """The share of the SNR squared at each frequency of the grid, under the most demanding PSD.
+def expected_errors(group: RatioGroup, templates: Templates, noise: Noise) -> NDArray[np.float64]:
+    """A bound on each member's error in ``noise``, from the stored residuals alone.
 
-    Frequencies just outside the band count as much as those at its edge.
+    A residual is a band's mean squared error, weighted by the design noise. All of that error may
+    lie where ``noise`` gives the most weight compared with the design's, so that ratio is taken.
     """
-    half = grid.delta_f / 2
-    centres = np.clip(grid.frequencies, f_lower + 3 * half, f_upper - half)
-    edges = np.column_stack([centres - half, centres + half]).ravel()
-    shares = [NoiseWeights.of(psd).in_bands(edges)[::2] for psd in psds]
-    return np.max([share / share.sum() for share in shares], axis=0)
-
-
-def band_averages(
-    grid: CoarseGrid, weights: NDArray, f_lower: float, f_upper: float
-) -> NDArray[np.float32]:
-    """The matrix that turns ``|response - ratio|**2`` on the grid into `RatioGroup.residuals`."""
-    edges = residual_band_edges(f_lower, f_upper)
-    half = grid.delta_f / 2
-    frequencies = grid.frequencies[:, None]
-    overlap = np.minimum(frequencies + half, edges[1:]) - np.maximum(frequencies - half, edges[:-1])
-    # The floor keeps a band that the design PSD ignores from passing for exact.
-    shares = np.maximum(overlap, 0) * (weights[:, None] + 1e-9 * weights.max())
-    return (shares / shares.sum(axis=0)).astype(np.float32)
-
-
-def expected_errors(group: RatioGroup, templates: Templates, psd: Any) -> NDArray[np.float64]:
-    """Each member's error under ``psd``, from the stored residuals alone."""
-    weights = NoiseWeights.of(psd)
-    in_bands = weights.in_bands(residual_band_edges(group.f_lower, group.f_upper))
-    band = templates.band_bins(group.members, weights.delta_f)
-    return np.sqrt(
-        group.residuals @ in_bands / MemberPower.of(group, templates).sums(weights, *band)
+    grid, band = _finest_structure(group), (group.f_lower, group.f_upper)
+    designed = grid_weights(grid, *band, group.design_noise)
+    designed += WEIGHT_FLOOR * designed.max()
+    intervals = np.append(grid.frequencies, grid.frequencies[-1] + grid.delta_f) - grid.delta_f / 2
+    ratios = np.append(noise.in_bands(intervals) / designed, 0)
+    edges = residual_band_edges(*band)
+    touched = np.column_stack(
+        [np.searchsorted(intervals, edges[:-1], "right") - 1, np.searchsorted(intervals, edges[1:])]
     )
+    largest = np.maximum.reduceat(ratios, touched.ravel())[::2]
+    in_bands = np.diff(np.interp(edges, intervals, np.append(0, np.cumsum(designed))))
+    return _in_snr(group.residuals @ (largest * in_bands), group, templates, noise)
+
+
+def checked_errors(
+    group: RatioGroup, templates: Templates, noises: Sequence[Noise], tolerance: float
+) -> NDArray[np.float64]:
+    """Each member's largest error under ``noises``: the bound, or measured if that is too high."""
+    errors = np.max([expected_errors(group, templates, noise) for noise in noises], axis=0)
+    if len(doubtful := np.flatnonzero(~(errors <= tolerance))):
+        errors[doubtful] = _remeasured_errors(group.select(doubtful), templates, noises)
+    return errors
+
+
+def _finest_structure(group: RatioGroup) -> CoarseGrid:
+    """A grid that resolves the error of the group's longest filter."""
+    size = power_of_two(OVERSAMPLING * group.tap_counts.max())
+    return CoarseGrid.covering(group.f_lower, group.f_upper, group.tap_rate / size)
+
+
+def _in_snr(
+    error_power: NDArray, group: RatioGroup, templates: Templates, noise: Noise
+) -> NDArray[np.float64]:
+    """From the sigmasq of each member's error to its error in SNR, with that of its norm."""
+    band = templates.source(group.members).band(group.members, noise.delta_f)
+    with np.errstate(divide="ignore", invalid="ignore"):  # a PSD may leave a member no power
+        share = error_power / group.power.sums(noise, *band)
+        return np.nan_to_num(np.sqrt(share + group.power.sum_errors(noise) ** 2), nan=np.inf)
+
+
+def _remeasured_errors(
+    group: RatioGroup, templates: Templates, noises: Sequence[Noise]
+) -> NDArray[np.float64]:
+    """The largest error under ``noises``, against freshly generated coarse waveforms."""
+    grid = _finest_structure(group)
+    size, half = round(group.tap_rate / grid.delta_f), grid.delta_f / 2
+    intervals = np.append(grid.frequencies - half, grid.frequencies[-1] + half)
+    weights = np.transpose(
+        [noise.in_bands(np.clip(intervals, group.f_lower, group.f_upper)) for noise in noises]
+    )
+    powers = np.empty((len(group), len(noises)))
+    for start in range(0, len(group), _PIECE):
+        chunk = np.arange(start, min(start + _PIECE, len(group)))
+        responses = group.responses(size, chunk).take(grid.bins, axis=1, mode="wrap")
+        responses *= phasors(-np.outer(group.middle_tap[chunk], grid.bins / size))
+        widths = group.taper_width[chunk]
+        ratios = member_ratios(templates, group.members[chunk], group.chirp, grid, widths)
+        powers[chunk] = np.abs(responses - ratios) ** 2 @ weights
+    pairs = zip(powers.T, noises, strict=True)
+    return np.max([_in_snr(power, group, templates, noise) for power, noise in pairs], axis=0)
 
 
 def recovered_waveform(
     group: RatioGroup, member: int, templates: Templates, delta_f: float
 ) -> NDArray[np.complex128]:
-    """The template that the search applies in effect: reference, filter and strips together."""
+    """The template that the search applies in effect: reference, filter and corrections."""
     size = round(group.tap_rate / delta_f)
     lags = group.first_tap[member] + np.arange(group.tap_counts[member])
     folded = np.zeros(size, dtype=np.complex128)
     np.add.at(folded, lags % size, group.member_taps(member))
     row = group.members[member : member + 1]
-    (first,), (stop,) = templates.band_bins(row, delta_f)
+    (first,), (stop,) = templates.source(row).band(row, delta_f)
     f_end, width = templates.f_end[row[0]], group.taper_width[member]
     nyquist_bin = round(templates.nyquist / delta_f)
-    # Beyond its strip, what a tapered filter lets through stays in the result.
+    # Beyond its correction, what a tapered filter lets through stays in the result.
     last = min(int(group.f_upper / delta_f), nyquist_bin) if width else stop
     frequencies = np.arange(first, last) * delta_f
     response = ducc0.fft.c2c(folded)[first:last]
@@ -91,39 +119,33 @@ def _relative_error(recovered: NDArray, exact: NDArray, psd: NDArray) -> float:
     return float(np.sqrt(error / np.sum(np.abs(exact[used]) ** 2 / psd[used])))
 
 
-def measured_error(group: RatioGroup, member: int, templates: Templates, psd: Any) -> float:
-    """A member's error against stock's full template, which must have the PSD's resolution."""
+def measured_error(group: RatioGroup, member: int, templates: Templates, noise: Noise) -> float:
+    """A member's error against PyCBC's full template, whose bank must be on the noise's grid."""
     exact = templates.full_waveform(group.members[member]).numpy().astype(np.complex128)
-    recovered = recovered_waveform(group, member, templates, templates.delta_f)
-    if templates.is_spa(group.members):
-        recovered *= spa_amplitude_shift(np.arange(len(recovered)))
-    return _relative_error(recovered, exact, psd.numpy().astype(np.float64))
-
-
-def spa_amplitude_shift(bins: NDArray[np.int64]) -> NDArray[np.float64]:
-    """SPAtmplt takes its amplitude one bin too high: the factor that this amounts to."""
-    return (bins / (bins + 1.0)) ** (7 / 6)
+    recovered = recovered_waveform(group, member, templates, noise.delta_f)
+    recovered *= templates.source(group.members).amplitude_shift(np.arange(len(recovered)))
+    return _relative_error(recovered, exact, noise.psd.numpy().astype(np.float64))
 
 
 def error_on_grid(
-    group: RatioGroup, member: int, templates: Templates, psd: Any, delta_f: float
+    group: RatioGroup, member: int, templates: Templates, noise: Noise, delta_f: float
 ) -> float:
     """A member's error against its smooth template, on a grid that its fit has not seen."""
     recovered = recovered_waveform(group, member, templates, delta_f)
     row = group.members[member : member + 1]
-    exact = coarse_waveforms(templates, row, delta_f, len(recovered))[0]
+    exact = templates.source(row).coarse(row, delta_f, len(recovered))[0]
     frequencies = np.arange(len(exact)) * delta_f
     # Whether the bin at either edge belongs to the template is not what is checked here.
     for edge in (templates.f_lower[row[0]], templates.f_end[row[0]]):
         at_edge = np.abs(frequencies - edge) < delta_f
         recovered[at_edge] = exact[at_edge]
-    weights = NoiseWeights.of(psd).in_bands(np.append(frequencies, np.inf))
+    weights = noise.in_bands(np.append(frequencies, np.inf))
     with np.errstate(divide="ignore"):
         level = np.maximum(frequencies, delta_f) ** (-7 / 3) / weights
     return _relative_error(recovered, exact, level)
 
 
-def errors_off_grid(group: RatioGroup, templates: Templates, psds: list[Any]) -> NDArray:
+def errors_off_grid(group: RatioGroup, templates: Templates) -> NDArray:
     """A rough estimate of each member's error, at frequencies that no fit has seen.
 
     On the grid of its fit, a filter that is late by the grid's period looks perfect. So does one
@@ -131,7 +153,7 @@ def errors_off_grid(group: RatioGroup, templates: Templates, psds: list[Any]) ->
     """
     grid = CoarseGrid.covering(group.f_lower, group.f_upper, _UNRELATED_DELTA_F)
     frequencies = grid.frequencies
-    weights = grid_weights(grid, group.f_lower, group.f_upper, psds)
+    weights = grid_weights(grid, group.f_lower, group.f_upper, group.design_noise)
     turns = frequencies / group.tap_rate
     within_piece = phasors(-np.outer(np.arange(_PIECE), turns))
     errors = np.empty(len(group))
@@ -145,7 +167,7 @@ def errors_off_grid(group: RatioGroup, templates: Templates, psds: list[Any]) ->
         responses = np.sum(partial * phasors(-np.outer(_PIECE * np.arange(pieces), turns)), axis=1)
         responses *= phasors(-np.outer(group.first_tap[chunk], turns))
 
-        waveforms = coarse_waveforms(templates, rows, grid.delta_f, grid.bins[-1] + 1)
+        waveforms = templates.source(rows).coarse(rows, grid.delta_f, grid.bins[-1] + 1)
         ratios = np.conj(waveforms[:, grid.bins[0] :] / chirp_waveform(group.chirp, frequencies))
         width = np.maximum(group.taper_width[chunk, None], 1e-9)
         ratios *= end_taper(frequencies, templates.f_end[rows, None], width)

@@ -1,53 +1,143 @@
-"""Each member's squared amplitude, read off its filter, and the sums of it under a PSD."""
+"""Each member's squared amplitude, read off its filter, and its sums under a PSD."""
+
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import ndtr
 
-from pycbc_ratiofilter.design.filters import TAPER_REACH, RatioGroup, end_taper
-from pycbc_ratiofilter.noise import NoiseWeights
-from pycbc_ratiofilter.waveforms.templates import Rows, Templates
+from pycbc_ratiofilter.noise import Noise
+
+#: A taper is complete at this many widths from its centre.
+TAPER_REACH = 4.0
+#: The relative error of a sum that nodes are refined to. It moves few chi-squared bin edges.
+SUM_ERROR_GOAL = 2e-5
+#: Power that varies by less than this share needs no test of its curvature: it is a post-Newtonian
+#: template's, which is constant but for the filter's own error.
+_FLAT = 1e-2
+
+
+def end_taper(
+    frequencies: NDArray[np.float64], f_end: float | NDArray, width: float | NDArray
+) -> NDArray[np.float64]:
+    """The smooth step that a filter takes in place of its template's abrupt end. All in Hz."""
+    return ndtr((f_end - frequencies) / width)
 
 
 class MemberPower:
-    """``|template / reference|**2`` at evenly spaced nodes, held level outside each band."""
+    """``|template / reference|**2`` for each member, linear between evenly spaced nodes.
 
-    def __init__(self, group: RatioGroup, templates: Templates) -> None:
-        responses = group.coarse_responses
-        self.spacing = group.tap_rate / responses.shape[1]
-        self.frequencies = np.arange(round(templates.nyquist / self.spacing) + 1) * self.spacing
-        self.table = np.empty((len(group), len(self.frequencies)), dtype=np.float32)
-        inner = self.table[:, :-1]
+    Parameters
+    ----------
+    responses
+        The filters' frequency responses at the nodes, of shape (members, at least Nyquist's node).
+    spacing, nyquist
+        In Hz.
+    bands
+        Each member's start and end in Hz, of shape (members, 2).
+    taper_width
+        The width in Hz of each filter's `end_taper`, which is divided out, or 0.
+
+    Attributes
+    ----------
+    frequencies : ndarray, shape (nodes,)
+        From zero to Nyquist, in Hz.
+    table : ndarray of float32, shape (members, nodes)
+        The power. It is held level beyond the two nodes that enclose a member's band.
+    """
+
+    def __init__(
+        self,
+        responses: NDArray[np.complex64],
+        spacing: float,
+        nyquist: float,
+        bands: NDArray[np.float64],
+        taper_width: NDArray[np.float64],
+    ) -> None:
+        self.responses, self.spacing = responses, spacing
+        self.frequencies = np.arange(round(nyquist / spacing) + 1) * spacing
+        self.table = table = np.empty((len(bands), len(self.frequencies)), dtype=np.float32)
+        inner = table[:, :-1]
         np.abs(responses[:, : inner.shape[1]], out=inner)
         np.square(inner, out=inner)
 
-        f_end = templates.f_end[group.members]
-        first = np.searchsorted(self.frequencies, templates.f_lower[group.members])
+        f_lower, f_end = bands.T
+        first = np.searchsorted(self.frequencies, f_lower)
         last = np.searchsorted(self.frequencies, f_end) - 1
-        tapered = np.flatnonzero(group.taper_width)
+        tapered = np.flatnonzero(taper_width)
         if len(tapered):
-            reach = int((TAPER_REACH + 1) * group.taper_width.max() / self.spacing)
-            nodes = last[tapered, None] - np.arange(min(reach, last.min()) + 1)
+            reach = int((TAPER_REACH + 1) * taper_width.max() / spacing)
+            nodes = np.maximum(last[tapered, None] - np.arange(reach + 1), 0)
             taper = end_taper(
-                self.frequencies[nodes], f_end[tapered, None], group.taper_width[tapered, None]
+                self.frequencies[nodes], f_end[tapered, None], taper_width[tapered, None]
             )
-            self.table[tapered[:, None], nodes] /= taper**2
-        for row, low, high in zip(self.table, first.tolist(), last.tolist(), strict=True):
+            table[tapered[:, None], nodes] /= taper**2
+        # A filter is fitted only within its band, so the node beyond each end is extrapolated.
+        self._low, self._high = first - (self.frequencies[first] > f_lower), last + 1
+        outside = np.flatnonzero(self._low < first)
+        _extrapolate(table, outside, self._low[outside], 1)
+        _extrapolate(table, np.arange(len(table)), self._high, -1)
+        for row, low, high in zip(table, self._low.tolist(), self._high.tolist(), strict=True):
             row[:low], row[high + 1 :] = row[low], row[high]
 
     @classmethod
-    def of(cls, group: RatioGroup, templates: Templates) -> "MemberPower":
-        """The group's table, which the accuracy check and the search share."""
-        if "power" not in group.derived:
-            group.derived["power"] = cls(group, templates)
-        return group.derived["power"]
+    def refined(
+        cls, make: Callable[[int], "MemberPower"], finest: int, noise: Noise
+    ) -> "MemberPower":
+        """``make(factor)``, with nodes a power of two closer, until `SUM_ERROR_GOAL` is met."""
+        power = make(1)
+        # The error of linear interpolation falls with the square of the spacing.
+        needed = np.sqrt(max(power.sum_errors(noise).max() / SUM_ERROR_GOAL, 1))
+        factor = min(1 << int(np.ceil(np.log2(needed))), finest)
+        return make(factor) if factor > 1 else power
 
-    def sums(self, weights: NoiseWeights, first: Rows, stop: Rows) -> NDArray[np.float64]:
-        """Each member's sigmasq over its own bins ``first:stop``."""
+    def node_weights(self, noise: Noise, first: int, stop: int) -> NDArray[np.float64]:
+        """`Noise.at_nodes` for these nodes."""
+        return noise.at_nodes(len(self.frequencies), self.spacing, first, stop)
+
+    def sums(
+        self, noise: Noise, first: NDArray[np.int64], stop: NDArray[np.int64]
+    ) -> NDArray[np.float64]:
+        """Each member's sigmasq over bins ``first:stop``: its own band, or that within limits."""
         lowest, highest = int(first.min()), int(stop.max())
-        at_nodes = weights.at_nodes(len(self.frequencies), self.spacing, lowest, highest)
-        scale = at_nodes.sum()
-        return (
-            scale * (self.table @ (at_nodes / scale).astype(np.float32)).astype(np.float64)
-            - self.table[:, 0] * weights.between(lowest, first)
-            - self.table[:, -1] * weights.between(stop, highest)
-        )
+        weights = self.node_weights(noise, lowest, highest)
+        scale = weights.sum()
+        sums = scale * (self.table @ (weights / scale).astype(np.float32)).astype(np.float64)
+        # Take away what lies outside each band: a level part, and the slope of one node interval.
+        members, per_node = np.arange(len(first)), self.spacing / noise.delta_f
+        if first.max() > lowest:
+            node = self._low * per_node
+            slope = (self.table[members, self._low + 1] - self.table[:, 0]) / per_node
+            sloped = noise.moment(np.clip(np.ceil(node), lowest, first), first, node)
+            sums -= self.table[:, 0] * noise.between(lowest, first) + slope * sloped
+        if stop.min() < highest:
+            node = self._high * per_node
+            slope = (self.table[:, -1] - self.table[members, self._high - 1]) / per_node
+            sloped = noise.moment(stop, np.clip(np.ceil(node), stop, highest), node)
+            sums -= self.table[:, -1] * noise.between(stop, highest) + slope * sloped
+        return sums
+
+    def sum_errors(self, noise: Noise) -> NDArray[np.float64]:
+        """For each member, the largest relative error that interpolation leaves in a running sum.
+
+        It matters for heavy black holes, whose power falls within a few hertz of their start.
+        """
+        errors = np.zeros(len(self.table))
+        curved = np.flatnonzero(self.table.min(axis=1) < (1 - _FLAT) * self.table.max(axis=1))
+        if len(curved):
+            low, high = self._low[curved, None], self._high[curved, None]
+            span = np.arange(low.min(), high.max() + 1)
+            weights = self.node_weights(noise, 0, noise.grid.nyquist_bin)[span]
+            weights = (weights / weights.max()).astype(np.float32)
+            table = self.table[curved, span[0] : span[-1] + 1]
+            # The mean error of a chord is a twelfth of the second difference.
+            bends = np.diff(table, 2) * weights[1:-1] * ((span[1:-1] > low) & (span[1:-1] < high))
+            total = (table * ((span >= low) & (span <= high))) @ weights
+            errors[curved] = np.abs(np.cumsum(bends, axis=1)).max(axis=1) / (12 * total)
+        return errors
+
+
+def _extrapolate(table: NDArray, members: NDArray, nodes: NDArray, inwards: int) -> None:
+    """Set each member's node from the parabola through the next three."""
+    near, middle, far = (table[members, nodes + step * inwards] for step in (1, 2, 3))
+    table[members, nodes] = np.maximum(3 * (near - middle) + far, 0)

@@ -2,18 +2,21 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import ducc0
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import ndtr
+
+from pycbc_ratiofilter.design.amplitudes import MemberPower, end_taper
+from pycbc_ratiofilter.noise import Noise
 
 RESIDUAL_BANDS = 32
 #: The longest filter and the longest delay that a ratio bank can store, in taps.
 MAX_TAPS, MAX_DELAY = 2**16, 2**22
-#: A taper is complete at this many widths from its centre.
-TAPER_REACH = 4.0
+#: Members' power is first tabulated this finely, in Hz, which resolves an inspiral's amplitude.
+_NODE_SPACING = 0.5
+#: Refining stops at this spacing in Hz, or at this many values for a group, to bound its memory.
+_FINEST_SPACING, _MOST_VALUES = 1 / 64, 1 << 22
 
 
 @dataclass(frozen=True)
@@ -23,7 +26,7 @@ class RatioGroup:
     The reference is ``f**(-7/6) * exp(-2j * pi * cycles(f))`` from ``f_lower`` to ``f_upper``
     (see `waveforms.chirp`). With ``z`` its complex matched-filter series at ``sample_rate``,
     member ``m`` has the series ``sum(taps[j] * z[n - stride * (first_tap[m] + j)])``,
-    apart from the strips at its own band edges (see `filtering.strips`).
+    apart from the corrections at its own band edges (see `filtering.strips`).
     """
 
     #: Rows of the bank, one for each member.
@@ -45,6 +48,10 @@ class RatioGroup:
     #: Mean squared error of each member's ratio in each of `residual_band_edges`' bands,
     #: in the units of ``taps`` squared.
     residuals: NDArray[np.float32]
+    #: The noise whose weights those means were taken with.
+    design_noise: Noise
+    #: Each member's start and end frequency in Hz, of shape (members, 2).
+    bands: NDArray[np.float64]
 
     def __len__(self) -> int:
         return len(self.members)
@@ -65,6 +72,10 @@ class RatioGroup:
     def member_taps(self, member: int) -> NDArray[np.complex64]:
         return self.taps[self.tap_bounds[member] : self.tap_bounds[member + 1]]
 
+    def taper(self, member: int, frequencies: NDArray[np.float64]) -> NDArray[np.float64]:
+        """The `end_taper` in a member's filter, which must have one, at frequencies in Hz."""
+        return end_taper(frequencies, self.bands[member, 1], self.taper_width[member])
+
     def responses(self, size: int, chosen: NDArray[np.integer]) -> NDArray[np.complex64]:
         """Frequency responses at ``arange(size) * tap_rate / size``, less the middle tap's lag."""
         padded = np.zeros((len(chosen), size), dtype=np.complex64)
@@ -77,15 +88,21 @@ class RatioGroup:
         return ducc0.fft.c2c(padded, axes=(1,), out=padded)
 
     @cached_property
-    def derived(self) -> dict[str, Any]:
-        """Tables that higher layers compute from the filters once, and keep with them."""
-        return {}
+    def power(self) -> MemberPower:
+        """The members' responses and power, on nodes that resolve filters and amplitudes alike."""
+        # A quarter of a second beyond the longest filter keeps its ends from meeting.
+        least = max(self.tap_rate / _NODE_SPACING, self.tap_counts.max() + self.tap_rate / 4)
+        size = power_of_two(least)
 
-    @cached_property
-    def coarse_responses(self) -> NDArray[np.complex64]:
-        """All `responses`, on a grid that resolves both the filters and a template's amplitude."""
-        size = max(2 * self.tap_rate, self.tap_counts.max() + self.tap_rate / 4)
-        return self.responses(power_of_two(size), np.arange(len(self)))
+        def tabulate(factor: int) -> MemberPower:
+            responses = self.responses(size * factor, np.arange(len(self)))
+            spacing = self.tap_rate / (size * factor)
+            return MemberPower(
+                responses, spacing, self.sample_rate / 2, self.bands, self.taper_width
+            )
+
+        largest = min(self.tap_rate / _FINEST_SPACING, _MOST_VALUES / len(self))
+        return MemberPower.refined(tabulate, power_of_two(largest / size), self.design_noise)
 
     def select(self, chosen: NDArray[np.integer]) -> "RatioGroup":
         """The same reference with only the members at positions ``chosen``, in that order."""
@@ -99,19 +116,13 @@ class RatioGroup:
             taps=np.concatenate([self.taps[:0], *(self.member_taps(m) for m in chosen)]),
             taper_width=self.taper_width[chosen],
             residuals=self.residuals[chosen],
+            bands=self.bands[chosen],
         )
 
 
 def power_of_two(least: float) -> int:
     """The smallest power of two that is at least ``least``."""
     return 1 << max(int(np.ceil(np.log2(least))), 0)
-
-
-def end_taper(
-    frequencies: NDArray[np.float64], f_end: float | NDArray, width: float | NDArray
-) -> NDArray[np.float64]:
-    """The smooth step that a filter takes in place of its template's abrupt end."""
-    return ndtr((f_end - frequencies) / width)
 
 
 def residual_band_edges(f_lower: float, f_upper: float) -> NDArray[np.float64]:

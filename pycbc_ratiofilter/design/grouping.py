@@ -7,13 +7,9 @@ share the reference's cost, and smaller ones have shorter filters: a cost model 
 import numpy as np
 from numpy.typing import NDArray
 
+from pycbc_ratiofilter.costs import TIMES, group_time
 from pycbc_ratiofilter.design.ratios import compatible_sets
 from pycbc_ratiofilter.waveforms.templates import Rows, Templates
-
-# Costs for one segment, in units of one template with a very short filter.
-REFERENCE_COST = 80.0
-COST_PER_SECOND_OF_SPREAD = 0.35
-DIRECT_COST = 120.0
 
 #: Fewer templates than this are filtered faster one by one.
 SMALLEST_GROUP = 4
@@ -33,13 +29,13 @@ def _delays(templates: Templates, rows: Rows) -> NDArray[np.float64]:
 
 
 def _ratio_cost(delays: NDArray[np.float64]) -> float:
-    return REFERENCE_COST + len(delays) * (1 + COST_PER_SECOND_OF_SPREAD * np.ptp(delays, 0).max())
+    return group_time(len(delays), np.ptp(delays, 0).max())
 
 
 def filtering_cost(templates: Templates, rows: Rows) -> float:
-    """The cost of filtering one group, in arbitrary units."""
+    """The cost of filtering one group, in nanoseconds for each sample of a segment."""
     if len(rows) < SMALLEST_GROUP or not templates.ratio_filterable[rows].all():
-        return DIRECT_COST * len(rows)
+        return TIMES.direct * len(rows)
     return _ratio_cost(_delays(templates, rows))
 
 
@@ -66,7 +62,8 @@ def _split(delays: NDArray[np.float64]) -> NDArray[np.bool_] | None:
     """Which members fall below the best cut, or None if they should stay together."""
     spreads = np.ptp(delays, axis=0)
     spread, along = spreads.max(), delays[:, np.argmax(spreads)]
-    cheapest = np.sqrt(COST_PER_SECOND_OF_SPREAD * len(delays) * spread / REFERENCE_COST)
+    # Cut into n parts, the group takes n references, and filters 1 / n as long.
+    cheapest = np.sqrt(TIMES.member * TIMES.member_growth * len(delays) * spread / TIMES.reference)
     needed = np.ceil(spread / LARGEST_SPREAD)
     parts = max(round(cheapest), needed, 2)
     lower = along < along.min() + spread * (parts // 2) / parts

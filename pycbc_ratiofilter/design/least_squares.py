@@ -1,16 +1,16 @@
 """Least-squares ratio filters, each the shortest on a ladder that meets the tolerance."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import ducc0
 import numpy as np
 from numpy.typing import NDArray
 
-from pycbc_ratiofilter.design.accuracy import band_averages, errors_off_grid, grid_weights
+from pycbc_ratiofilter.design.accuracy import errors_off_grid
 from pycbc_ratiofilter.design.filters import RatioGroup, power_of_two
 from pycbc_ratiofilter.design.grouping import LARGEST_SPREAD, SMALLEST_GROUP
 from pycbc_ratiofilter.design.ratios import (
+    OVERSAMPLING,
     CoarseGrid,
     compatible_sets,
     member_ratios,
@@ -18,6 +18,8 @@ from pycbc_ratiofilter.design.ratios import (
     taper_widths,
 )
 from pycbc_ratiofilter.design.toeplitz import ToeplitzSolver
+from pycbc_ratiofilter.design.weighting import band_averages, grid_weights
+from pycbc_ratiofilter.noise import Noise
 from pycbc_ratiofilter.waveforms.chirp import fit_chirp
 from pycbc_ratiofilter.waveforms.templates import Rows, Templates
 
@@ -25,15 +27,13 @@ from pycbc_ratiofilter.waveforms.templates import Rows, Templates
 HEADROOM = 0.6
 #: The matched filter has only positive frequencies, so every second sample holds all of it.
 STRIDE = 2
-#: The grid's period over the longest filter fitted on it: less lets a fit stray between nodes.
-OVERSAMPLING = 2.5
 #: Seconds added to the range of a member's delay, tried in turn.
 MARGINS = (0.08, 0.14, 0.22, 0.34, 0.55, 0.9, 1.5)
 #: Beyond this period in seconds, a template is filtered directly.
 LONGEST_PERIOD = 64
 _LENGTHS = np.unique(16 * np.ceil(2 * 1.07 ** np.arange(114)).astype(np.int64))
 #: A few frequencies estimate an error only this well.
-_OFF_GRID_SLACK = 3.0
+_OFF_GRID_FACTOR = 3.0
 _VALUES_PER_CHUNK = 1 << 16
 
 
@@ -55,11 +55,11 @@ class _Fitter:
     """Fits ratios on one grid. Its normal matrix is Toeplitz, and the same for every member."""
 
     def __init__(
-        self, reference: _Reference, size: int, tap_rate: float, psds: list[Any], goal: float
+        self, reference: _Reference, size: int, tap_rate: float, noise: Noise, goal: float
     ) -> None:
         self.size, self.tap_rate, self.goal = size, tap_rate, goal
         self.grid = CoarseGrid.covering(reference.f_lower, reference.f_upper, tap_rate / size)
-        self.weights = grid_weights(self.grid, reference.f_lower, reference.f_upper, psds)
+        self.weights = grid_weights(self.grid, reference.f_lower, reference.f_upper, noise)
         column = self._to_lags(self.weights[None])[0, : size // 2]
         # Without a ridge, gain outside the band grows until rounding errors show.
         column[0] += max(goal**2, 1e-11) * self.weights.sum()
@@ -79,12 +79,14 @@ class _Fitter:
         power = shares.sum(axis=1)
         delays = ratio_delays(ratios, self.grid.delta_f) * self.tap_rate
         # Where a template has died away, its delay means nothing.
-        audible = np.minimum(shares[:, 1:], shares[:, :-1]) > 1e-2 * self.goal**2 * power[:, None]
-        earliest = np.min(delays, axis=1, where=audible, initial=self.size**2)
-        latest = np.max(delays, axis=1, where=audible, initial=-(self.size**2))
+        significant = (
+            np.minimum(shares[:, 1:], shares[:, :-1]) > 1e-2 * self.goal**2 * power[:, None]
+        )
+        earliest = np.min(delays, axis=1, where=significant, initial=self.size**2)
+        latest = np.max(delays, axis=1, where=significant, initial=-(self.size**2))
         correlations = self._to_lags(ratios * self.weights)
         filters: list[_Filter | None] = [None] * len(ratios)
-        pending = np.flatnonzero(audible.any(axis=1))
+        pending = np.flatnonzero(significant.any(axis=1))
         tried = np.zeros(len(ratios), dtype=np.int64)
         for margin in MARGINS:
             wanted = latest[pending] - earliest[pending] + margin * self.tap_rate
@@ -129,18 +131,18 @@ def _choose_reference(templates: Templates, rows: Rows) -> tuple[_Reference, flo
     guess = fit_chirp(frequencies, delays[pilot], terms=10)
     ratio = member_ratios(templates, row, guess, grid, taper_widths(templates, row, f_upper))
     power = np.abs(ratio[0]) ** 2
-    audible = np.minimum(power[1:], power[:-1]) > 1e-3 * power.max()
-    if audible.any():
+    significant = np.minimum(power[1:], power[:-1]) > 1e-3 * power.max()
+    if significant.any():
         midpoints = grid.frequencies[1:] - grid.delta_f / 2
         lags = ratio_delays(ratio, grid.delta_f)[0]
-        middle -= np.interp(frequencies, midpoints[audible], lags[audible])
+        middle -= np.interp(frequencies, midpoints[significant], lags[significant])
     return _Reference(fit_chirp(frequencies, middle, terms=10), f_lower, f_upper), ranges.max()
 
 
 def design_group(
-    templates: Templates, rows: Rows, psds: list[Any], tolerance: float
+    templates: Templates, rows: Rows, noise: Noise, tolerance: float
 ) -> RatioGroup | None:
-    """Filters for those of ``rows`` that meet the tolerance under every PSD and gain from one."""
+    """Filters for those of ``rows`` that meet the tolerance in ``noise`` and gain from one."""
     rows = rows[templates.ratio_filterable[rows]]
     if len(rows) < SMALLEST_GROUP:
         return None
@@ -154,7 +156,7 @@ def design_group(
     for refined in (size, 2 * size, 4 * size):
         if not len(pending) or refined > LONGEST_PERIOD * tap_rate:
             break
-        fitter = _Fitter(reference, refined, tap_rate, psds, HEADROOM * tolerance)
+        fitter = _Fitter(reference, refined, tap_rate, noise, HEADROOM * tolerance)
         designed |= _fit_members(fitter, reference, templates, rows, widths, pending)
         pending = pending[[member not in designed for member in pending]]
     if len(designed) < SMALLEST_GROUP:
@@ -174,8 +176,11 @@ def design_group(
         taps=np.concatenate(taps),
         taper_width=widths[kept],
         residuals=np.array(residuals),
+        design_noise=noise,
+        bands=templates.bands(rows[kept]),
     )
-    confirmed = errors_off_grid(group, templates, psds) <= _OFF_GRID_SLACK * tolerance
+    confirmed = errors_off_grid(group, templates) <= _OFF_GRID_FACTOR * tolerance
+    confirmed &= group.power.sum_errors(noise) <= HEADROOM * tolerance
     return group.select(np.flatnonzero(confirmed)) if confirmed.sum() >= SMALLEST_GROUP else None
 
 

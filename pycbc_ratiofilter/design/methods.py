@@ -1,16 +1,14 @@
 """Grouping and designing by whichever method the options choose."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from numpy.typing import NDArray
-from pycbc.types import FrequencySeries
 
 from pycbc_ratiofilter.design.filters import RatioGroup, within_limits
 from pycbc_ratiofilter.design.grouping import group_templates
 from pycbc_ratiofilter.design.least_squares import design_group
 from pycbc_ratiofilter.design.options import PAPER, DesignOptions
 from pycbc_ratiofilter.design.paper import design_paper_group, paper_groups
+from pycbc_ratiofilter.noise import Noise
 from pycbc_ratiofilter.waveforms.templates import Templates
 
 #: Directly filtered templates in a batch: about the work of one large group.
@@ -40,7 +38,7 @@ def form_groups(
 def design_filters(
     templates: Templates,
     rows: NDArray[np.int64],
-    psds: Sequence[FrequencySeries],
+    noise: Noise,
     options: DesignOptions,
 ) -> RatioGroup | None:
     """Filters for those of a group's ``rows`` that gain from one, or None if none does."""
@@ -48,9 +46,9 @@ def design_filters(
     if not len(rows):
         return None
     if options.method == PAPER:
-        group = design_paper_group(templates, rows, list(psds), options.paper_amplitude_threshold)
+        group = design_paper_group(templates, rows, noise, options.paper_amplitude_threshold)
     else:
-        group = design_group(templates, rows, list(psds), options.tolerance)
+        group = design_group(templates, rows, noise, options.tolerance)
     if group is None:
         return None
     allowed = np.flatnonzero(within_limits(group.first_tap, group.tap_counts))

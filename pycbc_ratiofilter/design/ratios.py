@@ -5,15 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from pycbc_ratiofilter.design.filters import TAPER_REACH, end_taper
+from pycbc_ratiofilter.design.amplitudes import TAPER_REACH, end_taper
 from pycbc_ratiofilter.waveforms.chirp import chirp_waveform
-from pycbc_ratiofilter.waveforms.coarse import coarse_waveforms
 from pycbc_ratiofilter.waveforms.templates import Rows, Templates
 
-#: In Hz. A wider taper shortens the filter, and widens the strip that is summed at triggers.
+#: In Hz. A wider taper shortens the filter, and widens the correction that is summed at triggers.
 TAPER_WIDTH = 3.0
 #: Start frequencies in a group differ by at most this fraction, so starts need no taper.
 START_RANGE = 0.08
+#: The grid's period over the longest filter fitted on it: less lets a fit stray between nodes.
+OVERSAMPLING = 2.5
 _CONTINUATION_NODES = 5
 
 
@@ -33,7 +34,7 @@ def compatible_sets(templates: Templates, rows: Rows) -> list[Rows]:
 
 
 def taper_widths(templates: Templates, rows: Rows, f_upper: float) -> NDArray[np.float64]:
-    """Zero for members that end so near the reference's end that a strip alone removes the rest."""
+    """Zero for members that end so near the reference's end that a correction removes the rest."""
     ends_early = f_upper - templates.f_end[rows] > TAPER_REACH * TAPER_WIDTH
     return np.where(ends_early, TAPER_WIDTH, 0.0)
 
@@ -68,7 +69,7 @@ def member_ratios(
     Each ratio is continued smoothly past its template's edges, then given its `end_taper`.
     """
     frequencies = grid.frequencies
-    waveforms = coarse_waveforms(templates, rows, grid.delta_f, grid.bins[-1] + 1)
+    waveforms = templates.source(rows).coarse(rows, grid.delta_f, grid.bins[-1] + 1)
     ratios = waveforms[:, grid.bins[0] :] * (1 / chirp_waveform(chirp, frequencies))
     np.conjugate(ratios, out=ratios)
     for ratio, row, width in zip(ratios, rows, taper_width, strict=True):

@@ -11,7 +11,7 @@ import numpy as np
 from pycbc.types import Array, FrequencySeries, zeros
 
 from pycbc_ratiofilter.stock import deferred
-from pycbc_ratiofilter.stock.deferred import DeferredTemplate, Samples
+from pycbc_ratiofilter.stock.deferred import ComplexArray, DeferredTemplate
 from pycbc_ratiofilter.waveforms.templates import Templates
 
 _BY_ARRAY: "WeakValueDictionary[int, SharedBuffer]" = WeakValueDictionary()
@@ -64,7 +64,7 @@ class SharedBuffer:
     def offer(self, recipe: Recipe, template: DeferredTemplate) -> None:
         """Make this the buffer's template."""
 
-        def fill(memory: Samples) -> None:
+        def fill(memory: ComplexArray) -> None:
             self.generated(recipe)
             memory[:] = self.scratch.numpy()
 

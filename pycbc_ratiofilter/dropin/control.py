@@ -3,6 +3,7 @@
 import logging
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, Literal
 
@@ -24,8 +25,13 @@ from pycbc_ratiofilter.dropin.groups import GroupSearch, GroupTriggers
 from pycbc_ratiofilter.dropin.segments import HeldSegment
 from pycbc_ratiofilter.dropin.store import GroupStore, Peaks
 from pycbc_ratiofilter.errors import InputError
-from pycbc_ratiofilter.filtering.engine import FilterSettings
-from pycbc_ratiofilter.stock.deferred import DeferredFrequencySeries, DeferredTimeSeries, Samples
+from pycbc_ratiofilter.filtering import FilterSettings
+from pycbc_ratiofilter.noise import segments_of
+from pycbc_ratiofilter.stock.deferred import (
+    ComplexArray,
+    DeferredFrequencySeries,
+    DeferredTimeSeries,
+)
 from pycbc_ratiofilter.stopwatch import Stopwatch
 from pycbc_ratiofilter.waveforms.templates import Rows, Templates
 
@@ -35,7 +41,7 @@ logger = logging.getLogger(__name__)
 class RatioFilterControl:
     """PyCBC's ``MatchedFilterControl``, for a `RatioFilterBank` that shares ``template_output``.
 
-    The arguments are stock's, and:
+    The arguments are PyCBC's, and:
 
     ratio_design
         How filters are designed, and which stored ones are accepted.
@@ -98,7 +104,7 @@ class RatioFilterControl:
     ) -> tuple[Any, Any, Any, Any, Any]:
         """Filter a segment with the buffer's template, whose sigmasq is ``template_norm``.
 
-        Returns, as stock does, the SNR series, its normalisation, the correlation, and the
+        Returns, as PyCBC does, the SNR series, its normalisation, the correlation, and the
         triggers' indices and unnormalised values. Both series are made only if touched.
         """
         segnum = range(len(self._held))[segnum]
@@ -115,8 +121,8 @@ class RatioFilterControl:
                     return self._results(recipe, held, fingerprint, norm, peaks, epoch)
         self.direct_pairs += 1
         self._buffer.load_scratch(recipe)
-        self._stock.snr_threshold = self.snr_threshold
-        return self._stock.matched_filter_and_cluster(segnum, template_norm, window, epoch=epoch)
+        self._direct.snr_threshold = self.snr_threshold
+        return self._direct.matched_filter_and_cluster(segnum, template_norm, window, epoch=epoch)
 
     @property
     def batches(self) -> list[Rows]:
@@ -144,7 +150,8 @@ class RatioFilterControl:
         wanted = np.ones(shape, dtype=bool) if wanted is None else np.asarray(wanted)
         if wanted.shape != shape:
             raise InputError(f"wanted has the shape {wanted.shape}, but must have {shape}.")
-        return self._search().filter(group, self._settings(window), wanted, exact_sums, stopwatch)
+        settings = replace(self._settings(window), exact_sums=exact_sums)
+        return self._search().filter(group, settings, wanted, stopwatch)
 
     def suits(self, bank: FilterBank) -> bool:
         """Whether the bank's templates are on this filter's grid."""
@@ -153,12 +160,14 @@ class RatioFilterControl:
 
     def known_sigmasq(self, recipe: Recipe, psd: FrequencySeries) -> float | None:
         """A template's sigmasq under a segment's PSD, if that can be had without its samples."""
-        if not self.suits(recipe.templates.bank) or not any(psd is own for own in self._psds()):
+        if not self.suits(recipe.templates.bank) or not any(
+            psd is segment.psd for segment in self._with_psds().values()
+        ):
             return None
         return self._store(recipe.templates).sigmasq(recipe.row, psd)
 
     @cached_property
-    def _stock(self) -> MatchedFilterControl:
+    def _direct(self) -> MatchedFilterControl:
         """Made at first use, since planning its FFT can take minutes."""
         return MatchedFilterControl(
             self.flow,
@@ -185,21 +194,28 @@ class RatioFilterControl:
             self.snr_threshold, band, self._clustering, samples, self._miss_probability
         )
 
-    def _psds(self) -> list[FrequencySeries]:
-        psds = (getattr(held.segment, "psd", None) for held in self._held)
-        usable = (psd for psd in psds if psd is not None and len(psd) == self.flen)
-        return list({id(psd): psd for psd in usable}.values())
+    def _with_psds(self) -> dict[int, FrequencySeries]:
+        """By their numbers, the segments that have a PSD on this filter's grid."""
+        return {
+            number: held.segment
+            for number, held in enumerate(self._held)
+            if getattr(held.segment, "psd", None) is not None and len(held.segment.psd) == self.flen
+        }
 
     def _store(self, templates: Templates) -> GroupStore:
         """Planned at first use: programs thin the bank and attach PSDs after making the control."""
-        psds, store = self._psds(), self._stores.get(id(templates.table))
+        current, store = self._with_psds(), self._stores.get(id(templates.table))
         if (
             store is None
             or store.search.templates is not templates
-            or list(map(id, store.search.psds)) != list(map(id, psds))
+            or store.search.segments.keys() != current.keys()
+            or any(own.noise.psd is not current[n].psd for n, own in store.search.segments.items())
         ):
-            segments = [held.segment for held in self._held]
-            search = GroupSearch(templates, segments, psds, (self.kmin, self.kmax), self._design)
+            segments = dict(zip(current, segments_of(current.values()), strict=True))
+            settings = FilterSettings(
+                self.snr_threshold, (self.kmin, self.kmax), miss_probability=self._miss_probability
+            )
+            search = GroupSearch(templates, segments, settings, self._design)
             store = self._stores[id(templates.table)] = GroupStore(search, self._cache_bytes)
         return store
 
@@ -212,7 +228,7 @@ class RatioFilterControl:
                 "Filtering by groups needs a complex64 RatioFilterBank of this control's length "
                 "and delta_f, whose out is the control's template_output."
             )
-        if not all(hasattr(segment, "psd") for segment in self.segments):
+        if len(self._with_psds()) < len(self._held):
             raise InputError("Filtering by groups needs a psd attribute on every segment.")
         return self._store(templates).search
 
@@ -230,7 +246,7 @@ class RatioFilterControl:
         logger.info("%d points above threshold", len(peaks[0]))
         correlate = partial(self._correlation, recipe, held, fingerprint)
 
-        def transform() -> Samples:
+        def transform() -> ComplexArray:
             product = correlate()
             return ducc0.fft.c2c(product, forward=False, out=product)
 
@@ -238,7 +254,7 @@ class RatioFilterControl:
         correlation = DeferredFrequencySeries(self.tlen, correlate, delta_f=self.delta_f)
         return snr, norm, correlation, *peaks
 
-    def _correlation(self, recipe: Recipe, held: HeldSegment, fingerprint: bytes) -> Samples:
+    def _correlation(self, recipe: Recipe, held: HeldSegment, fingerprint: bytes) -> ComplexArray:
         if held.fingerprint() != fingerprint:
             raise InputError(
                 "A segment was changed between its filtering and the first use of its SNR series "

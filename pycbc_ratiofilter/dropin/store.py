@@ -3,7 +3,7 @@
 Filtering a group pays only if enough of its members are asked for, which is not known in advance.
 So a group is filtered once its price is covered, by what its members have cost in direct filtering
 and what earlier groups have saved. Any sequence of requests thus costs at most about twice
-stock's. Prices are fixed, in directly filtered pairs, so that no result depends on a clock.
+PyCBC's. Prices are fixed, in directly filtered pairs, so that no result depends on a clock.
 """
 
 import math
@@ -15,16 +15,19 @@ from numpy.typing import NDArray
 from pycbc.types import FrequencySeries
 
 from pycbc_ratiofilter.bank.reader import holds_filters
+from pycbc_ratiofilter.costs import TIMES
 from pycbc_ratiofilter.design.filters import RatioGroup
 from pycbc_ratiofilter.dropin.groups import GroupSearch
-from pycbc_ratiofilter.filtering.engine import FilterSettings
+from pycbc_ratiofilter.filtering import FilterSettings, Noise
 from pycbc_ratiofilter.filtering.members import Members
 
 #: What may be spent before anything has been saved.
 _ALLOWANCE = 24.0
 #: Preparing a group, or filtering it on one segment, costs this much, and so much for each member.
-_GROUP_PRICE, _MEMBER_PRICE = 1.5, 0.01
-_DESIGN_PRICE = 0.25
+#: The margin of 2 covers tables and plans, which a group that is filtered only once does not share.
+_GROUP_PRICE, _MEMBER_PRICE = 2 * TIMES.reference / TIMES.direct, TIMES.member / TIMES.direct
+#: In short segments PyCBC's time goes on its calls, and a design is worth no more than this.
+_DEAREST_DESIGN = 0.25
 #: Below this SNR a group has too many triggers to keep.
 _LOWEST_THRESHOLD = 3.0
 #: Groups are filtered at the next lower multiple of this, which rounding in a norm cannot cross.
@@ -53,8 +56,7 @@ class _Kept:
 class _Group:
     #: Without the large tables that filtering attaches to a group.
     filters: RatioGroup
-    #: By the PSD's ``id``.
-    sigmasq: dict[int, NDArray[np.float64]]
+    sigmasq: dict[Noise, NDArray[np.float64]]
     #: By segment and cluster window.
     kept: dict[tuple[int, int], _Kept] = field(default_factory=dict)
 
@@ -88,10 +90,11 @@ class GroupStore:
 
     def sigmasq(self, row: int, psd: FrequencySeries) -> float | None:
         """From the row's filter, if it has one that has been checked under this PSD."""
-        if not any(psd is known for known in self.search.psds) or not (found := self._find(row)):
+        noise = next((noise for noise in self.search.noises if noise.psd is psd), None)
+        if noise is None or not (found := self._find(row)):
             return None
         group, member = found
-        return float(group.sigmasq[id(psd)][member])
+        return float(group.sigmasq[noise][member])
 
     def peaks(
         self, row: int, number: int, fingerprint: bytes, norm: float, settings: FilterSettings
@@ -116,10 +119,10 @@ class GroupStore:
         norm: float,
         settings: FilterSettings,
     ) -> Peaks | None:
-        sigmasq = group.sigmasq[id(self.search.segments[number].psd)][member]
+        sigmasq = group.sigmasq[self.search.segments[number].noise][member]
         level = settings.snr_threshold / norm
         # The caller's threshold, as an SNR in the group's own normalisation.
-        threshold = level * 4 * self.search.templates.delta_f / math.sqrt(sigmasq)
+        threshold = level * 4 * self.search.templates.bank.delta_f / math.sqrt(sigmasq)
         key = number, settings.cluster_window
         kept = group.kept.get(key)
         if kept is None or kept.fingerprint != fingerprint or kept.threshold > threshold:
@@ -143,7 +146,7 @@ class GroupStore:
     ) -> _Kept:
         if self._in_use is None or self._in_use[0] is not group:
             self._in_use = group, replace(group.filters)
-        wanted = np.zeros((len(group.filters), len(self.search.segments)), dtype=bool)
+        wanted = np.zeros((len(group.filters), number + 1), dtype=bool)
         wanted[:, number] = True
         (found,) = self.search.filter(self._in_use[1], settings, wanted)
         samples = found.triggers.samples
@@ -160,7 +163,8 @@ class GroupStore:
         return None if group < 0 else (self._batches[batch][group], member)
 
     def _prepare(self, batch: int) -> bool:
-        each = _DESIGN_PRICE if self._designs else _MEMBER_PRICE
+        design_price = TIMES.design / (TIMES.direct * self.search.templates.bank.N)
+        each = min(design_price, _DEAREST_DESIGN) if self._designs else _MEMBER_PRICE
         if not self._pay(batch, _GROUP_PRICE + each * len(self.search.batches[batch])):
             return False
         prepared = self.search.prepare(batch)
@@ -170,8 +174,9 @@ class GroupStore:
         for number, filters in enumerate(prepared.groups):
             self._places[filters.members, 0] = number
             self._places[filters.members, 1] = np.arange(len(filters))
-            members = Members(filters, self.search.templates)
-            sigmasq = {id(psd): members.sigmasq(psd, exact_sums=False) for psd in self.search.psds}
+            noises = self.search.noises
+            members = Members(filters, self.search.templates, noises[0].grid)
+            sigmasq = {noise: members.norms(noise).sigmasq for noise in noises}
             group = _Group(replace(filters), sigmasq)
             self._batches[batch].append(group)
             self._in_use = group, filters

@@ -1,1 +1,29 @@
-"""From a group and a data segment to clustered triggers."""
+"""The engine: a plan that is made once for each group of templates, and executed on many segments.
+
+``docs/python-api.md`` has a whole search that uses only the names exported here and by `vetoes`.
+"""
+
+from pycbc_ratiofilter.bank.loading import BankFilters, PreparedBatch
+from pycbc_ratiofilter.filtering.engine import GroupFilter, SegmentTriggers
+from pycbc_ratiofilter.filtering.members import Norms
+from pycbc_ratiofilter.filtering.plan import FilterSettings, worth_filtering
+from pycbc_ratiofilter.filtering.series import MemberSeries
+from pycbc_ratiofilter.kernels.transforms import Workspace
+from pycbc_ratiofilter.noise import Grid, Noise, Segment
+from pycbc_ratiofilter.waveforms.templates import Templates
+
+__all__ = [
+    "BankFilters",
+    "FilterSettings",
+    "Grid",
+    "GroupFilter",
+    "MemberSeries",
+    "Noise",
+    "Norms",
+    "PreparedBatch",
+    "Segment",
+    "SegmentTriggers",
+    "Templates",
+    "Workspace",
+    "worth_filtering",
+]

@@ -1,72 +1,154 @@
-"""The bins at a member's own band edges, which no short filter can follow.
+"""Band-edge corrections: the bins at a member's own start and end, which no short filter follows.
 
 A step in frequency rings for ever in time. So filters run smoothly past their template's edges,
-or taper off around them, and the difference from the true template is a narrow strip of bins.
-Each strip is a tiny matched filter of its own, summed only at the samples that matter.
+or taper off around them, and the difference from the true template is a narrow band of bins.
+Each correction is a tiny matched filter of its own, summed only at the samples that matter.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import ducc0
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import ndtri
 
-from pycbc_ratiofilter.design.filters import TAPER_REACH, end_taper, power_of_two
-from pycbc_ratiofilter.filtering.members import Members
+from pycbc_ratiofilter import costs
+from pycbc_ratiofilter.design.amplitudes import TAPER_REACH
+from pycbc_ratiofilter.design.filters import power_of_two
+from pycbc_ratiofilter.filtering.guard import Disturbance, Residual
+from pycbc_ratiofilter.filtering.members import Members, Norms
 from pycbc_ratiofilter.kernels import active_kernels
-from pycbc_ratiofilter.kernels.records import Floors, Indices, Nodes, Samples, Span, Values, runs
-from pycbc_ratiofilter.noise import NoiseWeights
+from pycbc_ratiofilter.kernels.records import (
+    Candidates,
+    ComplexArray,
+    Cuts,
+    Indices,
+    Nodes,
+    Span,
+    runs,
+)
 from pycbc_ratiofilter.waveforms.chirp import phasors
 
 #: Nodes for each tap, at which interpolating the response is right to 2e-5.
 _OVERSAMPLING = 8
-#: From this many samples on, one short FFT is cheaper than a sum for each.
-_MANY_SAMPLES = 768
-#: So few are summed sooner than they are weeded out.
+#: So few samples are corrected sooner than they are weeded out.
 _FEW_SAMPLES = 200
+#: A step less its taper has 3% of the power of the bins that the taper reaches, if they are even.
+_TAPER_SHARE = 0.05
+#: A correction's power is estimated from the member's at the edge, and varies over its bins.
+_UNEVENNESS = 1.3
 
 
-class _Strip(NamedTuple):
+def _deviations(miss_probability: float) -> float:
+    """A cut is far cheaper than a scan threshold, so it takes a hundredth of the allowed misses."""
+    return -float(ndtri(np.clip(miss_probability / 100, 1e-15, 1e-6)))
+
+
+def gaussian_bound(share: NDArray | float, snr: float, miss_probability: float) -> NDArray:
+    """The most SNR that corrections with this ``share`` of the power add to a trigger in noise."""
+    return _bound(share, snr, _deviations(miss_probability))
+
+
+def _bound(share: NDArray | float, snr: float, deviations: float) -> NDArray:
+    # The second term is their part of the trigger itself, doubled for the triggers above threshold.
+    return deviations * np.sqrt(share) + 2 * snr * share
+
+
+class _Correction(NamedTuple):
     nodes: Nodes
     origin: int
     first: int
     stop: int
 
 
-class Strips:
-    """Turns the output of a member's filter into its template's matched filter."""
+class BandEdges:
+    """Turns the output of a member's filter into its template's matched filter.
+
+    Attributes
+    ----------
+    upper_first, upper_stop : ndarray, shape (members,)
+        The filter is off from the first of these bins to the member's end, and passes bins beyond
+        that end up to the second.
+    present : ndarray of bool, shape (members,)
+        Whether a member needs any correction.
+    widths : ndarray, shape (members,)
+        How many bins its corrections hold.
+    """
 
     def __init__(self, members: Members) -> None:
         self.members = members
         lowest, highest = members.band
         width = members.group.taper_width
         reach = np.ceil(TAPER_REACH * width / members.delta_f).astype(np.int64)
-        #: The filter is off from here to the member's end, and passes bins up to ``upper_stop``.
         self.upper_first = np.clip(members.own_stop - reach, members.first, members.stop)
         self.upper_stop = np.where(width > 0, np.minimum(members.stop + reach, highest), highest)
-        self.at_end = self.upper_stop > self.upper_first
-        self.present = self.at_end | (members.first > lowest)
-        self._strips: dict[int, list[_Strip]] = {}
+        self.widths = self.upper_stop - self.upper_first + members.first - lowest
+        self.present = self.widths > 0
+        self._corrections: dict[int, list[_Correction]] = {}
 
-    def variances(self, weights: NoiseWeights) -> tuple[NDArray, NDArray]:
-        """Bounds on the sigmasq of each member's lower and upper strip."""
-        members, table = self.members, self.members.power.table
+    def _parts(self, member: int) -> list[tuple[int, int, bool]]:
+        """The bins ``first:stop`` in which a member's filter is wrong, and whether it is tapered.
+
+        Where it is not, all that the filter passes must be taken away.
+        """
+        members = self.members
+        parts = (
+            (members.band[0], members.first[member], False),
+            (self.upper_first[member], members.stop[member], True),
+            (members.stop[member], self.upper_stop[member], False),
+        )
+        return [(int(first), int(stop), tapered) for first, stop, tapered in parts if stop > first]
+
+    def shares(self, norms: Norms) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """Bounds on each member's share of SNR squared in its correction at the start, and end."""
+        members, noise = self.members, norms.noise
         if not self.present.any():
             return np.zeros(len(members)), np.zeros(len(members))
-        lower = table[:, 0] * weights.between(members.band[0], members.first)
-        # A step less its taper has 3% of the power of the bins that the taper reaches.
-        share = np.where(members.group.taper_width > 0, 0.05, 1.0)
-        upper = table[:, -1] * share * weights.between(self.upper_first, self.upper_stop)
-        return 1.3 * lower, 1.3 * upper
+        lower = self._power_below_start * noise.between(members.band[0], members.first)
+        upper = members.power.table[:, -1] * noise.between(self.upper_first, self.upper_stop)
+        upper *= np.where(members.group.taper_width > 0, _TAPER_SHARE, 1)
+        return _UNEVENNESS * lower / norms.band_sigmasq, _UNEVENNESS * upper / norms.band_sigmasq
 
-    def contenders(self, samples: Samples, floors: Floors, span: Span, window: int) -> Samples:
-        """Leave out samples that cannot lead their cluster window, whatever the strips add."""
+    def residual(self, bands: Indices, share: float, miss_probability: float) -> Residual:
+        """The corrections, as what a cut leaves out in the bands between the bins ``bands``."""
+        members, starts, stops = self.members, bands[:-1], bands[1:]
+        below = np.sqrt(self._power_below_start / members.power.table[:, 0].clip(1e-37))
+        lower = below[:, None] * (starts < members.first[:, None])
+        first, stop = self.upper_first[:, None], self.upper_stop[:, None]
+        # A taper is half way down at the member's end, so it is never off by more than half.
+        upper = np.where(members.group.taper_width > 0, 0.5, 1)[:, None] * (stop > first)
+        gain = np.maximum(lower, upper * ((starts < stop) & (first < stops))).max(axis=0)
+        return Residual(gain, gain, float(np.sqrt(share)), _deviations(miss_probability))
+
+    def cuts(self, norms: Norms, residual: Residual, disturbance: Disturbance, snr: float) -> Cuts:
+        """The SNR threshold, and how far under it a sample may be before its correction."""
+        bound = _bound(residual.rms**2, snr, residual.deviations)
+        return Cuts(
+            (snr / norms.norm).astype(np.float32),
+            (norms.noise_level * self.present).astype(np.float32),
+            (bound + disturbance.margin(residual, snr)).astype(np.float32),
+        )
+
+    @cached_property
+    def _power_below_start(self) -> NDArray[np.float32]:
+        """The largest squared gain of each filter between the group's start and its own."""
+        members = self.members
+        span = members.nodes(members.band[0], int(members.first.max()))
+        below = members.power.frequencies[span] < members.first[:, None] * members.delta_f
+        passed = np.square(np.abs(members.power.responses[:, span])) * below
+        return np.maximum(passed.max(axis=1, initial=0), members.power.table[:, 0])
+
+    def possible_peaks(
+        self, samples: Candidates, cuts: Cuts, span: Span, window: int
+    ) -> Candidates:
+        """Leave out samples that cannot lead their cluster window, whatever corrections add."""
         chosen = np.flatnonzero(self.present[samples.members])
         if len(chosen) < _FEW_SAMPLES:
             return samples
         members, indices, values = samples.take(chosen)
         cells = indices * len(span.dense) // span.length
-        level, reach = np.abs(values), floors.strip_scale[members] * floors.strip_slack[cells]
+        level, reach = np.abs(values), cuts.edge_scale[members] * cuts.edge_bound[cells]
         tiles = (members - members.min()) * (span.length // window + 1)
         tiles += (indices - span.begin) // window
         if tiles.max() > 16 * len(tiles):
@@ -77,7 +159,7 @@ class Strips:
         keep[chosen] = level + reach >= assured[tiles]
         return samples.take(keep)
 
-    def add_to(self, samples: Samples, spectrum: Values) -> None:
+    def correct(self, samples: Candidates, spectrum: ComplexArray) -> None:
         """Correct ``samples.values`` in place, given the reference's spectrum."""
         chosen = np.flatnonzero(self.present[samples.members])
         chosen = chosen[np.argsort(samples.members[chosen], kind="stable")]
@@ -86,22 +168,32 @@ class Strips:
         times = samples.indices[chosen] - group.stride * group.middle_tap[members]
         sums = np.zeros(len(chosen), dtype=np.complex64)
         member_runs = runs(members)
-        self._prepare([member for member, _ in member_runs if member not in self._strips])
+        self._prepare([member for member, _ in member_runs if member not in self._corrections])
         for member, run in member_runs:
-            for strip in self._strips[member]:
-                sums[run] += self._sum(strip, spectrum, times[run])
+            for correction in self._corrections[member]:
+                sums[run] += self._sum(correction, spectrum, times[run])
         samples.values[chosen] += sums
 
-    def _sum(self, strip: _Strip, spectrum: Values, times: Indices) -> NDArray:
+    def squared(self, member: int, spectrum: ComplexArray, indices: Indices) -> ComplexArray:
+        """What turns a member's filter, applied twice, into its template applied twice."""
+        group = self.members.group
+        size = power_of_two(2 * _OVERSAMPLING * group.tap_counts[member])
+        (response,) = group.responses(size, np.array([member]))
+        times = indices - 2 * group.stride * group.middle_tap[member]
+        parts = [self._sum(each, spectrum, times) for each in self._cut_out(member, response, 2)]
+        return np.sum(parts, axis=0)
+
+    def _sum(self, correction: _Correction, spectrum: ComplexArray, times: Indices) -> NDArray:
         kernels, length = active_kernels(), self.members.length
-        if len(times) < _MANY_SAMPLES:
-            return kernels.sum_band(spectrum, length, *strip, times)
-        band = kernels.weigh_band(spectrum, *strip)
+        one_by_one, together = costs.edge_times(correction.stop - correction.first, len(times))
+        if one_by_one < together:
+            return kernels.sum_band(spectrum, length, *correction, times)
+        band = kernels.weigh_band(spectrum, *correction)
         turns = times % length / length
         sums = ducc0.nufft.u2nu(
             grid=band, coord=turns[:, None], forward=False, epsilon=2e-6, periodicity=1.0
         )
-        return sums * phasors(turns * (strip.first + len(band) // 2))
+        return sums * phasors(turns * (correction.first + len(band) // 2))
 
     def _prepare(self, new: list[int]) -> None:
         group = self.members.group
@@ -111,23 +203,17 @@ class Strips:
             for start in range(0, len(batch), 16):
                 chunk = batch[start : start + 16]
                 for member, response in zip(chunk, group.responses(size, chunk), strict=True):
-                    self._strips[int(member)] = self._cut_strips(member, response)
+                    self._corrections[int(member)] = self._cut_out(member, response)
 
-    def _cut_strips(self, member: int, response: Values) -> list[_Strip]:
+    def _cut_out(self, member: int, response: ComplexArray, power: int = 1) -> list[_Correction]:
         members, group = self.members, self.members.group
         spacing = members.length / group.stride / len(response)
-        f_end = members.templates.f_end[group.members[member]]
-        strips = []
-        for first, stop, undoes_taper in (
-            (members.band[0], members.first[member], False),
-            (self.upper_first[member], members.stop[member], True),
-            (members.stop[member], self.upper_stop[member], False),
-        ):
-            if stop > first:
-                nodes = np.arange(int(first / spacing) - 3, int(stop / spacing) + 5)
-                values = -response.take(nodes, mode="wrap")
-                if undoes_taper:
-                    frequencies = nodes * spacing * members.delta_f
-                    values *= 1 - 1 / end_taper(frequencies, f_end, group.taper_width[member])
-                strips.append(_Strip(Nodes(values, spacing), int(nodes[0]), int(first), int(stop)))
-        return strips
+        corrections = []
+        for first, stop, tapered in self._parts(member):
+            # Interpolation takes two nodes below a bin and three above, with one more to spare.
+            nodes = np.arange(int(first / spacing) - 3, int(stop / spacing) + 5)
+            values = -(response.take(nodes, mode="wrap") ** power)
+            if tapered:
+                values *= 1 - 1 / group.taper(member, nodes * spacing * members.delta_f) ** power
+            corrections.append(_Correction(Nodes(values, spacing), int(nodes[0]), first, stop))
+        return corrections

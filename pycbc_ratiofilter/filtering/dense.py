@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from pycbc_ratiofilter.costs import best_block
 from pycbc_ratiofilter.filtering.reference import ReferenceSeries
-from pycbc_ratiofilter.filtering.scan_plan import best_block
 from pycbc_ratiofilter.kernels import active_kernels
-from pycbc_ratiofilter.kernels.records import Blocks, Floors, Samples, Span
+from pycbc_ratiofilter.kernels.records import Blocks, Candidates, Cuts, Indices, Span
 
 
 class DenseStretches:
@@ -35,26 +35,27 @@ class DenseStretches:
         starts = np.concatenate(rows) - (self._longest - 1)
         keep = np.repeat(stretches, [len(row) for row in rows], axis=0)
         spectra = [
-            active_kernels().transform_blocks(plane, starts, size).spectra
-            for plane in reference.planes
+            active_kernels().transform_blocks(phase_series, starts, size).spectra
+            for phase_series in reference.phases
         ]
         self._blocks = Blocks(np.concatenate(spectra), np.tile(starts, group.stride))
-        self._planes = np.repeat(np.arange(group.stride), len(starts))
+        self._phases = np.repeat(np.arange(group.stride), len(starts))
         self._keep = np.tile(keep, (group.stride, 1))
 
-    def filter(self, begin: int, end: int, floors: Floors, window: int) -> Samples:
-        """The samples that matter of members ``begin:end``, which are counted from ``begin``.
+    def filter(self, chosen: Indices, cuts: Cuts, window: int) -> Candidates:
+        """The samples that matter of the members at the rising positions ``chosen``.
 
         With a ``window``, only those that may be the loudest of a symmetric cluster window.
         """
-        return active_kernels().filter_blocks(
+        found = active_kernels().filter_blocks(
             self._blocks,
-            self._planes,
+            self._phases,
             self._keep,
             self._members.group.stride,
-            self._members.filters.between(begin, end),
+            self._members.filters.take(chosen),
             self._longest,
             self._span,
-            floors.between(begin, end),
+            cuts.take(chosen),
             window,
         )
+        return found._replace(members=chosen[found.members])

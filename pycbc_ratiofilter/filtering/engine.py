@@ -1,215 +1,250 @@
-"""Filtering one group: reference, scan, refinement, strips and clustering, in that order."""
+"""Filtering one group: reference, guard, scan, exact samples, band edges and clustering."""
 
 from dataclasses import dataclass
-from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import ndtri
 
+from pycbc_ratiofilter.design.accuracy import expected_errors
 from pycbc_ratiofilter.design.filters import RatioGroup
-from pycbc_ratiofilter.filtering.band_edges import Strips
+from pycbc_ratiofilter.errors import InputError
+from pycbc_ratiofilter.filtering.band_edges import BandEdges
 from pycbc_ratiofilter.filtering.dense import DenseStretches
-from pycbc_ratiofilter.filtering.guard import Watch, cell_count
-from pycbc_ratiofilter.filtering.members import Members
+from pycbc_ratiofilter.filtering.guard import Guard, cell_count
+from pycbc_ratiofilter.filtering.members import Members, Norms
+from pycbc_ratiofilter.filtering.plan import FilterSettings, plan_scan
 from pycbc_ratiofilter.filtering.reference import Reference, ReferenceSeries
-from pycbc_ratiofilter.filtering.scan import Scanner, ScanNoise, SegmentScan
-from pycbc_ratiofilter.filtering.scan_plan import plan_scan
+from pycbc_ratiofilter.filtering.scan import Scanner, SegmentScan
+from pycbc_ratiofilter.filtering.series import MemberSeries
 from pycbc_ratiofilter.kernels import active_kernels, cluster
-from pycbc_ratiofilter.kernels.records import Floors, Indices, Samples, Span, Values, join_samples
+from pycbc_ratiofilter.kernels.records import (
+    Candidates,
+    ComplexArray,
+    Cuts,
+    Indices,
+    Span,
+    join_candidates,
+)
 from pycbc_ratiofilter.kernels.transforms import Workspace
-from pycbc_ratiofilter.noise import NoiseWeights
+from pycbc_ratiofilter.noise import Grid, Noise, Segment
 from pycbc_ratiofilter.stopwatch import Stopwatch
-from pycbc_ratiofilter.waveforms.templates import Templates
+from pycbc_ratiofilter.waveforms.templates import Rows, Templates
 
-#: The parts of the scan band, at its bottom and top, that are watched too. The two ends meet in
-#: the scan's samples, so its short filters and its interpolation are poor there.
-_WATCHED_BOTTOM, _WATCHED_TOP = 0.03, 0.12
-#: From this SNR on, it pays to look whether a burst reaches the strips at all.
-_LOOSE_SLACK = 0.5
 #: Members are taken so many at a time, and fewer if they might yield more samples than this.
 _CHUNK_MEMBERS, _CHUNK_SAMPLES = 256, 4_000_000
 
 
 @dataclass(frozen=True)
-class FilterSettings:
-    """What decides a job's triggers, apart from its bank and data."""
-
-    snr_threshold: float
-    #: The matched filter's first bin, and the bin after its last.
-    band: tuple[int, int]
-    clustering: Literal["symmetric", "findchirp"] | None
-    #: In samples.
-    cluster_window: int
-    miss_probability: float = 1e-4
-
-
-@dataclass(frozen=True)
-class MemberSeries:
-    """The members' unnormalised SNR series in some data, to be read at any samples."""
-
-    reference: ReferenceSeries
-    strips: Strips
-
-    def at(self, members: Indices, indices: Indices) -> Values:
-        """Exact values at indices from the segment's start, which wrap around as stock's do."""
-        values = active_kernels().evaluate(
-            self.reference.planes, self.reference.members.filters, members, indices
-        )
-        self.strips.add_to(Samples(members, indices, values), self.reference.spectrum)
-        return values
-
-
-@dataclass(frozen=True)
 class SegmentTriggers:
-    """A group's triggers in one segment."""
+    """A group's triggers in one segment, ordered by member and time.
 
-    #: By member and time, with indices from the segment's start and unnormalised values.
-    samples: Samples
-    #: For each member.
-    sigmasq: NDArray[np.float64]
-    norm: NDArray[np.float64]
-    #: Valid until the workspace is used again.
+    Attributes
+    ----------
+    samples
+        Each trigger's member, its sample from the segment's start, and its unnormalised value.
+    norms
+        The members' normalisations in this segment.
+    series
+        Every member's series, for the vetoes. Valid until the workspace is used again.
+    scanned_samples, slow_samples
+        Of each member's analysed samples, for how many a scan was planned, and how many of those
+        were computed in full because the data were disturbed.
+    """
+
+    samples: Candidates
+    norms: Norms
     series: MemberSeries
-    #: How many of the analysed samples were computed for every member, and not only scanned.
-    dense_samples: int
+    scanned_samples: int
+    slow_samples: int
 
     @property
-    def snr(self) -> Values:
-        return self.samples.values * self.norm[self.samples.members].astype(np.float32)
+    def rows(self) -> Rows:
+        """Each trigger's row of the bank."""
+        return self.series.members.group.members[self.samples.members]
+
+    @property
+    def indices(self) -> Indices:
+        """Each trigger's sample, from the segment's start."""
+        return self.samples.indices
+
+    @property
+    def snr(self) -> ComplexArray:
+        """Each trigger's complex SNR."""
+        return self.samples.values * self.norms.norm.astype(np.float32)[self.samples.members]
+
+    @property
+    def sigmasq(self) -> NDArray[np.float64]:
+        """The sigmasq of each trigger's template."""
+        return self.norms.sigmasq[self.samples.members]
 
 
 class GroupFilter:
-    """Finds the triggers of a group's members in segments like ``planned_for``.
+    """A plan for filtering one group of templates: made once, and executed on many segments.
 
-    A segment is overwhitened and has ``psd`` and ``analyze``, as in ``pycbc_inspiral``. The plan
-    made for one decides only the speed on the others.
+    It chooses its scan for the first segment that it is given. That decides only its speed on the
+    others, since the thresholds are set anew for each.
+
+    Parameters
+    ----------
+    group
+        The reference and the filters, from `BankFilters.load`.
+    templates
+        The bank whose rows are ``group.members``.
+    grid
+        The length and frequency spacing of the segments.
+    settings
+        The threshold, band and clustering.
+    stopwatch
+        Where to add the time of each stage.
     """
 
     def __init__(
         self,
         group: RatioGroup,
         templates: Templates,
+        grid: Grid,
         settings: FilterSettings,
-        planned_for: Any,
         stopwatch: Stopwatch | None = None,
     ) -> None:
-        self.settings, self._stopwatch = settings, stopwatch or Stopwatch()
-        self.members = members = Members(group, templates, settings.band)
-        self._reference, self._strips = Reference(members), Strips(members)
-        weights = NoiseWeights.of(planned_for.psd)
-        samples = planned_for.analyze.stop - planned_for.analyze.start
-        plan = plan_scan(
-            members, weights, settings.snr_threshold, settings.miss_probability, samples
-        )
-        self.scanner = plan and Scanner(members, plan, weights)
+        if grid.sample_rate != group.sample_rate:
+            raise InputError(
+                f"The filters are for {group.sample_rate} Hz, but the segments have "
+                f"{grid.sample_rate} Hz. Load the bank at the segments' sample rate."
+            )
+        self.settings, self.stopwatch = settings, stopwatch or Stopwatch()
+        self.members = members = Members(group, templates, grid, settings.band)
+        self._reference, self._edges = Reference(members), BandEdges(members)
+        self._norms: Norms | None = None
+        self._guard: Guard | None = None
+        #: None until the first segment, and if computing every sample is cheaper than a scan.
+        self.scanner: Scanner | None = None
 
-        lowest, highest = members.band
-        below = int(members.first.max())
-        above = int(np.min(self._strips.upper_first, where=self._strips.at_end, initial=highest))
-        self._watch = self._strip_watch = Watch(members, [(lowest, below), (above, highest)])
-        if plan:
-            width = members.length / plan.decimation
-            below = min(plan.first + int(_WATCHED_BOTTOM * width), highest)
-            top = plan.first + int((1 - _WATCHED_TOP) * width)
-            above = min(above, top, highest - (below - plan.first))
-            self._watch = Watch(members, [(lowest, below), (above, highest)])
+    def norms(self, noise: Noise) -> Norms:
+        """The members' sigmasq under ``noise``. The latest are kept."""
+        if self._norms is None or self._norms.noise is not noise:
+            self._check_grid(noise.grid)
+            self._norms = self.members.norms(noise, self.settings.exact_sums)
+        return self._norms
 
-    def series(self, data: NDArray[np.complex64], workspace: Workspace) -> MemberSeries:
-        """The members' correlation with any overwhitened data."""
-        return MemberSeries(self._reference.correlate(data, workspace), self._strips)
+    def expected_errors(self, noise: Noise) -> NDArray[np.float64]:
+        """For each member, a bound on the rms error in ``noise`` of each component of its SNR."""
+        return expected_errors(self.members.group, self.members.templates, noise)
+
+    def series(self, data: ComplexArray, workspace: Workspace) -> MemberSeries:
+        """The members' unnormalised SNR series in any data.
+
+        Parameters
+        ----------
+        data : ndarray of complex64, shape (bins,)
+            Overwhitened, from zero frequency to Nyquist.
+        workspace
+            Holds the result until it is used again.
+        """
+        return MemberSeries(self._reference.correlate(data, workspace), self._edges)
 
     def triggers(
-        self, segment: Any, sigmasq: NDArray[np.float64], workspace: Workspace
+        self, segment: Segment, workspace: Workspace, wanted: NDArray[np.bool_] | None = None
     ) -> SegmentTriggers:
-        """What ``matched_filter_and_cluster`` would find for each member, given its sigmasq."""
-        members, settings, timed = self.members, self.settings, self._stopwatch.stage
-        weights, variances = NoiseWeights.of(segment.psd), members.variances(segment.psd)
-        norm = 4 * members.delta_f / np.sqrt(sigmasq)
-        with timed("reference"):
-            series = self.series(segment.numpy(), workspace)
-            planes = series.reference.planes
-        with timed("watch"):
-            strip_slack = slack = self._watch.slack(series.reference, weights, variances)
-            if self.scanner and slack.max() > _LOOSE_SLACK:
-                strip_slack = self._strip_watch.slack(series.reference, weights, variances)
-        lower, upper = self._strips.variances(weights)
-        floors = self._floors(norm, variances, (lower + upper) / variances, strip_slack)
+        """What PyCBC's ``matched_filter_and_cluster`` finds for each member.
 
-        scan = None
-        everything = np.ones(cell_count(members), dtype=np.uint8)
-        span = Span(members.length, segment.analyze.start, segment.analyze.stop, everything)
-        with timed("gates"):
-            if self.scanner:
-                threshold = settings.snr_threshold * np.sqrt(np.min(sigmasq / variances))
-                noise = ScanNoise(
-                    weights,
-                    variances,
-                    upper / variances,
-                    threshold,
-                    settings.miss_probability,
-                    slack,
-                )
-                scan = self.scanner.prepare(series.reference, segment.analyze, noise)
-                span = scan.span
+        Parameters
+        ----------
+        segment
+            The data, on this filter's grid.
+        workspace
+            Memory for the reference's series. One serves any number of filters in turn.
+        wanted : ndarray of bool, shape (members,), optional
+            Which members to filter. The default is all.
+        """
+        timed = self.stopwatch.stage
+        chosen = np.arange(len(self.members)) if wanted is None else np.flatnonzero(wanted)
+        with timed("filters"):
+            norms = self.norms(segment.noise)
+            guard = self._guard = self._guard or self._plan(segment, norms)
+        with timed("reference"):
+            series = self.series(segment.data, workspace)
+            phases = series.reference.phases
+        cuts, scan = self._set_thresholds(guard, series.reference, segment.analyze, norms)
+        everywhere = np.ones(cell_count(self.members), dtype=np.uint8)
+        span = Span(self.members.length, segment.analyze.start, segment.analyze.stop, everywhere)
+        with timed("dense"):
+            span = scan.span if scan else span
             dense = DenseStretches(series.reference, span)
 
         step = int(np.clip(_CHUNK_SAMPLES // max(dense.samples, 1) // 16 * 16, 16, _CHUNK_MEMBERS))
-        thresholds = np.square(floors.floor)
         found = []
-        for begin in range(0, len(members), step):
-            end = min(begin + step, len(members))
-            samples = self._loud_samples(begin, end, planes, scan, dense, floors)
-            samples.members[:] += begin
-            with timed("strips"):
-                if settings.clustering == "symmetric":
-                    samples = self._strips.contenders(
-                        samples, floors, span, settings.cluster_window
-                    )
-                self._strips.add_to(samples, series.reference.spectrum)
-            with timed("cluster"):
-                window = settings.cluster_window
-                kept = cluster(samples, thresholds, settings.clustering, span.begin, window)
-                found.append(samples.take(kept))
-        return SegmentTriggers(join_samples(found), sigmasq, norm, series, dense.samples)
+        for begin in range(0, len(chosen), step):
+            samples = self._loud_samples(chosen[begin : begin + step], phases, scan, dense, cuts)
+            found.append(self._cluster(samples, series.reference, cuts, span))
+        scanned, slow = (span.end - span.begin, dense.samples) if scan else (0, 0)
+        return SegmentTriggers(join_candidates(found), norms, series, scanned, slow)
 
-    def _floors(
-        self, norm: NDArray, variances: NDArray, strip_shares: NDArray, slack: NDArray
-    ) -> Floors:
-        """How far under the threshold a sample may be before its strips are added."""
-        threshold, share = self.settings.snr_threshold, strip_shares.max()
-        deviations = -ndtri(np.clip(self.settings.miss_probability / 100, 1e-15, 1e-6))
-        margin = deviations * np.sqrt(share) + 2 * threshold * share
-        unit = np.sqrt(variances) / (4 * self.members.delta_f)
-        return Floors(
-            (threshold / norm).astype(np.float32),
-            (unit * self._strips.present).astype(np.float32),
-            (margin + slack).astype(np.float32),
-        )
+    def _check_grid(self, grid: Grid) -> None:
+        own = self.members.grid
+        if grid.length != own.length or not np.isclose(grid.delta_f, own.delta_f):
+            raise InputError(
+                f"The PSD is for segments of {grid.length} samples and {1 / grid.delta_f:g} s, but "
+                f"the filter is for {own.length} and {1 / own.delta_f:g}. Make them on one grid."
+            )
+
+    def _plan(self, segment: Segment, norms: Norms) -> Guard:
+        samples = segment.analyze.stop - segment.analyze.start
+        edge_share = float(self._edges.shares(norms)[1].max())
+        plan = plan_scan(self.members, norms.noise, self.settings, samples, edge_share)
+        self.scanner = Scanner(self.members, plan, norms) if plan else None
+        return Guard(self.members, self.scanner.boundaries if self.scanner else [])
+
+    def _set_thresholds(
+        self, guard: Guard, reference: ReferenceSeries, analyze: slice, norms: Norms
+    ) -> tuple[Cuts, SegmentScan | None]:
+        """The cuts on exact samples and the scan's thresholds, lowered where data are loud."""
+        settings, edges = self.settings, self._edges
+        # Trigger files have always named these two stages so.
+        with self.stopwatch.stage("watch"):
+            lower, upper = edges.shares(norms)
+            residual = edges.residual(guard.edges, (lower + upper).max(), settings.miss_probability)
+            disturbance = guard.measure(reference, norms, (residual.gain > 0) | bool(self.scanner))
+        with self.stopwatch.stage("gates"):
+            cuts = edges.cuts(norms, residual, disturbance, settings.snr_threshold)
+            if not self.scanner:
+                return cuts, None
+            return cuts, self.scanner.prepare(
+                reference, analyze, norms, settings, guard, disturbance, upper, residual.gain
+            )
 
     def _loud_samples(
         self,
-        begin: int,
-        end: int,
-        planes: Values,
+        chosen: Indices,
+        phases: ComplexArray,
         scan: SegmentScan | None,
         dense: DenseStretches,
-        floors: Floors,
-    ) -> Samples:
-        parts, timed = [], self._stopwatch.stage
+        cuts: Cuts,
+    ) -> Candidates:
+        """Every sample of the chosen members that may be above threshold, before band edges."""
+        parts, timed = [], self.stopwatch.stage
         if scan:
             with timed("scan"):
-                candidates = scan.candidates(begin, end)
+                positions, indices = scan.candidates(chosen)
             with timed("refine"):
-                filters = self.members.filters.between(begin, end)
+                filters, members = self.members.filters, chosen[positions]
                 parts.append(
-                    active_kernels().refine(
-                        planes, filters, *candidates, scan.span, floors.between(begin, end)
-                    )
+                    active_kernels().refine(phases, filters, members, indices, scan.span, cuts)
                 )
         if dense.samples:
             with timed("dense"):
                 symmetric = self.settings.clustering == "symmetric"
                 window = self.settings.cluster_window if symmetric else 0
-                parts.append(dense.filter(begin, end, floors, window))
-        return join_samples(parts)
+                parts.append(dense.filter(chosen, cuts, window))
+        return join_candidates(parts)
+
+    def _cluster(
+        self, samples: Candidates, reference: ReferenceSeries, cuts: Cuts, span: Span
+    ) -> Candidates:
+        clustering, window = self.settings.clustering, self.settings.cluster_window
+        with self.stopwatch.stage("strips"):
+            if clustering == "symmetric":
+                samples = self._edges.possible_peaks(samples, cuts, span, window)
+            self._edges.correct(samples, reference.spectrum)
+        with self.stopwatch.stage("cluster"):
+            squared = np.square(cuts.threshold)
+            return samples.take(cluster(samples, squared, clustering, span.begin, window))

@@ -1,86 +1,223 @@
-"""Watching, once for a whole group, what the scan cannot see.
+"""The guard: how far the data may move what a threshold cannot see, beyond what noise would.
 
-The gates assume Gaussian noise outside the scan band. A burst there makes triggers of which the
-scan shows only part. So the reference's series in those bands is normalised on its own, and
-wherever it is louder than noise, the gates drop by as much as it could add to any member.
+Every threshold leaves out a *residual*, a known linear filter of the data, and allows for its
+Gaussian variance. The guard splits the reference's spectrum into bands, measures in each the energy
+that noise does not explain, and weights that by the residual's response. The result is a margin in
+SNR for each time cell, by which the threshold is lowered. ``docs/method.md`` derives it.
 """
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import maximum_filter1d
+from scipy.special import ndtri
 
 from pycbc_ratiofilter.design.filters import power_of_two
-from pycbc_ratiofilter.filtering.members import Members
+from pycbc_ratiofilter.filtering.members import Members, Norms
 from pycbc_ratiofilter.filtering.reference import ReferenceSeries
-from pycbc_ratiofilter.kernels.transforms import band_peaks
-from pycbc_ratiofilter.noise import NoiseWeights
+from pycbc_ratiofilter.kernels import active_kernels
+from pycbc_ratiofilter.kernels.transforms import band_envelope
 
-#: The gates already allow for a watched band up to about this SNR of its own.
-WATCH_LEVEL = 4.6
-#: A member may gather a burst better than the reference, and a peak may fall between samples.
-_CAUTION = 1.5
-#: A hard band edge rings as 1 / t after a loud burst, taken to be at least this wide in Hz.
-_RINGING_BANDWIDTH = 30.0
+#: A time cell lasts at most this many seconds: about as long as the filters, which blur any finer.
+_CELL_SECONDS = 0.5
+#: Mean seconds between false alarms in Gaussian noise, for each band and window length. They cost
+#: time, never triggers. A short window's alarm lowers a threshold much more than a long one's.
+_SHORT_ALARM_SECONDS, _LONG_ALARM_SECONDS = 300.0, 30.0
+#: The longest windows raise a false alarm at most this often.
+_LARGEST_ALARM_SHARE = 0.1
 
 
 def cell_count(members: Members) -> int:
-    """How many stretches of about half a second a segment is divided into."""
-    return power_of_two(2 / members.delta_f)
+    """How many time cells a segment is divided into."""
+    return power_of_two(1 / (_CELL_SECONDS * members.delta_f))
 
 
-def excess(peaks: NDArray, coupling: float) -> NDArray[np.float64]:
-    """The SNR that a watched series with these ``peaks`` may add beyond what noise would."""
-    return _CAUTION * coupling * np.maximum(peaks - WATCH_LEVEL, 0)
+@dataclass(frozen=True)
+class Residual:
+    """What a threshold leaves out, as a filter of a member's own SNR series.
+
+    Attributes
+    ----------
+    gain : ndarray, shape (bands,)
+        The largest magnitude of its response in each of the guard's bands.
+    pull : ndarray, shape (bands,)
+        The largest part of that response that acts against a trigger. Negative if none does.
+    rms
+        Its rms in Gaussian noise, in SNR.
+    deviations
+        How many times ``rms`` the threshold allows for.
+    """
+
+    gain: NDArray[np.float64]
+    pull: NDArray[np.float64]
+    rms: float
+    deviations: float
 
 
-def spread_over_filters(members: Members, levels: NDArray) -> NDArray:
-    """For each cell of the members' series, the highest level among the cells that feed it."""
-    group = members.group
-    lag = max(np.abs(group.first_tap).max(), np.abs(group.first_tap + group.tap_counts).max())
-    reach = int(lag * group.stride * len(levels) / members.length) + 1
-    return maximum_filter1d(levels, 2 * reach + 1, mode="wrap")
+@dataclass(frozen=True)
+class Disturbance:
+    """What one segment holds beyond Gaussian noise, in units of each band's own noise.
+
+    Attributes
+    ----------
+    amplitude : ndarray, shape (bands, cells)
+        The most that a filter of gain 1 can gather from the excess in short windows.
+    variance : ndarray, shape (bands, cells)
+        The excess in long windows, as a variance of each component.
+    most, least : ndarray, shape (bands,)
+        The largest and the smallest share that a band has of any member's SNR squared.
+    ringing : ndarray, shape (cells,)
+        What the members' own band edges carry here from all other times, in SNR.
+    reach
+        How many cells to each side feed a member's sample.
+    """
+
+    amplitude: NDArray[np.float64]
+    variance: NDArray[np.float64]
+    most: NDArray[np.float64]
+    least: NDArray[np.float64]
+    ringing: NDArray[np.float64]
+    reach: int
+
+    def margin(self, residual: Residual, snr_threshold: float) -> NDArray[np.float64]:
+        """For each cell, the SNR by which a threshold must drop to keep its miss probability."""
+        coupling = residual.gain * np.sqrt(self.most)
+        bursts = coupling @ self.amplitude
+        wider = np.sqrt(residual.rms**2 + coupling**2 @ self.variance) - residual.rms
+        # A trigger draws more of its SNR from a band that is loud, which shifts the residual.
+        pull = residual.pull * np.where(residual.pull > 0, self.most, self.least)
+        shift = snr_threshold * (pull @ self.variance) / (1 + self.least @ self.variance)
+        margin = bursts + residual.deviations * wider + np.maximum(shift, 0) + self.ringing
+        return maximum_filter1d(margin, 2 * self.reach + 1, mode="wrap")
 
 
-class Watch:
-    """The bands, outside the scan or under a strip, in which bursts would go unseen."""
+class Guard:
+    """The bands in which a group's data are measured.
 
-    def __init__(self, members: Members, bands: list[tuple[int, int]]) -> None:
-        self.members = members
+    Parameters
+    ----------
+    members
+        The group.
+    boundaries
+        Bins at which a residual's response jumps. A band ends at each, so that the ringing of such
+        an edge shows in the bands' own series.
+    """
+
+    def __init__(self, members: Members, boundaries: list[int]) -> None:
+        self._members, self.cells = members, cell_count(members)
+        lowest, highest = members.band
+        cuts = sorted({lowest, highest, *(cut for cut in boundaries if lowest < cut < highest)})
+        #: Band ``b`` holds the bins from ``edges[b]`` up to ``edges[b + 1]``.
+        self.edges = np.array(
+            [*(edge for pair in pairwise(cuts) for edge in self._divide(*pair)), highest]
+        )
+        self._sizes = [max(power_of_two(width), 2 * self.cells) for width in np.diff(self.edges)]
+        # With the node beyond each end, so that even the narrowest band has two.
         per_node = members.power.spacing / members.delta_f
-        self._bands = [(first, stop) for first, stop in bands if stop > first]
-        self._strongest = [
-            members.power.table[:, int(first / per_node) : int(stop / per_node) + 2].max(axis=1)
-            for first, stop in self._bands
+        self._nodes = [
+            slice(int(first / per_node), int(np.ceil(stop / per_node)) + 1)
+            for first, stop in pairwise(self.edges)
         ]
+        first, stop = members.first[:, None], members.stop[:, None]
+        starts, stops = self.edges[:-1], self.edges[1:]
+        self._has_edge = np.any(
+            ((starts < first) & (first < stops)) | ((starts < stop) & (stop < stops)), axis=0
+        )
+        table = members.power.table
+        self._strongest = np.transpose([table[:, nodes].max(axis=1) for nodes in self._nodes])
+        self._weakest = np.transpose([table[:, nodes].min(axis=1) for nodes in self._nodes])
+        self._weakest *= (first <= starts) & (stops <= stop)
+        group = members.group
+        lag = max(np.abs(group.first_tap).max(), np.abs(group.first_tap + group.tap_counts).max())
+        self._reach = int(lag * group.stride * self.cells / members.length) + 1
 
-    def slack(
-        self, reference: ReferenceSeries, weights: NoiseWeights, variances: NDArray
-    ) -> NDArray[np.float64]:
-        """For each cell, the most that bursts in these bands may add to any member's SNR."""
-        members, cells = self.members, cell_count(self.members)
-        slack = np.zeros(cells)
-        for band, strongest in zip(self._bands, self._strongest, strict=True):
-            first, stop = reference.aligned(*band)
-            variance = float(
-                weights.between(max(first, members.band[0]), min(stop, members.band[1]))
+    def band_maxima(self, at_nodes: NDArray[np.float64]) -> NDArray[np.float64]:
+        """The largest of a function's values, given at all of the members' nodes, in each band."""
+        inner = (self._members.nodes(*pair) for pair in pairwise(self.edges))
+        return np.array(
+            [
+                at_nodes[nodes if nodes.stop > nodes.start else wider].max()
+                for nodes, wider in zip(inner, self._nodes, strict=True)
+            ]
+        )
+
+    def measure(
+        self, reference: ReferenceSeries, norms: Norms, needed: NDArray[np.bool_]
+    ) -> Disturbance:
+        """Measure the ``needed`` bands of one segment. The others count as quiet."""
+        members, noise = self._members, norms.noise
+        weights = noise.between(self.edges[:-1], self.edges[1:])
+        at_nodes = members.power.node_weights(noise, *members.band)
+        bursts, variance = np.zeros((2, len(weights), self.cells))
+        for band in np.flatnonzero(needed & (weights > 0)):
+            size, (first, stop) = self._sizes[band], self.edges[band : band + 2]
+            # Uneven weights leave the band's samples less independent than their rate suggests.
+            shares = at_nodes[self._nodes[band]]
+            nodes = shares.sum() ** 2 / np.square(shares).sum()
+            bins = min(nodes * members.power.spacing / members.delta_f, stop - first)
+            bursts[band], surplus = active_kernels().excess_energy(
+                band_envelope(reference.spectrum, first, stop, size, reference.workspace),
+                self._ceilings(band, bins / size),
+                self._short_lengths[band],
+                (4 * members.delta_f) ** 2 / weights[band],
+                self.cells,
             )
-            if variance > 0:
-                size = power_of_two(1.15 * (stop - first))
-                peaks = band_peaks(
-                    reference.spectrum, first, stop, size, cells, reference.workspace
-                )
-                coupling = np.sqrt(variance * np.max(strongest / variances))
-                slack += excess(peaks * (4 * members.delta_f / np.sqrt(variance)), coupling)
-        return spread_over_filters(members, self._with_ringing(slack))
+            variance[band] = surplus / 2
+        most = weights * np.max(self._strongest / norms.band_sigmasq[:, None], axis=0)
+        least = weights * np.min(self._weakest / norms.band_sigmasq[:, None], axis=0)
+        mean_square = bursts / 2.0 ** self._short_lengths[:, None] + 2 * variance
+        ringing = self._ring((np.sqrt(most) * self._has_edge) @ np.sqrt(mean_square))
+        return Disturbance(np.sqrt(bursts), variance, most, least, ringing, self._reach)
 
-    def _with_ringing(self, slack: NDArray[np.float64]) -> NDArray[np.float64]:
-        cells = len(slack)
-        distance = np.minimum(np.arange(cells), cells - np.arange(cells))
-        seconds = distance / (cells * self.members.delta_f)
-        tail = 1 / (1 + 2 * np.pi * _RINGING_BANDWIDTH * seconds)
-        ringing = slack.copy()
-        for cell in np.flatnonzero(
-            (slack > 1) & (slack == maximum_filter1d(slack, 5, mode="wrap"))
-        ):
-            np.maximum(ringing, slack[cell] * np.roll(tail, cell), out=ringing)
-        return ringing
+    def _divide(self, first: int, stop: int) -> list[int]:
+        """Starts of bands of at most an octave, whose widths are powers of two for the FFT."""
+        starts = [first]
+        while True:
+            width = max(power_of_two(starts[-1] + 1) // 2, 2 * self.cells)
+            if starts[-1] + width >= stop:
+                return starts
+            starts.append(starts[-1] + width)
+
+    @cached_property
+    def _short_lengths(self) -> NDArray[np.int64]:
+        """For each band, the power of two that a filter can gather samples over.
+
+        A filter gathers the band's samples over the range of its own delays in that band.
+        """
+        members = self._members
+        per_node = members.power.spacing / members.delta_f
+        whole = members.nodes(int(members.first.max()), members.band[1])
+        probes = np.linspace(self.edges[:-1], self.edges[1:], 3, axis=1) / per_node
+        nodes = np.clip(probes.astype(np.int64), whole.start, whole.stop - 2)
+        delays, significant = members.delays(nodes.ravel())
+        shape = len(members), *nodes.shape
+        delays, significant = delays.reshape(shape), significant.reshape(shape)
+        latest = np.max(delays, axis=2, where=significant, initial=-np.inf)
+        earliest = np.min(delays, axis=2, where=significant, initial=np.inf)
+        seconds = np.max(latest - earliest, axis=0, initial=0)
+        samples = 2 + seconds * np.array(self._sizes) * members.delta_f
+        return np.minimum(np.ceil(np.log2(samples)), np.log2(self._sizes)).astype(np.int64)
+
+    def _ceilings(self, band: int, independence: float) -> NDArray[np.float32]:
+        """The energy that noise seldom exceeds in windows of 2, 4, 8... samples of a band."""
+        size = self._sizes[band]
+        powers = np.arange(1, size.bit_length())
+        samples = 2.0**powers
+        apart = np.where(
+            powers <= self._short_lengths[band], _SHORT_ALARM_SECONDS, _LONG_ALARM_SECONDS
+        )
+        chance = np.minimum(samples / (size * self._members.delta_f) / apart, _LARGEST_ALARM_SHARE)
+        # Wilson and Hilferty's quantile of a chi-squared variable.
+        ninth = 1 / (9 * (1 + (samples - 1) * independence))
+        return (2 * samples * (1 - ninth - ndtri(chance) * np.sqrt(ninth)) ** 3).astype(np.float32)
+
+    def _ring(self, levels: NDArray[np.float64]) -> NDArray[np.float64]:
+        """A step in frequency has the impulse response ``1 / (2 pi t)``: convolve with that."""
+        if not levels.any():
+            return levels
+        distance = np.minimum(np.arange(self.cells), np.arange(self.cells, 0, -1))
+        tail = np.append(0, 1 / (2 * np.pi * distance[1:]))
+        return np.maximum(np.fft.irfft(np.fft.rfft(levels) * np.fft.rfft(tail), self.cells), 0)

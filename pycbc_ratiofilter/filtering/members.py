@@ -1,60 +1,103 @@
-"""A group's members on one job's frequency grid: their bands, filters and normalisations."""
+"""A group's members on one frequency grid: their bands, filters and normalisations."""
 
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pycbc_ratiofilter.design.amplitudes import MemberPower
 from pycbc_ratiofilter.design.filters import RatioGroup
 from pycbc_ratiofilter.kernels.records import Filters
-from pycbc_ratiofilter.noise import NoiseWeights
+from pycbc_ratiofilter.noise import Grid, Noise
 from pycbc_ratiofilter.stock import spa
 from pycbc_ratiofilter.waveforms.templates import Templates
 
 
-class Members:
-    """What is the same for every segment of ``templates``' length.
+@dataclass(frozen=True)
+class Norms:
+    """The members' normalisations under one `Noise`. Each array has one value for each member."""
 
-    ``band`` is the matched filter's own range of bins, which cuts into every template's.
+    noise: Noise
+    #: As PyCBC computes it.
+    sigmasq: NDArray[np.float64]
+    #: The same, summed exactly and only over the filtered bins: it gives noise unit variance.
+    band_sigmasq: NDArray[np.float64]
+
+    @property
+    def norm(self) -> NDArray[np.float64]:
+        """The factor that turns a value of the unnormalised series into an SNR."""
+        return 4 * self.noise.delta_f / np.sqrt(self.sigmasq)
+
+    @property
+    def noise_level(self) -> NDArray[np.float64]:
+        """The rms in noise of each component of the unnormalised series."""
+        return np.sqrt(self.band_sigmasq) / (4 * self.noise.delta_f)
+
+
+class Members:
+    """What is the same for every segment on one grid.
+
+    Parameters
+    ----------
+    group, templates, grid
+        As for `GroupFilter`.
+    band
+        The matched filter's first bin and the bin after its last, which cut into every template.
     """
 
     def __init__(
-        self, group: RatioGroup, templates: Templates, band: tuple[int, int] | None = None
+        self,
+        group: RatioGroup,
+        templates: Templates,
+        grid: Grid,
+        band: tuple[int, int] | None = None,
     ) -> None:
-        self.group, self.templates = group, templates
-        self.delta_f = templates.delta_f
-        #: Samples in a segment.
-        self.length = int(templates.bank.N)
-        self.is_spa = templates.is_spa(group.members)
+        self.group, self.templates, self.grid = group, templates, grid
+        self.delta_f, self.length = grid.delta_f, grid.length
+        self.source = templates.source(group.members)
         self.filters = Filters(group.taps, group.tap_bounds, group.first_tap)
-        self.power = MemberPower.of(group, templates)
+        self.power = group.power
         #: Each template's own first bin, and the bin after its last.
-        self.own_first, self.own_stop = templates.band_bins(group.members, self.delta_f)
+        self.own_first, self.own_stop = self.source.band(group.members, grid.delta_f)
         #: The same, within the matched filter's band.
         self.first, self.stop = np.clip([self.own_first, self.own_stop], *(band or (0, None)))
         #: The reference spans all the members.
         self.band = int(self.first.min()), int(self.stop.max())
-        #: Stock's ``int(f_lower / delta_f)`` and ``end_idx``, which its sums run between.
-        self.start_index = (templates.f_lower[group.members] / self.delta_f).astype(np.int64)
-        self.end_index = (templates.f_end[group.members] / self.delta_f).astype(np.int64)
+        #: PyCBC's ``int(f_lower / delta_f)`` and ``end_idx``, which its sums run between.
+        self.start_index = (templates.f_lower[group.members] / grid.delta_f).astype(np.int64)
+        self.end_index = (templates.f_end[group.members] / grid.delta_f).astype(np.int64)
 
     def __len__(self) -> int:
         return len(self.group)
 
-    def sigmasq(self, psd: Any, exact_sums: bool) -> NDArray[np.float64]:
-        """Each member's sigmasq as stock computes it."""
-        if not self.is_spa:
+    def norms(self, noise: Noise, exact_sums: bool = False) -> Norms:
+        """With ``exact_sums``, SPAtmplt's running sum is taken in double precision."""
+        band_sigmasq = self.power.sums(noise, self.first, self.stop)
+        if self.source.shares_running_sum:
+            running = self.running_sum(noise, exact_sums)
+            amplitudes = spa.amplitudes(self.templates.table, self.group.members)
+            sigmasq = amplitudes**2 * (running[self.end_index - 1] - running[self.start_index])
+        else:
             stop = np.minimum(self.own_stop, self.end_index)
-            return self.power.sums(NoiseWeights.of(psd), self.own_first, stop)
-        running = self.spa_running_sum(psd, exact_sums)
-        amplitudes = spa.amplitudes(self.templates.table, self.group.members)
-        return amplitudes**2 * (running[self.end_index - 1] - running[self.start_index])
+            sigmasq = self.power.sums(noise, self.own_first, stop)
+        return Norms(noise, sigmasq, band_sigmasq)
 
-    def spa_running_sum(self, psd: Any, exact_sums: bool) -> NDArray[np.float64]:
-        """The sum that all SPAtmplt templates of the bank share under this PSD."""
-        return spa.shared_running_sigmasq(psd, self.templates.bank.min_f_lower, exact_sums)
+    def running_sum(self, noise: Noise, exact_sums: bool) -> NDArray[np.float64]:
+        """For each bin, the sum that all SPAtmplt templates of the bank share."""
+        return noise.spa_running_sum(self.templates.bank.min_f_lower, exact_sums)
 
-    def variances(self, psd: Any) -> NDArray[np.float64]:
-        """The sigmasq that would give each member's series unit variance in noise."""
-        return self.power.sums(NoiseWeights.of(psd), self.first, self.stop)
+    def nodes(self, first: int, stop: int) -> slice:
+        """The nodes of `power` that lie within bins ``first:stop``."""
+        per_node = self.power.spacing / self.delta_f
+        return slice(int(np.ceil(first / per_node)), int(np.ceil(stop / per_node)))
+
+    def delays(self, nodes: NDArray[np.int64]) -> tuple[NDArray[np.float32], NDArray[np.bool_]]:
+        """Each filter's delay just above each of ``nodes``, and whether it has any gain there.
+
+        Both have the shape (members, nodes). Delays are seconds after the filter's middle tap.
+        """
+        responses = self.power.responses
+        steps = responses[:, nodes + 1] * responses[:, nodes].conj()
+        gain = np.abs(steps)
+        # Under a hundredth of a member's peak power, as past a ringdown, a delay means nothing.
+        significant = gain > 1e-2 * gain.max(axis=1, keepdims=True)
+        return np.angle(steps) / np.float32(-2 * np.pi * self.power.spacing), significant

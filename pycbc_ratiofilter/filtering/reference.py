@@ -5,10 +5,9 @@ from functools import cached_property, lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from pycbc_ratiofilter.design.accuracy import spa_amplitude_shift
 from pycbc_ratiofilter.filtering.members import Members
 from pycbc_ratiofilter.kernels import active_kernels
-from pycbc_ratiofilter.kernels.records import Values
+from pycbc_ratiofilter.kernels.records import ComplexArray
 from pycbc_ratiofilter.kernels.transforms import BAND_ALIGNMENT, Workspace, band_series
 from pycbc_ratiofilter.waveforms.chirp import chirp_basis
 
@@ -17,10 +16,10 @@ _NODE_SPACING = 1 / 160
 
 
 @lru_cache(maxsize=2)
-def _nodes(first: int, stop: int, spacing: int, delta_f: float, is_spa: bool) -> tuple:
+def _nodes(first: int, stop: int, spacing: int, delta_f: float) -> tuple[NDArray, NDArray]:
+    """The bins that the reference is interpolated from, and the chirp's basis there."""
     bins = np.maximum(np.arange(first - 2, stop + 4) * spacing, 1)
-    amplitudes = (bins * delta_f) ** (-7 / 6) * (spa_amplitude_shift(bins) if is_spa else 1)
-    return chirp_basis(bins * delta_f), amplitudes.astype(np.float32)
+    return bins, chirp_basis(bins * delta_f)
 
 
 class Reference:
@@ -30,13 +29,10 @@ class Reference:
         self.members = members
         first, stop = members.band
         self._spacing = 1 << max(int(first * _NODE_SPACING).bit_length() - 1, 0)
-        basis, self._amplitudes = _nodes(
-            first // self._spacing,
-            stop // self._spacing,
-            self._spacing,
-            members.delta_f,
-            members.is_spa,
-        )
+        spacing, delta_f = self._spacing, members.delta_f
+        bins, basis = _nodes(first // spacing, stop // spacing, spacing, delta_f)
+        amplitudes = (bins * delta_f) ** (-7 / 6) * members.source.amplitude_shift(bins)
+        self._amplitudes = amplitudes.astype(np.float32)
         self._cycles = basis @ members.group.chirp
 
     def correlate(self, data: NDArray[np.complex64], workspace: Workspace) -> "ReferenceSeries":
@@ -53,7 +49,7 @@ class Reference:
 class ReferenceSeries:
     """``conj(reference) * data``, and its unscaled inverse transforms."""
 
-    def __init__(self, members: Members, spectrum: Values, workspace: Workspace) -> None:
+    def __init__(self, members: Members, spectrum: ComplexArray, workspace: Workspace) -> None:
         self.members, self.spectrum, self.workspace = members, spectrum, workspace
 
     def aligned(self, first: int, stop: int) -> tuple[int, int]:
@@ -62,20 +58,25 @@ class ReferenceSeries:
         return first - first % BAND_ALIGNMENT, min(wider, len(self.spectrum))
 
     @cached_property
-    def planes(self) -> Values:
-        """The series at the data's rate: sample ``stride * i + p`` is ``planes[p, i]``."""
+    def phases(self) -> ComplexArray:
+        """The series in polyphase components: sample ``stride * i + p`` is ``phases[p, i]``."""
         stride = self.members.group.stride
-        planes = self.workspace.take("planes", self.members.length).reshape(stride, -1)
+        phases = self.workspace.take("phases", self.members.length).reshape(stride, -1)
         first, stop = self.aligned(*self.members.band)
-        for phase, plane in enumerate(planes):
-            band_series(self.spectrum, first, stop, phase / stride, self.workspace, plane)
-        return planes
+        for phase, phase_series in enumerate(phases):
+            band_series(self.spectrum, first, stop, phase / stride, self.workspace, phase_series)
+        return phases
 
-    def in_band(self, first: int, stop: int, decimation: int) -> Values:
+    @cached_property
+    def interleaved(self) -> ComplexArray:
+        """The series at every sample, in order."""
+        return self.phases.T.ravel()
+
+    def in_band(self, first: int, stop: int, decimation: int) -> ComplexArray:
         """The series of bins ``first:stop`` alone, at every ``decimation``-th sample."""
         if decimation == self.members.group.stride and (first, stop) == self.aligned(
             *self.members.band
         ):
-            return self.planes[0]
+            return self.phases[0]
         out = self.workspace.take("scan", self.members.length // decimation)
         return band_series(self.spectrum, first, stop, 0, self.workspace, out)

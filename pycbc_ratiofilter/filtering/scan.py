@@ -1,4 +1,4 @@
-"""The gated scan: finding, at a fraction of the data's rate, the samples worth computing."""
+"""The scan: finding, at a fraction of the data's rate, the samples worth computing."""
 
 from dataclasses import dataclass
 
@@ -7,79 +7,76 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import uniform_filter1d
 
-from pycbc_ratiofilter.filtering.guard import excess, spread_over_filters
-from pycbc_ratiofilter.filtering.members import Members
+from pycbc_ratiofilter.costs import TIMES, exact_sample_time
+from pycbc_ratiofilter.filtering.guard import Disturbance, Guard, Residual
+from pycbc_ratiofilter.filtering.members import Members, Norms
+from pycbc_ratiofilter.filtering.plan import FilterSettings, ScanPlan
 from pycbc_ratiofilter.filtering.reference import ReferenceSeries
-from pycbc_ratiofilter.filtering.scan_plan import DENSE_COST, ScanPlan, node_range, sum_cost
-from pycbc_ratiofilter.filtering.thresholds import ScanModel
+from pycbc_ratiofilter.filtering.thresholds import ScanModel, Unseen
 from pycbc_ratiofilter.kernels import active_kernels
 from pycbc_ratiofilter.kernels.records import (
     ROUNDING_VARIANCE,
     SCAN_REACH,
     Blocks,
+    ComplexArray,
     Filters,
-    Gates,
     Indices,
     Span,
+    Thresholds,
 )
-from pycbc_ratiofilter.kernels.transforms import cell_maxima
-from pycbc_ratiofilter.noise import NoiseWeights
+from pycbc_ratiofilter.noise import Noise
 from pycbc_ratiofilter.waveforms.chirp import phasors
 
 #: Candidates are counted over this many cells, since a shorter stretch does not pay for a block.
-_CROWD_CELLS = 8
-#: In Hz.
+_COUNTED_CELLS = 8
+#: In Hz: over this width below the scanned band, a cut-down filter's response fades out.
 _FADE = 20.0
-
-
-@dataclass(frozen=True)
-class ScanNoise:
-    """What the gates need to know of one segment."""
-
-    weights: NoiseWeights
-    #: The sigmasq of unit variance, and the share of it in a strip that the scan may include.
-    variances: NDArray[np.float64]
-    strip_shares: NDArray[np.float64]
-    #: The lowest threshold of any member, in units of its own noise.
-    threshold: float
-    miss_probability: float
-    #: For each cell, from `watch.Watch.slack`.
-    slack: NDArray[np.float64]
+#: The nodes fold part of what is cut from a filter back into it, where its error does not show.
+_FOLDING_FACTOR = 1.5
 
 
 class Scanner:
-    """The members' filters, cut down to the scan's band, rate and length."""
+    """The members' filters, cut down to the scan's band, rate and length.
 
-    def __init__(self, members: Members, plan: ScanPlan, weights: NoiseWeights) -> None:
+    ``norms`` are those of a typical segment, and shape only the interpolation.
+    """
+
+    def __init__(self, members: Members, plan: ScanPlan, norms: Norms) -> None:
         self.members, self.plan = members, plan
         self._stop = min(plan.stop, members.band[1])
-        self._nodes = node_range(members, plan.first, self._stop)
+        self._nodes = members.nodes(plan.first, self._stop)
         self.filters, self._squared_errors = self._shorten_filters()
+        #: The bins that the guard's bands must end at. The interpolation worsens steeply over the
+        #: top quarter of the scan's rate, so that gets a band of its own.
+        self.boundaries = [plan.first, plan.first + 3 * members.length // (4 * plan.decimation)]
+        self.boundaries.append(self._stop)
 
-        # The gates hold for the members with the narrowest and the widest spectra.
-        power = members.power
-        at_nodes = self._node_weights(weights)
-        frequencies = power.frequencies[self._nodes]
-        table = power.table[:, self._nodes]
+        # The thresholds hold for the members with the narrowest and the widest spectra.
+        at_nodes = self._node_weights(norms.noise)
+        frequencies = members.power.frequencies[self._nodes]
+        table = members.power.table[:, self._nodes]
         kept = table @ at_nodes
-        shares = kept / power.sums(weights, members.first, members.stop)
+        shares = kept / norms.band_sigmasq
         centroids = table @ (at_nodes * frequencies.astype(np.float32)) / kept
         self._extremes = np.unique([shares.argmin(), centroids.argmin(), centroids.argmax()])
         typical = (table[self._extremes] / kept[self._extremes, None]).mean(axis=0) * at_nodes
         cycles = frequencies * plan.decimation / members.group.sample_rate
         self._model = ScanModel(cycles, plan.decimation, typical)
-
-    def _node_weights(self, weights: NoiseWeights) -> NDArray[np.float32]:
-        power = self.members.power
-        at_nodes = weights.at_nodes(
-            len(power.frequencies), power.spacing, self.plan.first, self._stop
+        #: At each node, the largest error of a cut-down filter over the strongest member's gain.
+        self._error_gain = np.sqrt(
+            _FOLDING_FACTOR
+            * np.max(self._squared_errors / norms.band_sigmasq[:, None].astype(np.float32), axis=0)
+            / np.max(table / norms.band_sigmasq[:, None].astype(np.float32), axis=0).clip(1e-37)
         )
+
+    def _node_weights(self, noise: Noise) -> NDArray[np.float32]:
+        at_nodes = self.members.power.node_weights(noise, self.plan.first, self._stop)
         return at_nodes[self._nodes].astype(np.float32)
 
     def _shorten_filters(self) -> tuple[Filters, NDArray[np.float32]]:
         group, plan = self.members.group, self.plan
         taps_per_sample = plan.decimation // group.stride
-        size = group.coarse_responses.shape[1] // taps_per_sample
+        size = self.members.power.responses.shape[1] // taps_per_sample
         # The window of taps starts on a scan sample, and is moved to the start of the transform.
         centres = (group.middle_tap + plan.centres * group.tap_rate) / taps_per_sample
         first_tap = np.rint(centres - plan.taps / 2).astype(np.int64)
@@ -88,7 +85,7 @@ class Scanner:
         whole = size * taps_per_sample
         turns = np.exp(2j * np.pi / whole * np.arange(whole)).astype(np.complex64)
         wanted = turns.take(np.outer(advance, nodes) & (whole - 1))
-        wanted *= group.coarse_responses[:, self._nodes]
+        wanted *= self.members.power.responses[:, self._nodes]
         # A step at the bottom of the band would ring beyond the window. Where the circle of
         # frequencies has room, the response carries on downwards and fades.
         fading = min(size - len(nodes), int(_FADE / self.members.power.spacing))
@@ -106,51 +103,80 @@ class Scanner:
         return Filters(taps, np.arange(len(group) + 1) * plan.taps, first_tap), errors
 
     def prepare(
-        self, reference: ReferenceSeries, analyze: slice, noise: ScanNoise
+        self,
+        reference: ReferenceSeries,
+        analyze: slice,
+        norms: Norms,
+        settings: FilterSettings,
+        guard: Guard,
+        disturbance: Disturbance,
+        edge_shares: NDArray[np.float64],
+        edge_gain: NDArray[np.float64],
     ) -> "SegmentScan":
-        """Set the gates for one segment, and leave its crowded cells to be computed in full."""
+        """Set the thresholds for one segment, and leave its worst cells to be computed in full.
+
+        Parameters
+        ----------
+        edge_shares : ndarray, shape (members,)
+            The share of each member's SNR squared in the correction at its end.
+        edge_gain : ndarray, shape (bands,)
+            The largest response of any such correction in each of the guard's bands.
+        """
         members, plan = self.members, self.plan
-        at_nodes = self._node_weights(noise.weights)
+        at_nodes = self._node_weights(norms.noise)
         spectra = members.power.table[self._extremes, self._nodes] * at_nodes
-        # The coarse grid folds part of what is cut from a filter back into it, unseen.
-        errors = 1.5 * (self._squared_errors @ at_nodes) / noise.variances + noise.strip_shares
-        first_gate, second_gates = self._model.gates(
-            spectra / noise.variances[self._extremes, None],
-            float(errors.max()) + ROUNDING_VARIANCE * plan.block,
-            noise.threshold,
-            noise.miss_probability,
+        spectra = spectra / norms.band_sigmasq[self._extremes, None]
+        errors = _FOLDING_FACTOR * (self._squared_errors @ at_nodes) / norms.band_sigmasq
+        error = float(np.max(errors + edge_shares)) + ROUNDING_VARIANCE * plan.block
+        # The lowest threshold of any member, in units of its own noise.
+        snr = settings.snr_threshold * np.sqrt(np.min(norms.sigmasq / norms.band_sigmasq))
+        first, seconds = self._model.thresholds(spectra, error, snr, settings.miss_probability)
+        margins = np.array(
+            [
+                disturbance.margin(self._residual(unseen, guard, edge_gain), snr)
+                for unseen in self._model.unseen(spectra, error, settings.miss_probability)
+            ]
         )
-        second_gate = second_gates.min()
+        by_cell = np.array([[first], [seconds.min()]]) - margins
 
         series = reference.in_band(plan.first, plan.stop, plan.decimation)
-        cells = len(noise.slack)
-        unit = np.sqrt(at_nodes.sum(dtype=np.float64)) / (4 * members.delta_f)
-        levels = np.abs(series)
-        loudness = excess(cell_maxima(levels, cells) / unit, np.sqrt(errors.max()))
-        slack = noise.slack + spread_over_filters(members, loudness)
-
-        # The reference is much like any member, so it shows where candidates will be many.
-        affordable = DENSE_COST / sum_cost(members)
-        passing = np.flatnonzero(levels > np.float32(second_gate * unit)) * cells // len(levels)
-        crowd = np.bincount(passing, minlength=cells) * (cells / len(levels))
-        crowded = uniform_filter1d(crowd, _CROWD_CELLS, mode="wrap") > affordable
-        lowest_gate = np.sqrt(-2 * np.log(affordable))
-        dense = crowded | (second_gate - slack < lowest_gate) | (first_gate - slack < 1)
-
+        level = np.sqrt(at_nodes.sum(dtype=np.float64)) / (4 * members.delta_f)
+        dense = self._too_costly(series, level * seconds.min(), by_cell)
         span = Span(members.length, analyze.start, analyze.stop, dense.astype(np.uint8))
-        starts, block_slack = self._lay_blocks(span, np.where(dense, -np.inf, slack))
-        scale = (np.sqrt(noise.variances) / (4 * members.delta_f)).astype(np.float32)
-        gates = Gates(
-            self._model.interpolator(second_gates),
-            scale,
-            (first_gate - block_slack).astype(np.float32),
-            (second_gate - block_slack).astype(np.float32),
+        starts, by_block = self._lay_blocks(span, np.where(dense, np.inf, by_cell))
+        thresholds = Thresholds(
+            self._model.interpolator(seconds),
+            norms.noise_level.astype(np.float32),
+            *by_block.astype(np.float32, order="C"),
         )
         blocks = active_kernels().transform_blocks(series, starts, plan.block)
-        return SegmentScan(self, blocks, gates, span)
+        return SegmentScan(self, blocks, thresholds, span)
 
-    def _lay_blocks(self, span: Span, slack: NDArray[np.float64]) -> tuple[Indices, NDArray]:
-        """Where blocks start so as to cover the span for every member, and their worst slack."""
+    def _residual(self, unseen: Unseen, guard: Guard, edge_gain: NDArray) -> Residual:
+        """All that a threshold misses: other bands, interpolation, cut taps and band edges."""
+        gain, pull = np.full((2, len(self.members.power.frequencies)), unseen.overlap)
+        gain[self._nodes] = unseen.gain + self._error_gain
+        pull[self._nodes] = unseen.pull + self._error_gain
+        # Outside the scanned band the whole member is missing already, its edges included.
+        scanned = (guard.edges[:-1] >= self.plan.first) & (guard.edges[1:] <= self._stop)
+        gain, pull = (guard.band_maxima(each) + edge_gain * scanned for each in (gain, pull))
+        return Residual(gain, pull, unseen.rms, unseen.deviations)
+
+    def _too_costly(
+        self, series: ComplexArray, level: float, by_cell: NDArray
+    ) -> NDArray[np.bool_]:
+        """The cells in which candidates would cost more than computing every sample."""
+        cells = by_cell.shape[1]
+        affordable = TIMES.dense / exact_sample_time(self.members.group.tap_counts.mean())
+        # The reference is much like any member, so it shows where candidates will be many.
+        passing = np.flatnonzero(np.abs(series) > np.float32(level)) * cells // len(series)
+        shares = np.bincount(passing, minlength=cells) * (cells / len(series))
+        many = uniform_filter1d(shares, _COUNTED_CELLS, mode="wrap") > affordable
+        # Under an SNR of 1, the first threshold passes most of the noise.
+        return many | (by_cell[0] < 1) | (by_cell[1] < np.sqrt(-2 * np.log(affordable)))
+
+    def _lay_blocks(self, span: Span, by_cell: NDArray[np.float64]) -> tuple[Indices, NDArray]:
+        """Where blocks start so as to cover the span for every member, and their thresholds."""
         plan, lags = self.plan, self.filters.first_tap
         skipped = plan.taps - 1 + SCAN_REACH
         step = plan.block - SCAN_REACH - skipped
@@ -160,28 +186,28 @@ class Scanner:
             step,
         )
         reached = np.array([rows + lags.min() - 1, rows + step + lags.max()]) * plan.decimation
-        low, high = np.clip(reached, span.begin, span.end - 1) * len(slack) // span.length
+        low, high = np.clip(reached, span.begin, span.end - 1) * len(span.dense) // span.length
         bounds = np.column_stack([low, high + 1]).ravel()
-        worst = np.maximum.reduceat(np.append(slack, 0), bounds)[::2]
-        needed = np.isfinite(worst)
-        return rows[needed] - skipped, worst[needed]
+        lowest = np.minimum.reduceat(np.pad(by_cell, ((0, 0), (0, 1))), bounds, axis=1)[:, ::2]
+        needed = np.isfinite(lowest[0])
+        return rows[needed] - skipped, lowest[:, needed]
 
 
 @dataclass(frozen=True)
 class SegmentScan:
-    """One segment's blocks and gates."""
+    """One segment's blocks and thresholds."""
 
     scanner: Scanner
     blocks: Blocks
-    gates: Gates
+    thresholds: Thresholds
     span: Span
 
-    def candidates(self, begin: int, end: int) -> tuple[Indices, Indices]:
-        """The members, counted from ``begin``, and indices of the samples that pass both gates."""
+    def candidates(self, chosen: Indices) -> tuple[Indices, Indices]:
+        """The samples that pass both thresholds: positions in ``chosen``, and sample indices."""
         return active_kernels().scan(
             self.blocks,
-            self.scanner.filters.between(begin, end),
+            self.scanner.filters.take(chosen),
             self.scanner.plan.taps,
-            self.gates._replace(scale=self.gates.scale[begin:end]),
+            self.thresholds._replace(scale=self.thresholds.scale[chosen]),
             self.span,
         )

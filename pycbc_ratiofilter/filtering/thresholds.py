@@ -1,23 +1,44 @@
-"""The two gates of the scan, from the chance of missing a trigger that lies at the threshold.
+"""The scan's two thresholds, from the chance of missing a trigger that lies at the SNR threshold.
 
-Given a member's SNR at one data sample, its scan samples nearby are jointly Gaussian. A trigger
-is found if a scan sample on either side passes the first gate, and its value interpolated from
-the scan samples passes the second. The gates share the miss probability, which is averaged over
+Given a member's SNR at one data sample, its scan samples nearby are jointly Gaussian. A trigger is
+found if a scan sample on either side passes the first threshold, and its value interpolated from
+the scan samples passes the second. The two share the miss probability, which is averaged over
 where the trigger falls between scan samples. Only the part of each sample along its expected
-phase is counted, which errs on the safe side.
+phase is counted, which errs on the safe side. ``docs/method.md`` has the equations.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri, owens_t
 
-from pycbc_ratiofilter.kernels.records import SCAN_REACH, Values
+from pycbc_ratiofilter.kernels.records import SCAN_REACH, ComplexArray
 
-#: Of the miss probability. The first gate gains more from a larger share.
+#: Of the miss probability. The first threshold gains more from a larger share.
 _FIRST_SHARE = 0.7
-_TRIAL_GATES = np.linspace(0, 1, 32)[:, None, None]
+#: How far above its safe bound the first threshold is tried, in SNR. It never gains more.
+_TRIALS = np.linspace(0, 1.25, 32)[:, None, None]
 #: Below this, the probabilities are lost in rounding, and only their safe bound is used.
 _RESOLVED_PROBABILITY = 1e-12
+#: Keeps a variance above zero where a trigger falls on a scan sample of the whole band.
+_LEAST_ERROR = 1e-5
+
+
+class Unseen(NamedTuple):
+    """The part of a thresholded value that does not follow the member's SNR, as a filter of it.
+
+    The value is ``overlap * snr + residual``. Both arrays are at the scanned frequencies.
+    """
+
+    #: The largest magnitude of the residual's response, and of its part that opposes the SNR.
+    gain: NDArray[np.float64]
+    pull: NDArray[np.float64]
+    #: The largest overlap. Outside the scanned band, the response is minus this.
+    overlap: float
+    #: In Gaussian noise, and how many times that the threshold allows for.
+    rms: float
+    deviations: float
 
 
 def _both_below(h: NDArray, k: NDArray, correlation: NDArray) -> NDArray[np.float64]:
@@ -28,6 +49,21 @@ def _both_below(h: NDArray, k: NDArray, correlation: NDArray) -> NDArray[np.floa
         (ndtr(h) + ndtr(k) - (h * k < 0)) / 2
         - owens_t(h, (k / h - correlation) / spread)
         - owens_t(k, (h / k - correlation) / spread)
+    )
+
+
+def _unseen(spectra: NDArray, responses: NDArray, error: float, allowed: float) -> Unseen:
+    """``responses`` has a column for each place that a trigger may have between scan samples."""
+    overlaps = spectra @ responses
+    sizes = np.abs(overlaps)
+    residuals = responses[:, None] * np.exp(-1j * np.angle(overlaps)) - sizes
+    variances = np.maximum(spectra @ np.abs(responses) ** 2 - sizes**2, 0)
+    return Unseen(
+        gain=np.abs(residuals).max(axis=(1, 2)),
+        pull=-residuals.real.min(axis=(1, 2)),
+        overlap=float(sizes.max()),
+        rms=float(np.sqrt(variances.max(axis=1).min() + max(error, _LEAST_ERROR))),
+        deviations=-float(ndtri(allowed)),
     )
 
 
@@ -51,31 +87,45 @@ class ScanModel:
                 break
         self._responses = at_neighbours @ self._weights * self._at_offsets[:, :-1].conj()
 
-    def gates(
+    def thresholds(
         self, spectra: NDArray, error: float, threshold: float, miss_probability: float
     ) -> tuple[float, NDArray[np.float64]]:
-        """The first gate, and the second for each data sample from a scan sample on, in SNR.
+        """The first threshold, and the second for each data sample from a scan sample on, in SNR.
 
         They are safe for every row of ``spectra``: a member's share of its SNR squared at the
         scanned frequencies. ``error`` is the largest share by which a scan filter is off.
         """
-        error = max(error, 1e-5)
+        error = max(error, _LEAST_ERROR)
         signal, first_share = threshold * (1 - error), _FIRST_SHARE * miss_probability
         return (
-            self._first_gate(spectra, error, signal, first_share),
-            self._second_gates(spectra, error, signal, miss_probability - first_share),
+            self._first_threshold(spectra, error, signal, first_share),
+            self._second_thresholds(spectra, error, signal, miss_probability - first_share),
         )
 
-    def interpolator(self, second_gates: NDArray[np.float64]) -> Values:
-        """Weights for the data samples on both sides of a scan sample, all for the lowest gate."""
-        lowest = max(second_gates.min(), 1)
-        weights = self._weights * (lowest / np.maximum(second_gates, lowest))
-        laid_out = np.zeros((len(weights) + 1, 2 * len(second_gates) - 1), dtype=np.complex64)
-        laid_out[:-1, : len(second_gates) - 1] = weights[:, 1:]
-        laid_out[1:, len(second_gates) - 1 :] = weights
+    def unseen(
+        self, spectra: NDArray, error: float, miss_probability: float
+    ) -> tuple[Unseen, Unseen]:
+        """The residual of each threshold, for the same arguments as `thresholds`."""
+        first_share = _FIRST_SHARE * miss_probability
+        # The scan sample that must pass is the nearer one: at most half a scan sample away.
+        nearer = self._at_offsets[:, : (self._at_offsets.shape[1] - 1) // 2 + 1]
+        return (
+            _unseen(spectra, nearer, error, first_share),
+            _unseen(spectra, self._responses, error, miss_probability - first_share),
+        )
+
+    def interpolator(self, second_thresholds: NDArray[np.float64]) -> ComplexArray:
+        """Weights for the data samples around a scan sample, scaled to the lowest threshold."""
+        lowest = max(second_thresholds.min(), 1)
+        weights = self._weights * (lowest / np.maximum(second_thresholds, lowest))
+        laid_out = np.zeros((len(weights) + 1, 2 * len(second_thresholds) - 1), dtype=np.complex64)
+        laid_out[:-1, : len(second_thresholds) - 1] = weights[:, 1:]
+        laid_out[1:, len(second_thresholds) - 1 :] = weights
         return laid_out
 
-    def _first_gate(self, spectra: NDArray, error: float, signal: float, allowed: float) -> float:
+    def _first_threshold(
+        self, spectra: NDArray, error: float, signal: float, allowed: float
+    ) -> float:
         overlaps = spectra @ self._at_offsets
         kept, adjacent = overlaps[:, :1].real, overlaps[:, -1:]
         means = signal * np.abs(overlaps)
@@ -89,7 +139,7 @@ class ScanModel:
         safe = min(alone[:, 0].min(), np.maximum(alone[:, near], alone[:, far]).min())
         if allowed < _RESOLVED_PROBABILITY:
             return float(safe)
-        trials = safe + 1.25 * _TRIAL_GATES
+        trials = safe + _TRIALS
         scores = (trials - means) / sigmas
         between = _both_below(scores[:, :, near], scores[:, :, far], correlation)
         missed = (ndtr(scores[:, :, 0]) + between.sum(axis=2)) / (overlaps.shape[1] - 1)
@@ -97,7 +147,7 @@ class ScanModel:
         passing = int(np.count_nonzero(missed.max(axis=1) <= allowed))
         return float(trials[max(passing - 1, 0), 0, 0])
 
-    def _second_gates(
+    def _second_thresholds(
         self, spectra: NDArray, error: float, signal: float, allowed: float
     ) -> NDArray:
         overlaps = np.abs(spectra @ self._responses)

@@ -10,7 +10,7 @@ from pycbc_ratiofilter.kernels.declarations cimport Complex
 
 import numpy as np
 
-from pycbc_ratiofilter.kernels.records import Blocks, Samples
+from pycbc_ratiofilter.kernels.records import Blocks, Candidates
 
 CLUSTERING = {None: 0, "symmetric": 1, "findchirp": 2}
 
@@ -70,10 +70,10 @@ cdef Index check_longest(cpp.Filters filters, Index longest, Index room) except 
     return longest
 
 
-cdef cpp.Planes planes_of(planes) except *:
-    stride, length = planes.shape
-    require(stride in (1, 2) and length > 0, "planes")
-    return cpp.Planes(values_of(flat(planes), 0), stride, length)
+cdef cpp.Polyphase polyphase_of(phases) except *:
+    stride, length = phases.shape
+    require(stride in (1, 2) and length > 0, "phases")
+    return cpp.Polyphase(values_of(flat(phases), 0), stride, length)
 
 
 cdef cpp.Blocks blocks_of(blocks) except *:
@@ -90,11 +90,11 @@ cdef cpp.Span span_of(span) except *:
     return cpp.Span(span.length, span.begin, span.end, dense.shape[0], &dense[0])
 
 
-cdef cpp.Floors floors_of(floors, Index members, Index cells) except *:
-    return cpp.Floors(
-        levels_of(floors.floor, members),
-        levels_of(floors.strip_scale, members),
-        levels_of(floors.strip_slack, cells),
+cdef cpp.Cuts cuts_of(cuts, Index members, Index cells) except *:
+    return cpp.Cuts(
+        levels_of(cuts.threshold, members),
+        levels_of(cuts.edge_scale, members),
+        levels_of(cuts.edge_bound, cells),
     )
 
 
@@ -129,8 +129,8 @@ cdef object to_array(const void* source, Index count, dtype):
     return array
 
 
-cdef object to_samples(cpp.Samples& found):
-    return Samples(
+cdef object to_candidates(cpp.Candidates& found):
+    return Candidates(
         to_array(found.members.data(), found.members.size(), np.int64),
         to_array(found.indices.data(), found.indices.size(), np.int64),
         to_array(found.values.data(), found.values.size(), np.complex64),
@@ -171,12 +171,16 @@ cdef class Kernels:
         self.table.band_series(band_of(spectrum, first, stop, size, shift), work_of(work, size),
                                values_of(out, size))
 
-    def band_peaks(self, spectrum, first, stop, size, work, Index count):
-        require(0 < count <= size // 16, "cells")
-        out = np.empty(count, np.float32)
-        self.table.band_peaks(band_of(spectrum, first, stop, size, 0), work_of(work, size), count,
-                              <float*>levels_of(out, count))
-        return out
+    def excess_energy(self, series, ceilings, Index brief, float scale, Index cells):
+        cdef Index size = len(series), count = len(ceilings)
+        require(is_power_of_two(size) and is_power_of_two(cells) and cells <= size, "cells")
+        require(1 <= brief <= count <= 30 and (1 << count) <= size <= LARGEST, "window lengths")
+        bursts, surplus = np.zeros((2, cells), np.float32)
+        self.table.excess_energy(
+            values_of(series, size), size,
+            cpp.Ceilings(levels_of(ceilings, count), count, brief, scale), cells,
+            <float*>levels_of(bursts, cells), <float*>levels_of(surplus, cells))
+        return bursts, surplus
 
     def transform_blocks(self, series, starts, size):
         blocks = Blocks(np.empty((len(starts), size), np.complex64), starts)
@@ -185,52 +189,52 @@ cdef class Kernels:
                                     made.size, <Complex*>made.spectra)
         return blocks
 
-    def scan(self, blocks, filters, longest, gates, span):
+    def scan(self, blocks, filters, longest, thresholds, span):
         cdef cpp.Blocks scanned = blocks_of(blocks)
         cdef cpp.Filters members = filters_of(filters)
-        cdef cpp.Samples found
-        taps, offsets = gates.interpolator.shape
+        cdef cpp.Candidates found
+        taps, offsets = thresholds.interpolator.shape
         require(taps == 2 * cpp.kScanReach + 1 and offsets % 2 and offsets < 64, "interpolator")
-        require(np.abs(gates.interpolator).max() < 2.5, "interpolation weights")
+        require(np.abs(thresholds.interpolator).max() < 2.5, "interpolation weights")
         self.table.scan(
             scanned, members, check_longest(members, longest, scanned.size - 2 * cpp.kScanReach),
-            cpp.Gates((offsets + 1) // 2, values_of(flat(gates.interpolator), 0),
-                      levels_of(gates.scale, members.count), levels_of(gates.first, scanned.count),
-                      levels_of(gates.second, scanned.count)),
+            cpp.Thresholds((offsets + 1) // 2, values_of(flat(thresholds.interpolator), 0),
+                      levels_of(thresholds.scale, members.count), levels_of(thresholds.first, scanned.count),
+                      levels_of(thresholds.second, scanned.count)),
             span_of(span), found)
-        return to_samples(found)[:2]
+        return to_candidates(found)[:2]
 
-    def refine(self, planes, filters, members, indices, span, floors):
-        cdef cpp.Samples found
+    def refine(self, phases, filters, members, indices, span, cuts):
+        cdef cpp.Candidates found
         cdef Index count = len(members), member_count = len(filters.first_tap)
-        require(span.length == planes.size, "span")
+        require(span.length == phases.size, "span")
         self.table.refine(
-            planes_of(planes), filters_of(filters), indices_of(members, count, 0, member_count - 1),
+            polyphase_of(phases), filters_of(filters), indices_of(members, count, 0, member_count - 1),
             indices_of(indices, count, span.begin, span.end - 1), count, span_of(span),
-            floors_of(floors, member_count, len(span.dense)), found)
-        return to_samples(found)
+            cuts_of(cuts, member_count, len(span.dense)), found)
+        return to_candidates(found)
 
-    def evaluate(self, planes, filters, members, indices):
+    def evaluate(self, phases, filters, members, indices):
         cdef Index count = len(members)
         out = np.empty(count, np.complex64)
         self.table.evaluate(
-            planes_of(planes), filters_of(filters),
+            polyphase_of(phases), filters_of(filters),
             indices_of(members, count, 0, len(filters.first_tap) - 1),
             indices_of(indices, count, -LARGEST, LARGEST), count, values_of(out, count))
         return out
 
-    def filter_blocks(self, blocks, planes, keep, Index stride, filters, longest, span, floors,
+    def filter_blocks(self, blocks, phases, keep, Index stride, filters, longest, span, cuts,
                       Index window):
         cdef cpp.Blocks filtered = blocks_of(blocks)
         cdef cpp.Filters members = filters_of(filters)
-        cdef cpp.Samples found
+        cdef cpp.Candidates found
         require(stride in (1, 2) and 0 <= window <= LARGEST, "stride or window")
         self.table.filter_blocks(
-            filtered, indices_of(planes, filtered.count, 0, stride - 1),
+            filtered, indices_of(phases, filtered.count, 0, stride - 1),
             indices_of(flat(keep), 2 * filtered.count, 0, span.length), stride, members,
             check_longest(members, longest, filtered.size), span_of(span),
-            floors_of(floors, members.count, len(span.dense)), window, found)
-        return to_samples(found)
+            cuts_of(cuts, members.count, len(span.dense)), window, found)
+        return to_candidates(found)
 
     def weigh_band(self, spectrum, nodes, Index origin, first, stop):
         cdef cpp.Spectrum whole = spectrum_of(spectrum, 1, first, stop)

@@ -5,7 +5,7 @@ from libcpp.vector cimport vector
 cdef extern from "native/api.hpp" namespace "ratiofilter" nogil:
     cppclass Complex:
         pass
-    cppclass Samples:
+    cppclass Candidates:
         vector[Index] members, indices
         vector[Complex] values
     struct Filters:
@@ -13,7 +13,7 @@ cdef extern from "native/api.hpp" namespace "ratiofilter" nogil:
         const Complex* taps
         const Index* bounds
         const Index* first_tap
-    struct Planes:
+    struct Polyphase:
         const Complex* samples
         Index stride, length
     struct Blocks:
@@ -23,11 +23,11 @@ cdef extern from "native/api.hpp" namespace "ratiofilter" nogil:
     struct Span:
         Index length, begin, end, cells
         const uint8_t* dense
-    struct Floors:
-        const float* floor
-        const float* strip_scale
-        const float* strip_slack
-    struct Gates:
+    struct Cuts:
+        const float* threshold
+        const float* edge_scale
+        const float* edge_bound
+    struct Thresholds:
         Index decimation
         const Complex* interpolator
         const float* scale
@@ -50,18 +50,22 @@ cdef extern from "native/api.hpp" namespace "ratiofilter" nogil:
         const Index* which
         const Index* starts
         const Index* times
+    struct Ceilings:
+        const float* energy
+        Index count, brief
+        float scale
     cppclass Kernels:
         void dechirp(const Complex*, const double*, const float*, Index, Index, Index,
                      Complex*) except +
         void band_series(Band, Complex*, Complex*) except +
-        void band_peaks(Band, Complex*, Index, float*) except +
+        void excess_energy(const Complex*, Index, Ceilings, Index, float*, float*) except +
         void transform_blocks(const Complex*, Index, const Index*, Index, Index, Complex*) except +
-        void scan(Blocks, Filters, Index, Gates, Span, Samples&) except +
-        void refine(Planes, Filters, const Index*, const Index*, Index, Span, Floors,
-                    Samples&) except +
-        void evaluate(Planes, Filters, const Index*, const Index*, Index, Complex*) except +
-        void filter_blocks(Blocks, const Index*, const Index*, Index, Filters, Index, Span, Floors,
-                           Index, Samples&) except +
+        void scan(Blocks, Filters, Index, Thresholds, Span, Candidates&) except +
+        void refine(Polyphase, Filters, const Index*, const Index*, Index, Span, Cuts,
+                    Candidates&) except +
+        void evaluate(Polyphase, Filters, const Index*, const Index*, Index, Complex*) except +
+        void filter_blocks(Blocks, const Index*, const Index*, Index, Filters, Index, Span, Cuts,
+                           Index, Candidates&) except +
         void weigh_band(Spectrum, Nodes, Index, Index, Index, Complex*) except +
         void sum_band(Spectrum, Nodes, Index, Index, Index, const Index*, Index, Complex*) except +
         void sum_bins(Spectrum, Nodes, Windows, const Index*, Index, const float*, Index,

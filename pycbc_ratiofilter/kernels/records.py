@@ -7,35 +7,42 @@ import numpy as np
 from numpy.typing import NDArray
 
 Indices = NDArray[np.int64]
-Values = NDArray[np.complex64]
+ComplexArray = NDArray[np.complex64]
 Levels = NDArray[np.float32]
 
-#: An estimate takes this many scan samples on each side of the one that passed the first gate.
+#: An estimate takes this many scan samples on each side of the one that passed the first threshold.
 SCAN_REACH = 4
 #: The variance, in SNR squared, that 16-bit rounding adds for each sample of a scanned block.
 ROUNDING_VARIANCE = 0.4 / 2048**2
 
 
-class Samples(NamedTuple):
+class Candidates(NamedTuple):
     members: Indices
     indices: Indices
-    values: Values
+    values: ComplexArray
 
-    def take(self, chosen: NDArray | slice) -> "Samples":
-        return Samples(self.members[chosen], self.indices[chosen], self.values[chosen])
+    def take(self, chosen: NDArray | slice) -> "Candidates":
+        return Candidates(self.members[chosen], self.indices[chosen], self.values[chosen])
 
 
 class Filters(NamedTuple):
-    taps: Values
+    taps: ComplexArray
     bounds: Indices
     first_tap: Indices
 
-    def between(self, begin: int, end: int) -> "Filters":
-        return Filters(self.taps, self.bounds[begin : end + 1], self.first_tap[begin:end])
+    def take(self, chosen: Indices) -> "Filters":
+        """The filters at the rising positions ``chosen``. A run of them is not copied."""
+        begin, end = chosen[0], chosen[-1] + 1
+        if end - begin == len(chosen):
+            return Filters(self.taps, self.bounds[begin : end + 1], self.first_tap[begin:end])
+        taps = [self.taps[self.bounds[member] : self.bounds[member + 1]] for member in chosen]
+        return Filters(
+            np.concatenate(taps), np.cumsum([0, *map(len, taps)]), self.first_tap[chosen]
+        )
 
 
 class Blocks(NamedTuple):
-    spectra: Values
+    spectra: ComplexArray
     starts: Indices
 
 
@@ -46,39 +53,39 @@ class Span(NamedTuple):
     dense: NDArray[np.uint8]
 
 
-class Floors(NamedTuple):
-    floor: Levels
-    strip_scale: Levels
-    strip_slack: Levels
+class Cuts(NamedTuple):
+    threshold: Levels
+    edge_scale: Levels
+    edge_bound: Levels
 
-    def between(self, begin: int, end: int) -> "Floors":
-        return Floors(self.floor[begin:end], self.strip_scale[begin:end], self.strip_slack)
+    def take(self, chosen: Indices) -> "Cuts":
+        return Cuts(self.threshold[chosen], self.edge_scale[chosen], self.edge_bound)
 
 
-class Gates(NamedTuple):
-    interpolator: Values
+class Thresholds(NamedTuple):
+    interpolator: ComplexArray
     scale: Levels
     first: Levels
     second: Levels
 
 
 class Nodes(NamedTuple):
-    values: Values
+    values: ComplexArray
     spacing: float
 
 
 class Windows(NamedTuple):
-    spectra: Values
+    spectra: ComplexArray
     which: Indices
     starts: Indices
     times: Indices
 
 
-def join_samples(parts: list[Samples]) -> Samples:
+def join_candidates(parts: list[Candidates]) -> Candidates:
     """All the samples of ``parts``, which may be none."""
     if not parts:
-        return Samples(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0, np.complex64))
-    return Samples(*(np.concatenate(column) for column in zip(*parts, strict=True)))
+        return Candidates(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0, np.complex64))
+    return Candidates(*(np.concatenate(column) for column in zip(*parts, strict=True)))
 
 
 def runs(values: Indices) -> list[tuple[int, slice]]:

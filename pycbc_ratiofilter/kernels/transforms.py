@@ -1,11 +1,12 @@
 """Long inverse FFTs of a band of a spectrum, and the memory that they reuse."""
 
+from functools import lru_cache
+
 import ducc0
 import numpy as np
-from numpy.typing import NDArray
 
 from pycbc_ratiofilter.kernels import active_kernels
-from pycbc_ratiofilter.kernels.records import Levels, Values
+from pycbc_ratiofilter.kernels.records import ComplexArray
 
 #: The native transform takes bands in whole vectors of this many bins.
 BAND_ALIGNMENT = 16
@@ -15,9 +16,9 @@ class Workspace:
     """Named arrays that outlive their use: mapping fresh pages costs as much as an FFT."""
 
     def __init__(self) -> None:
-        self._arrays: dict[str, Values] = {}
+        self._arrays: dict[str, ComplexArray] = {}
 
-    def take(self, name: str, size: int) -> Values:
+    def take(self, name: str, size: int) -> ComplexArray:
         """``size`` values, aligned for vectors, that still hold whatever was last written."""
         if name not in self._arrays or len(self._arrays[name]) < size:
             raw = np.zeros(size + 8, dtype=np.complex64)
@@ -31,36 +32,44 @@ def _is_native(size: int, first: int, stop: int) -> bool:
 
 
 def band_series(
-    spectrum: Values, first: int, stop: int, shift: float, workspace: Workspace, out: Values
-) -> Values:
+    spectrum: ComplexArray,
+    first: int,
+    stop: int,
+    shift: float,
+    workspace: Workspace,
+    out: ComplexArray,
+) -> ComplexArray:
     """The unscaled series of bins ``first:stop`` at ``len(out)`` times, ``shift`` samples late."""
     size = len(out)
     if _is_native(size, first, stop):
         work = workspace.take("transform", size)
         active_kernels().band_series(spectrum, first, stop, size, shift, work, out)
         return out
-    out[:] = 0
-    out[: stop - first] = spectrum[first:stop]
+    # The series is periodic in frequency, so the band wraps around the transform.
+    band, start = spectrum[first:stop], first % size
     if shift:
-        out[: stop - first] *= np.exp(2j * np.pi * shift / size * np.arange(first, stop))
-    return ducc0.fft.c2c(np.roll(out, first), forward=False, out=out)
+        band = band * _delay(shift / size, first, stop)
+    unwrapped = min(len(band), size - start)
+    out[:] = 0
+    out[start : start + unwrapped], out[: len(band) - unwrapped] = np.split(band, [unwrapped])
+    return ducc0.fft.c2c(out, forward=False, out=out)
 
 
-def band_peaks(
-    spectrum: Values, first: int, stop: int, size: int, cells: int, workspace: Workspace
-) -> Levels:
-    """The largest magnitude of that series, of ``size`` samples, in each of ``cells`` stretches.
+@lru_cache(maxsize=2)
+def _delay(cycles_per_bin: float, first: int, stop: int) -> ComplexArray:
+    return np.exp(2j * np.pi * cycles_per_bin * np.arange(first, stop)).astype(np.complex64)
 
-    Both numbers are powers of two.
+
+def band_envelope(
+    spectrum: ComplexArray, first: int, stop: int, size: int, workspace: Workspace
+) -> ComplexArray:
+    """`band_series` at ``size`` times, with bin ``first`` moved to zero frequency.
+
+    That leaves the magnitudes as they are, and spares the band from being aligned.
     """
-    size = max(size, 16 * cells)
-    if _is_native(size, first, stop):
-        work = workspace.take("transform", size)
-        return np.sqrt(active_kernels().band_peaks(spectrum, first, stop, size, work, cells))
-    series = band_series(spectrum, first, stop, 0, workspace, np.empty(size, np.complex64))
-    return cell_maxima(np.abs(series), cells)
-
-
-def cell_maxima(values: NDArray, cells: int) -> NDArray:
-    """The largest of ``values`` in each of ``cells`` equal stretches."""
-    return np.maximum.reduceat(values, np.arange(cells) * len(values) // cells)
+    width = stop - first
+    band, padded = spectrum[first:stop], width + -width % BAND_ALIGNMENT
+    if width < padded <= size:
+        band = workspace.take("padded band", padded)
+        band[:width], band[width:] = spectrum[first:stop], 0
+    return band_series(band, 0, len(band), 0, workspace, workspace.take("envelope", size))

@@ -1,26 +1,27 @@
 """A bank's groups, and the whole SNR series of their members."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from pathlib import Path
-from typing import Any, overload
+from functools import partial
+from typing import overload
 
 import numpy as np
-from pycbc.filter import make_frequency_series, matched_filter
+from pycbc.filter import make_frequency_series, matched_filter, sigmasq
 from pycbc.types import FrequencySeries, TimeSeries, real_same_precision_as
 
-from pycbc_ratiofilter.bank.loading import BankPlan
-from pycbc_ratiofilter.design.accuracy import expected_errors
 from pycbc_ratiofilter.design.filters import RatioGroup
-from pycbc_ratiofilter.design.options import DesignOptions
 from pycbc_ratiofilter.errors import InputError
-from pycbc_ratiofilter.filtering.members import Members
-from pycbc_ratiofilter.notebook.checks import check_grid, check_psd, check_sampling
-from pycbc_ratiofilter.notebook.series import WholeSeries
-from pycbc_ratiofilter.waveforms.loading import load_bank
+from pycbc_ratiofilter.filtering import (
+    BankFilters,
+    FilterSettings,
+    GroupFilter,
+    Noise,
+    Workspace,
+    worth_filtering,
+)
+from pycbc_ratiofilter.notebook.checks import check_grid
 from pycbc_ratiofilter.waveforms.templates import Rows, Templates
 
-# Stored filters fit only the settings that they were built with, which default to these.
-_SEARCH_DEFAULTS = {"phase_order": -1, "taper": None, "enable_compressed_waveforms": False}
+_SAMPLE_OVER_CONVOLUTION = 8
 
 
 class TemplateGroup:
@@ -35,10 +36,16 @@ class TemplateGroup:
     """
 
     def __init__(
-        self, templates: Templates, psd: FrequencySeries, rows: Rows, filters: Sequence[RatioGroup]
+        self,
+        templates: Templates,
+        noise: Noise,
+        settings: FilterSettings,
+        rows: Rows,
+        filters: Sequence[RatioGroup],
     ) -> None:
-        self.templates, self.psd, self.filters = templates, psd, filters
-        self.rows = np.sort(rows)
+        self.templates, self.noise, self.psd, self.filters = templates, noise, noise.psd, filters
+        self.engines = [GroupFilter(group, templates, noise.grid, settings) for group in filters]
+        self.rows, self._band = np.sort(rows), settings.band
         self._places = {
             row: (number, member)
             for number, group in enumerate(filters)
@@ -75,9 +82,21 @@ class TemplateGroup:
         return TimeSeries(group.member_taps(member), 1 / group.tap_rate, epoch=epoch)
 
     def expected_error(self, row: int) -> float:
-        """The rms error in noise that a row's filter gives each component of its SNR."""
+        """A bound on the rms error in noise that a row's filter gives each component of its SNR."""
         number, member = self.place(row)
-        return float(expected_errors(self.filters[number], self.templates, self.psd)[member])
+        return float(self.engines[number].expected_errors(self.noise)[member])
+
+    def sigmasq(self, row: int) -> float:
+        """The squared norm of ``bank[row]`` under the PSD, as ``pycbc.filter.sigmasq`` gives it."""
+        if row in self.direct_rows:
+            template = self.templates.full_waveform(row).astype(np.complex128)
+            return float(sigmasq(template, self.psd, *self.cutoffs(row)))
+        number, member = self.place(row)
+        return float(self.engines[number].norms(self.noise).band_sigmasq[member])
+
+    def cutoffs(self, row: int) -> tuple[float, float | None]:
+        """The frequencies in Hz between which a row is filtered. None stands for Nyquist."""
+        return self.templates.f_lower[row], self._band and (self._band[1] + 0.5) * self.psd.delta_f
 
     def place(self, row: int) -> tuple[int, int]:
         """Which of ``filters`` holds a row, and as which member."""
@@ -87,15 +106,26 @@ class TemplateGroup:
         return self._places[row]
 
 
+class _Reference:
+    """A reference's SNR series in some data, and what normalises each member's from it."""
+
+    def __init__(self, engine: GroupFilter, data: FrequencySeries, noise: Noise) -> None:
+        band = engine.members.band
+        own_sigmasq = noise.between(*band)
+        self.scales = np.sqrt(own_sigmasq / engine.norms(noise).band_sigmasq).astype(np.float32)
+        # Normalised before it is rounded, so that strain in any unit fits single precision.
+        norm, bins = 4 * noise.delta_f / np.sqrt(own_sigmasq), slice(*band)
+        overwhitened = np.zeros(len(data), dtype=np.complex64)
+        overwhitened[bins] = data.numpy()[bins] * (norm / noise.psd.numpy()[bins])
+        self.series = engine.series(overwhitened, Workspace())
+
+
 class GroupSNR(Mapping[int, TimeSeries]):
     """The complex SNR series of a group's rows. Each is computed when asked for, and not kept."""
 
     def __init__(self, group: TemplateGroup, data: FrequencySeries) -> None:
         self._group, self._data = group, data
-        self._references = [
-            WholeSeries(Members(filters, group.templates), data, group.psd)
-            for filters in group.filters
-        ]
+        self._references = [_Reference(engine, data, group.noise) for engine in group.engines]
 
     def __len__(self) -> int:
         return len(self._group)
@@ -107,26 +137,61 @@ class GroupSNR(Mapping[int, TimeSeries]):
         return isinstance(row, int | np.integer) and row in self._group.rows
 
     def __getitem__(self, row: int) -> TimeSeries:
-        if row not in self:
-            raise KeyError(f"Row {row} is not in this group. Find its group with containing().")
-        if row in self._group.direct_rows:
+        if self._is_direct(row):
             return self._direct(row)
         number, member = self._group.place(row)
-        return self._series(self._references[number].member_snr(member))
+        reference = self._references[number]
+        return self._series(reference.series.whole(member) * reference.scales[member])
+
+    def window(self, row: int, start: float, end: float) -> TimeSeries:
+        """A row's complex SNR between two times, at a cost that goes with their distance.
+
+        Parameters
+        ----------
+        start, end
+            In seconds on the data's own clock. The result is ``self[row].time_slice(start, end)``.
+
+        Raises
+        ------
+        InputError
+            If the times are not in order, or not within the data.
+        """
+        data = self._data
+        rate, length = round(1 / data.delta_t), 2 * (len(data) - 1)
+        first, stop = (float(time - data.epoch) * rate for time in (start, end))
+        if not 0 <= first < stop <= length or int(first) == int(stop):
+            raise InputError(
+                f"The window from {start} to {end} s holds no samples of the data. Give rising "
+                f"times between {data.epoch} and {data.epoch + length / rate}."
+            )
+        indices = np.arange(int(first), int(stop))
+        # A sample alone costs as much as several of a convolution, which makes them all.
+        if self._is_direct(row) or _SAMPLE_OVER_CONVOLUTION * len(indices) > length:
+            return self[row][indices[0] : indices[-1] + 1]
+        number, member = self._group.place(row)
+        reference = self._references[number]
+        values = reference.series.at(np.full(len(indices), member), indices)
+        return self._series(values * reference.scales[member], int(first) / rate)
 
     def reference(self, row: int) -> TimeSeries:
         """The complex SNR series of the reference from which a row's own is made."""
-        return self._series(self._references[self._group.place(row)[0]].reference_snr.copy())
+        series = self._references[self._group.place(row)[0]].series
+        return self._series(series.reference.interleaved.copy())
 
-    def _series(self, snr: np.ndarray) -> TimeSeries:
+    def _is_direct(self, row: int) -> bool:
+        if row not in self:
+            raise KeyError(f"Row {row} is not in this group. Find its group with containing().")
+        return row in self._group.direct_rows
+
+    def _series(self, snr: np.ndarray, offset: float = 0) -> TimeSeries:
         snr = snr.astype(self._data.dtype, copy=False)
-        return TimeSeries(snr, self._data.delta_t, epoch=self._data.epoch, copy=False)
+        return TimeSeries(snr, self._data.delta_t, epoch=self._data.epoch + offset, copy=False)
 
     def _direct(self, row: int) -> TimeSeries:
         templates, data = self._group.templates, self._data
         template = templates.full_waveform(row).astype(data.dtype)
         psd = self._group.psd.astype(real_same_precision_as(data))
-        return matched_filter(template, data, psd, templates.f_lower[row])
+        return matched_filter(template, data, psd, *self._group.cutoffs(row))
 
 
 class TemplateGroups(Sequence[TemplateGroup]):
@@ -141,10 +206,13 @@ class TemplateGroups(Sequence[TemplateGroup]):
         The rows of each group.
     """
 
-    def __init__(self, templates: Templates, psd: FrequencySeries, plan: BankPlan) -> None:
-        self.templates, self._psd, self._plan = templates, psd, plan
+    def __init__(
+        self, templates: Templates, noise: Noise, settings: FilterSettings, filters: BankFilters
+    ) -> None:
+        self.templates, self._noise = templates, noise
+        self._settings, self._filters = settings, filters
         self.bank = templates.bank
-        self.rows = plan.batches
+        self.rows = filters.batches
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -159,8 +227,10 @@ class TemplateGroups(Sequence[TemplateGroup]):
     def __getitem__(self, index: int | slice) -> TemplateGroup | list[TemplateGroup]:
         if isinstance(index, slice):
             return [self[number] for number in range(len(self))[index]]
-        filters = self._plan.prepare(index).groups
-        return TemplateGroup(self.templates, self._psd, self.rows[index], filters)
+        templates, noise, settings = self.templates, self._noise, self._settings
+        worthwhile = partial(worth_filtering, templates=templates, noise=noise, settings=settings)
+        filters = self._filters.load(index, [noise], worthwhile).groups
+        return TemplateGroup(templates, noise, settings, self.rows[index], filters)
 
     def containing(self, row: int) -> TemplateGroup:
         """The group that holds a row of the bank."""
@@ -168,56 +238,3 @@ class TemplateGroups(Sequence[TemplateGroup]):
             if row in rows:
                 return self[number]
         raise InputError(f"The bank has no row {row}. Give 0 to {len(self.templates) - 1}.")
-
-
-def template_groups(
-    bank_file: str | Path,
-    psd: FrequencySeries,
-    low_frequency_cutoff: float | None = None,
-    approximant: str | list[str] | None = None,
-    options: DesignOptions | None = None,
-    **bank_keywords: Any,
-) -> TemplateGroups:
-    """The groups of a plain bank or of a ratio bank, as a search would form them.
-
-    Parameters
-    ----------
-    bank_file
-        Any bank that PyCBC reads. Filters stored in it are used where they fit.
-    psd
-        The noise PSD. Its length and ``delta_f`` are those of the data to be filtered.
-    low_frequency_cutoff
-        Where the templates start, in Hz. By default, each at its ``f_lower`` in the bank.
-    approximant
-        As for ``pycbc_inspiral``. By default, the bank's own column.
-    options
-        The design and its accuracy. By default, least squares to an rms SNR error of 1e-4.
-    bank_keywords
-        Further keywords of PyCBC's ``FilterBank``, such as ``phase_order``.
-
-    Raises
-    ------
-    InputError
-        If the bank cannot be searched, or the PSD does not cover its templates.
-    """
-    check_sampling("psd", psd, psd)
-    sample_rate = 2 * (len(psd) - 1) * psd.delta_f
-    if sample_rate < 2 or np.log2(sample_rate) % 1:
-        raise InputError(
-            f"psd ends at {sample_rate / 2:g} Hz. Give one that ends at the Nyquist frequency of "
-            "a sample rate that is a power of two."
-        )
-    bank = load_bank(
-        bank_file,
-        len(psd),
-        psd.delta_f,
-        low_frequency_cutoff=low_frequency_cutoff,
-        approximant=[approximant] if isinstance(approximant, str) else approximant,
-        **_SEARCH_DEFAULTS | bank_keywords,
-    )
-    templates = Templates(bank)
-    check_psd(psd, psd, templates.f_lower.min(), templates.nyquist)
-    # A copy, since sums over a PSD are cached and a notebook may change its own in place.
-    psd = FrequencySeries(psd, psd.delta_f, dtype=np.float64)
-    plan = BankPlan(templates, bank_file, [psd], options or DesignOptions())
-    return TemplateGroups(templates, psd, plan)

@@ -10,7 +10,7 @@ from pycbc.types import FrequencySeries
 
 from pycbc_ratiofilter.search.job import Job
 from pycbc_ratiofilter.search.results import EVENT_DTYPE
-from pycbc_ratiofilter.stock.direct_vetoes import DirectVetoes
+from pycbc_ratiofilter.vetoes.direct import DirectVetoes
 from pycbc_ratiofilter.waveforms.loading import generate_template
 
 
@@ -22,11 +22,23 @@ class DirectFilter:
 
     @cached_property
     def _control(self) -> MatchedFilterControl:
-        return self._job.make_control(MatchedFilterControl)
+        job = self._job
+        return MatchedFilterControl(
+            job.options.low_frequency_cutoff,
+            None,
+            job.options.snr_threshold,
+            job.segment_samples,
+            job.delta_f,
+            np.complex64,
+            job.segments,
+            job.template_buffer,
+            job.cluster_window > 0,
+            cluster_function=job.options.cluster_function,
+        )
 
     @cached_property
     def _vetoes(self) -> DirectVetoes:
-        return DirectVetoes(self._job.options, self._job.bank)
+        return DirectVetoes(self._job.vetoes, self._job.filter_settings.exact_sums)
 
     def filter(self, rows: ArrayLike, segments: Sequence[int] | None = None) -> NDArray[np.void]:
         """The events of the bank's ``rows`` in the numbered ``segments`` (default: all).

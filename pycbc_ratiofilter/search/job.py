@@ -2,10 +2,10 @@
 
 import argparse
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,18 +16,20 @@ from pycbc.waveform import FilterBank
 
 from pycbc_ratiofilter.design.options import DesignOptions
 from pycbc_ratiofilter.errors import InputError
+from pycbc_ratiofilter.filtering import FilterSettings
+from pycbc_ratiofilter.noise import Segment, distinct_noises, segments_of
 from pycbc_ratiofilter.search import data
 from pycbc_ratiofilter.search.options.processing import Processing, fft_settings, one_thread
+from pycbc_ratiofilter.search.options.settings import filter_settings, veto_settings
 from pycbc_ratiofilter.stock.generators import SPA
 from pycbc_ratiofilter.stock.rejector import accepted_pairs, thin_bank
 from pycbc_ratiofilter.stock.schemes import one_thread_scheme
-from pycbc_ratiofilter.stock.spa import shared_running_sigmasq
+from pycbc_ratiofilter.stock.spa import lend_running_sigmasq
+from pycbc_ratiofilter.vetoes import SharedVetoes
 from pycbc_ratiofilter.waveforms.loading import bank_from_cli, generate_template, load_bank
 from pycbc_ratiofilter.waveforms.templates import Templates
 
 logger = logging.getLogger(__name__)
-
-Control = TypeVar("Control")
 
 
 @dataclass
@@ -42,6 +44,10 @@ class Job:
     template_buffer: Array
     #: Overwhitened, each with PyCBC's ``psd``, ``analyze`` and ``cumulative_index``.
     segments: list[FrequencySeries]
+    #: The same segments, each with the `Noise` of its PSD.
+    engine_segments: list[Segment]
+    filter_settings: FilterSettings
+    vetoes: SharedVetoes
     rejector: InjFilterRejector
     sample_rate: int
     #: In samples; 0 for no clustering.
@@ -67,22 +73,6 @@ class Job:
         """The frequency bins that are filtered."""
         first = int(self.options.low_frequency_cutoff / self.delta_f)
         return slice(first, self.segment_samples // 2)
-
-    def make_control(self, kind: Callable[..., Control], **extra: Any) -> Control:
-        """A ``MatchedFilterControl``, or its stand-in, with ``pycbc_inspiral``'s arguments."""
-        return kind(
-            self.options.low_frequency_cutoff,
-            None,
-            self.options.snr_threshold,
-            self.segment_samples,
-            self.delta_f,
-            np.complex64,
-            self.segments,
-            self.template_buffer,
-            self.cluster_window > 0,
-            cluster_function=self.options.cluster_function,
-            **extra,
-        )
 
     def whitened_spectrum(self, segment: FrequencySeries) -> NDArray[np.complex64]:
         """The segment within `band`, scaled so that each part of a bin has unit variance."""
@@ -113,10 +103,12 @@ def open_job(opt: argparse.Namespace) -> Iterator[Job]:
             thin_bank(bank, rejector)
             logger.info("Template bank size after thinning: %d", len(bank))
             templates = Templates(bank)
+            engine_segments = segments_of(segments)
             if SPA in templates.approximant:
                 # Made now, or PyCBC would start each sum where the first bank to ask starts.
-                for segment in segments:
-                    shared_running_sigmasq(segment.psd, bank.min_f_lower, opt.ratio_exact_sums)
+                for noise in distinct_noises(engine_segments):
+                    running = noise.spa_running_sum(bank.min_f_lower, opt.ratio_exact_sums)
+                    lend_running_sigmasq(noise.psd, running)
             bank.out = zeros(int(opt.segment_length * strain.sample_rate), dtype=np.complex64)
             job = Job(
                 options=opt,
@@ -125,6 +117,9 @@ def open_job(opt: argparse.Namespace) -> Iterator[Job]:
                 templates=templates,
                 template_buffer=bank.out,
                 segments=segments,
+                engine_segments=engine_segments,
+                filter_settings=filter_settings(opt),
+                vetoes=SharedVetoes(veto_settings(opt), bank),
                 rejector=rejector,
                 sample_rate=int(strain.sample_rate),
                 cluster_window=int(opt.cluster_window * strain.sample_rate),

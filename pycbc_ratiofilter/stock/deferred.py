@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pycbc.types import Array, FrequencySeries, TimeSeries, zeros
 
-Samples = NDArray[np.complex64]
+ComplexArray = NDArray[np.complex64]
 _PLACEHOLDER = np.zeros(1, dtype=np.complex64)
 
 
@@ -32,13 +32,13 @@ class _PassesForPlain(type):
 class _DeferredSeries(Array, metaclass=_PassesForPlain):
     """A complex64 series of ``length`` samples, which ``make`` returns."""
 
-    def __init__(self, length: int, make: Callable[[], Samples], **grid: Any) -> None:
+    def __init__(self, length: int, make: Callable[[], ComplexArray], **grid: Any) -> None:
         super().__init__(_PLACEHOLDER, copy=False, **grid)
         del self._data
         self._length, self._make = length, make
 
     @cached_property
-    def _data(self) -> Samples:
+    def _data(self) -> ComplexArray:
         return self._make()
 
     @property
@@ -76,7 +76,11 @@ class DeferredTemplate(DeferredFrequencySeries):
     """Its epoch is the generator's choice, so ``find_epoch`` is also called only on demand."""
 
     def __init__(
-        self, length: int, make: Callable[[], Samples], find_epoch: Callable[[], Any], **grid: Any
+        self,
+        length: int,
+        make: Callable[[], ComplexArray],
+        find_epoch: Callable[[], Any],
+        **grid: Any,
     ) -> None:
         super().__init__(length, make, **grid)
         del self._epoch
@@ -89,7 +93,7 @@ class DeferredTemplate(DeferredFrequencySeries):
 
 class _UnfilledArray(Array, metaclass=_PassesForPlain):
     @cached_property
-    def _data(self) -> Samples:
+    def _data(self) -> ComplexArray:
         fill = self._fill
         cancel_fill(self)
         fill(self._data)
@@ -100,7 +104,7 @@ class _UnfilledArray(Array, metaclass=_PassesForPlain):
         return self.__reduce_ex__(protocol)
 
 
-def fill_when_touched(array: Array, fill: Callable[[Samples], None]) -> None:
+def fill_when_touched(array: Array, fill: Callable[[ComplexArray], None]) -> None:
     """Have ``fill`` write the array's memory before anyone next reads or writes it.
 
     That is at once if the memory can be reached without the array, as through a slice.
@@ -143,7 +147,7 @@ class SpareArrays:
         self._length = length
         self._arrays: deque[Array] = deque(maxlen=self._KEPT)
 
-    def take(self) -> Samples:
+    def take(self) -> ComplexArray:
         """Aligned as PyCBC's arrays are, and holding whatever was last written."""
         for array in self._arrays:
             if _holders(array) == _SOLE_HOLDER:

@@ -1,5 +1,6 @@
 """What PyCBC's waveform generators do, where a template must be known without making it."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,6 +25,33 @@ def is_frequency_domain(approximant: str) -> bool:
         generators.get_fd_waveform_from_td,
         generators.get_interpolated_fd_waveform,
     )
+
+
+def default_argument(name: str) -> Any:
+    """What a generator takes for an argument that it is not given. None if PyCBC has no default."""
+    return generators.default_args.get(name)
+
+
+def takes(name: str) -> bool:
+    """Whether PyCBC's own generators know an argument of this name."""
+    return name in generators.default_args or name == "taper"
+
+
+def is_default(name: str, values: NDArray) -> bool:
+    """Whether a column says no more than its absence would. Without a default, that is zero."""
+    default = default_argument(name)
+    if values.dtype.kind in "fiub":
+        return bool(np.all(values == (default if isinstance(default, int | float) else 0)))
+    return all(value in (default, None, "", b"") for value in values.tolist())
+
+
+def effective_settings(settings: dict[str, Any], columns: Collection[str]) -> dict[str, Any]:
+    """The ``settings`` that change a waveform: by their value, or by overriding a column."""
+    return {
+        name: value
+        for name, value in settings.items()
+        if name in columns or not np.array_equal(value, default_argument(name))
+    }
 
 
 def has_end_frequency(approximant: str) -> bool:

@@ -1,6 +1,6 @@
 """Where ``SingleDetSGChisq`` puts its tiles, and how it brings a trigger to time zero."""
 
-import argparse
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -37,9 +37,9 @@ class Tile(NamedTuple):
 class TileLayout:
     """``--sgchisq-locations``, for the templates of one bank."""
 
-    def __init__(self, opt: argparse.Namespace, bank: FilterBank) -> None:
+    def __init__(self, locations: Sequence[str], bank: FilterBank) -> None:
         self._bank = bank
-        self._locations = SingleDetSGChisq.from_cli(opt, bank, opt.chisq_bins).params
+        self._locations = SingleDetSGChisq(bank, "2", 0.0, locations).params
         self._epochs: dict[str, float] = {}
         self._shifted = np.zeros(bank.filter_length, dtype=np.complex64)
 

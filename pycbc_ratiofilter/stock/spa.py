@@ -1,5 +1,6 @@
 """SPAtmplt without its single-precision scatter, and the sums that stock takes over it."""
 
+from functools import cache
 from typing import Any
 
 import lal
@@ -11,6 +12,8 @@ from pycbc.waveform.spa_tmplt import spa_amplitude_factor, spa_tmplt_norm
 
 #: Stock takes its sines from a corrected parabola, whose fundamental has this amplitude.
 SINE_GAIN = 1.000333
+#: All that SPAtmplt takes beyond masses, aligned spins and its band.
+ORDERS = ("phase_order", "spin_order")
 
 
 def amplitudes(table: Any, rows: NDArray[np.int64]) -> NDArray[np.float64]:
@@ -19,26 +22,41 @@ def amplitudes(table: Any, rows: NDArray[np.int64]) -> NDArray[np.float64]:
     return DYN_RANGE_FAC * spa_amplitude_factor(mass1=mass1, mass2=mass2)
 
 
+def amplitude_shift(bins: NDArray[np.int64]) -> NDArray[np.float64]:
+    """SPAtmplt takes its amplitude one bin too high: the factor that this amounts to."""
+    return (bins / (bins + 1.0)) ** (7 / 6)
+
+
+@cache
+def _lal_orders(phase_order: int, spin_order: int) -> lal.Dict:
+    orders = lal.CreateDict()
+    lalsimulation.SimInspiralWaveformParamsInsertPNPhaseOrder(orders, phase_order)
+    lalsimulation.SimInspiralWaveformParamsInsertPNSpinOrder(orders, spin_order)
+    return orders
+
+
 def phase_series(table: Any, settings: dict[str, Any]) -> NDArray[np.float64]:
     """Each template's phase in cycles, as ``(powers + logs * ln f) @ f**((k - 5) / 3)``.
 
     Returns ``powers`` and ``logs`` stacked, of shape (2, templates, 8). The coefficients are
     rounded to single precision where stock rounds them, as that shifts the whole waveform.
     """
-    orders = lal.CreateDict()
-    lalsimulation.SimInspiralWaveformParamsInsertPNPhaseOrder(
-        orders, int(settings.get("phase_order", -1))
-    )
-    lalsimulation.SimInspiralWaveformParamsInsertPNSpinOrder(
-        orders, int(settings.get("spin_order", -1))
-    )
     columns = [
         table[name] if name in table.fieldnames else np.zeros(len(table))
         for name in ("mass1", "mass2", "spin1z", "spin2z")
     ]
+    # A setting overrides a column, as it does in PyCBC.
+    orders = [
+        table[name]
+        if name in table.fieldnames and name not in settings
+        else np.full(len(table), settings.get(name, -1))
+        for name in ORDERS
+    ]
     plain, logs = np.empty((2, len(table), 8))
-    for index, row in enumerate(zip(*(column.tolist() for column in columns), strict=True)):
-        phasing = lalsimulation.SimInspiralTaylorF2AlignedPhasing(*row, orders)
+    rows = zip(*(column.tolist() for column in (*columns, *orders)), strict=True)
+    for index, (*row, phase_order, spin_order) in enumerate(rows):
+        wanted = _lal_orders(int(phase_order), int(spin_order))
+        phasing = lalsimulation.SimInspiralTaylorF2AlignedPhasing(*row, wanted)
         plain[index], logs[index] = phasing.v[:8], phasing.vlogv[:8]
 
     def single(values: NDArray) -> NDArray[np.float64]:
@@ -81,10 +99,6 @@ def running_sigmasq(psd: Any, f_lower: float, exact: bool) -> NDArray[np.float64
     return 4 * psd.delta_f * np.cumsum(terms)
 
 
-def shared_running_sigmasq(psd: Any, f_lower: float, exact: bool) -> NDArray[np.float64]:
-    """`running_sigmasq`, kept on the PSD where stock's own classes look for it."""
-    sums = vars(psd).setdefault("sigmasq_vec", {})
-    if "SPAtmplt" not in sums:
-        with np.errstate(divide="ignore"):  # PSD models are zero at Nyquist
-            sums["SPAtmplt"] = running_sigmasq(psd, f_lower, exact)
-    return sums["SPAtmplt"]
+def lend_running_sigmasq(psd: Any, running: NDArray[np.float64]) -> None:
+    """Make PyCBC's own classes use ``running``, in place of the sum that they would take."""
+    vars(psd).setdefault("sigmasq_vec", {})["SPAtmplt"] = running

@@ -1,84 +1,127 @@
 """Every veto column for the triggers of one group, and what the groups of a job share."""
 
-import argparse
 from functools import cached_property
-from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
 from pycbc.vetoes import SingleDetBankVeto
 from pycbc.waveform import FilterBank
 
-from pycbc_ratiofilter.filtering.engine import GroupFilter, SegmentTriggers
-from pycbc_ratiofilter.kernels.transforms import Workspace
-from pycbc_ratiofilter.stock.bank_veto import shared_bank_veto
+from pycbc_ratiofilter.filtering import Grid, GroupFilter, Segment, SegmentTriggers, Workspace
 from pycbc_ratiofilter.stock.sine_gaussian import TileLayout
-from pycbc_ratiofilter.vetoes.auto import AutoChisq, auto_lags
+from pycbc_ratiofilter.vetoes.auto import AutoChisq
 from pycbc_ratiofilter.vetoes.autocorrelation import Autocorrelations
 from pycbc_ratiofilter.vetoes.bank import BankChisq
 from pycbc_ratiofilter.vetoes.power import PowerChisq
+from pycbc_ratiofilter.vetoes.settings import VetoSettings
 from pycbc_ratiofilter.vetoes.sine_gaussian import SineGaussianChisq
 
+VetoColumns = dict[str, NDArray | int]
 
-class JobVetoes:
-    """The veto state that outlives a group. Nothing is set up before the first trigger."""
 
-    def __init__(self, opt: argparse.Namespace, bank: FilterBank) -> None:
-        self.options, self._bank = opt, bank
+class SharedVetoes:
+    """The veto state that outlives a group. Nothing is set up before the first trigger.
+
+    ``bank`` must be on the grid of the segments.
+    """
+
+    def __init__(self, settings: VetoSettings, bank: FilterBank) -> None:
+        self.settings, self.bank = settings, bank
         #: The vetoes' own, so that the triggers' series stays valid.
         self.workspace = Workspace()
+        self._autocorrelations: dict[float, Autocorrelations] = {}
 
-    @property
+    @cached_property
     def bank_veto(self) -> SingleDetBankVeto:
-        return shared_bank_veto(self.options, self._bank)
+        """PyCBC's, which holds each veto template's SNR series in every segment."""
+        own, bank = self.settings.bank, self.bank
+        return SingleDetBankVeto(
+            own and own.bank_file,
+            bank.filter_length,
+            bank.delta_f,
+            self.settings.low_frequency_cutoff,
+            np.complex64,
+            phase_order=own and own.phase_order,
+            approximant=own and own.approximant and list(own.approximant),
+        )
 
     @cached_property
     def tile_layout(self) -> TileLayout:
-        return TileLayout(self.options, self._bank)
+        assert self.settings.sine_gaussian
+        return TileLayout(self.settings.sine_gaussian.locations, self.bank)
 
-    @cached_property
-    def autocorrelations(self) -> Autocorrelations:
-        length, delta_f = int(self._bank.N), self._bank.delta_f
-        band = int(self.options.low_frequency_cutoff / delta_f), length // 2
-        return Autocorrelations(auto_lags(self.options, length), band, length, delta_f)
+    def autocorrelations(self, grid: Grid, spacing: float) -> Autocorrelations:
+        """For members whose power is linear between nodes ``spacing`` Hz apart."""
+        assert self.settings.auto
+        if spacing not in self._autocorrelations:
+            band = int(self.settings.low_frequency_cutoff / grid.delta_f), grid.nyquist_bin
+            lags = self.settings.auto.lags(grid.length)
+            self._autocorrelations[spacing] = Autocorrelations(lags, band, grid, spacing)
+        return self._autocorrelations[spacing]
 
 
 class GroupVetoes:
-    """The vetoes that ``pycbc_inspiral``'s options ask for."""
+    """The vetoes of ``pycbc_inspiral`` for one group, with no full-length template or FFT each.
 
-    def __init__(self, shared: JobVetoes, group_filter: GroupFilter) -> None:
-        self._shared, self._opt, self._filter = shared, shared.options, group_filter
+    Parameters
+    ----------
+    engine
+        The filter that finds the group's triggers.
+    settings
+        Which vetoes to compute.
+    shared
+        Give the same one to every group of a bank, so that they set up only once.
+    """
 
-    def columns(self, triggers: SegmentTriggers, segment: Any) -> dict[str, Any]:
-        """The columns of the vetoes that are on, by their names in stock's events."""
-        opt = self._opt
-        columns: dict[str, Any] = {}
-        if str(opt.chisq_bins) != "0":
-            chisq, dof = self._power.values(triggers, segment.psd)
+    def __init__(
+        self, engine: GroupFilter, settings: VetoSettings, shared: SharedVetoes | None = None
+    ) -> None:
+        self._engine, self._settings = engine, settings
+        self._shared = shared or SharedVetoes(settings, engine.members.templates.bank)
+
+    def columns(self, triggers: SegmentTriggers, segment: Segment) -> VetoColumns:
+        """The vetoes that are on, by the names of their columns in PyCBC's events.
+
+        Call it before the engine's workspace is used again.
+
+        Returns
+        -------
+        dict
+            ``chisq`` and ``chisq_dof`` (2 bins - 2), ``sg_chisq``, ``cont_chisq``, ``bank_chisq``
+            and ``bank_chisq_dof``, each with one value for each trigger or one for all.
+        """
+        settings = self._settings
+        columns: VetoColumns = {}
+        if settings.has_power_chisq:
+            chisq, dof = self._power.values(triggers)
             columns["chisq"], columns["chisq_dof"] = chisq, dof
-            if opt.sgchisq_snr_threshold is not None:
+            if settings.sine_gaussian:
                 columns["sg_chisq"] = self._sine_gaussian.values(triggers, segment, chisq / dof)
-        if opt.autochi_stride > 0:
+        if settings.auto:
             columns["cont_chisq"] = self._auto.values(triggers, segment)
-        if opt.bank_veto_bank_file:
+        if settings.bank:
             columns["bank_chisq"], columns["bank_chisq_dof"] = self._bank.values(triggers, segment)
         return columns
 
     @cached_property
     def _power(self) -> PowerChisq:
-        opt = self._opt
-        return PowerChisq(
-            self._filter.members, str(opt.chisq_bins), opt.chisq_snr_threshold, opt.ratio_exact_sums
-        )
+        settings, engine = self._settings, self._engine
+        bins, threshold = str(settings.chisq_bins), settings.chisq_snr_threshold
+        return PowerChisq(engine.members, bins, threshold, engine.settings.exact_sums)
 
     @cached_property
     def _sine_gaussian(self) -> SineGaussianChisq:
-        layout, threshold = self._shared.tile_layout, self._opt.sgchisq_snr_threshold
-        return SineGaussianChisq(self._filter.members, self._power, layout, threshold)
+        assert self._settings.sine_gaussian
+        layout, threshold = self._shared.tile_layout, self._settings.sine_gaussian.snr_threshold
+        return SineGaussianChisq(self._engine.members, self._power, layout, threshold)
 
     @cached_property
     def _auto(self) -> AutoChisq:
-        shared = self._shared
-        return AutoChisq(self._opt, self._filter, shared.autocorrelations, shared.workspace)
+        assert self._settings.auto
+        members, shared = self._engine.members, self._shared
+        shapes = shared.autocorrelations(members.grid, members.power.spacing)
+        return AutoChisq(self._settings.auto, self._engine, shapes, shared.workspace)
 
     @cached_property
     def _bank(self) -> BankChisq:
-        return BankChisq(self._filter, self._shared.bank_veto, self._shared.workspace)
+        return BankChisq(self._engine, self._shared.bank_veto, self._shared.workspace)

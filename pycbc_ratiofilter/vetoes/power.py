@@ -4,20 +4,26 @@ Its bins have hard edges. With the edges smoothed, each bin is a short filter, s
 spectrum of a window around the trigger. A direct sum over the bins near each edge then restores it.
 """
 
-from typing import Any
-
 import ducc0
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtr
 
-from pycbc_ratiofilter.design.filters import TAPER_REACH, end_taper, power_of_two
+from pycbc_ratiofilter.design.amplitudes import TAPER_REACH
+from pycbc_ratiofilter.design.filters import power_of_two
 from pycbc_ratiofilter.filtering.engine import SegmentTriggers
 from pycbc_ratiofilter.filtering.members import Members
 from pycbc_ratiofilter.filtering.reference import ReferenceSeries
 from pycbc_ratiofilter.kernels import active_kernels
-from pycbc_ratiofilter.kernels.records import Indices, Nodes, Samples, Values, Windows, runs
-from pycbc_ratiofilter.noise import NoiseWeights
+from pycbc_ratiofilter.kernels.records import (
+    Candidates,
+    ComplexArray,
+    Indices,
+    Nodes,
+    Windows,
+    runs,
+)
+from pycbc_ratiofilter.noise import Noise
 from pycbc_ratiofilter.stock.chisq_bins import UNTESTED_DOF, bin_count
 
 #: Standard deviations at which a smoothed edge is cut off, in time and in frequency.
@@ -48,10 +54,8 @@ class PowerChisq:
         self._correction = (ndtr(offsets / width) - (offsets > 0)).astype(np.float32)
         self._spacing = members.length / group.stride / self._size
 
-    def values(
-        self, triggers: SegmentTriggers, psd: Any
-    ) -> tuple[NDArray[np.float32], NDArray[np.int32]]:
-        """Each trigger's chi-squared and degrees of freedom, as stock returns them."""
+    def values(self, triggers: SegmentTriggers) -> tuple[NDArray[np.float32], NDArray[np.int32]]:
+        """Each trigger's chi-squared and degrees of freedom, as PyCBC returns them."""
         samples = triggers.samples
         tested = np.arange(len(samples.members))
         if self._snr_threshold:
@@ -61,7 +65,9 @@ class PowerChisq:
         if len(tested):
             loud = samples.take(tested)
             chosen = np.unique(loud.members)
-            edges = dict(zip(chosen.tolist(), self.bin_edges(chosen, psd), strict=True))
+            edges = dict(
+                zip(chosen.tolist(), self.bin_edges(chosen, triggers.norms.noise), strict=True)
+            )
             dof[chosen] = 2 * self._counts[chosen] - 2
             step = _BATCH_VALUES // self._size
             powers = [
@@ -70,23 +76,23 @@ class PowerChisq:
             ]
             total = np.abs(loud.values.astype(np.complex128)) ** 2
             excess = self._counts[loud.members] * np.concatenate(powers) - total
-            chisq[tested] = excess * triggers.norm[loud.members] ** 2
+            chisq[tested] = excess * triggers.norms.norm[loud.members] ** 2
         return chisq, dof[samples.members]
 
-    def bin_edges(self, chosen: Indices, psd: Any) -> list[Indices]:
-        """Stock's bin edges for these members, from its running sums."""
+    def bin_edges(self, chosen: Indices, noise: Noise) -> list[Indices]:
+        """PyCBC's bin edges for these members, from its running sums."""
         members = self._members
         for member in chosen[self._counts[chosen] == 0]:
             row = members.group.members[member]
             self._counts[member] = bin_count(self._expression, members.templates.describe, row)
         counts = self._counts[chosen]
-        if members.is_spa:
-            running = members.spa_running_sum(psd, self._exact_sums)
+        if members.source.shares_running_sum:
+            running = members.running_sum(noise, self._exact_sums)
             bands = zip(members.start_index[chosen], members.end_index[chosen], counts, strict=True)
             return [_edges_in(running, *band) for band in bands]
         bounds = np.concatenate([[0], np.cumsum(counts)])
         lower = active_kernels().equal_power_edges(
-            NoiseWeights.of(psd).single_terms,
+            noise.single_terms,
             members.power.table[chosen],
             members.power.spacing / members.delta_f,
             members.own_first[chosen],
@@ -98,7 +104,7 @@ class PowerChisq:
         return np.split(with_last, bounds[1:-1] + np.arange(1, len(chosen)))
 
     def _bin_powers(
-        self, loud: Samples, edges: dict[int, Indices], reference: ReferenceSeries
+        self, loud: Candidates, edges: dict[int, Indices], reference: ReferenceSeries
     ) -> NDArray[np.float64]:
         """Each trigger's sum over the bins of the squared magnitude of their matched filters."""
         members, group, size = self._members, self._members.group, self._size
@@ -106,7 +112,7 @@ class PowerChisq:
         hop = size // _LATTICE
         starts = (times // group.stride + hop // 2) // hop * hop - size // 2
         distinct, which = np.unique(starts, return_inverse=True)
-        spectra = np.array([_stretch(reference.planes[0], start, size) for start in distinct])
+        spectra = np.array([_stretch(reference.phases[0], start, size) for start in distinct])
         ducc0.fft.c2c(spectra, axes=(1,), out=spectra)
         starts *= group.stride
 
@@ -130,15 +136,15 @@ class PowerChisq:
             powers[run] = np.square(sums.view(np.float32), dtype=np.float64).sum(axis=1)
         return powers
 
-    def _undo_taper(self, member: int, response: Values) -> None:
+    def _undo_taper(self, member: int, response: ComplexArray) -> None:
         members, width = self._members, self._members.group.taper_width[member]
         if width:
-            f_end = members.templates.f_end[members.group.members[member]]
+            f_end = members.group.bands[member, 1]
             per_node = self._spacing * members.delta_f
             first = max(int((f_end - (TAPER_REACH + 1) * width) / per_node), 0)
             last = int((members.stop[member] + len(self._correction) / 2) / self._spacing) + 5
             nodes = np.arange(first, min(last, len(response)))
-            response[nodes] /= end_taper(nodes * per_node, f_end, width)
+            response[nodes] /= members.group.taper(member, nodes * per_node)
 
 
 def _edges_in(running: NDArray[np.float64], first: int, stop: int, count: int) -> Indices:
@@ -148,7 +154,7 @@ def _edges_in(running: NDArray[np.float64], first: int, stop: int, count: int) -
     return edges
 
 
-def _stretch(series: Values, start: int, size: int) -> Values:
+def _stretch(series: ComplexArray, start: int, size: int) -> ComplexArray:
     if 0 <= start <= len(series) - size:
         return series[start : start + size]
     return series.take(np.arange(start, start + size), mode="wrap")

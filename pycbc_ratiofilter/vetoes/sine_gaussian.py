@@ -1,14 +1,14 @@
 """Sine-Gaussian chi-squared: the power in tiles above a template's end, from their band alone."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
 from pycbc.events.ranking import newsnr
+from pycbc.types import FrequencySeries
 
 from pycbc_ratiofilter.filtering.engine import SegmentTriggers
 from pycbc_ratiofilter.filtering.members import Members
 from pycbc_ratiofilter.kernels.records import runs
+from pycbc_ratiofilter.noise import Segment
 from pycbc_ratiofilter.stock.sine_gaussian import Tile, TileLayout
 from pycbc_ratiofilter.vetoes.power import PowerChisq
 
@@ -23,7 +23,7 @@ class SineGaussianChisq:
         self._layout, self._threshold = layout, threshold
 
     def values(
-        self, triggers: SegmentTriggers, segment: Any, reduced_chisq: NDArray
+        self, triggers: SegmentTriggers, segment: Segment, reduced_chisq: NDArray
     ) -> NDArray[np.float32]:
         """Each trigger's reduced chi-squared, or 1 if it is not tested."""
         samples, members, layout = triggers.samples, self._members, self._layout
@@ -33,7 +33,9 @@ class SineGaussianChisq:
         if not len(tested):
             return chisq
         member_runs = runs(samples.members[tested])
-        edges = self._power.bin_edges(np.array([member for member, _ in member_runs]), segment.psd)
+        edges = self._power.bin_edges(
+            np.array([member for member, _ in member_runs]), segment.noise
+        )
         delta_t = 1 / (members.length * members.delta_f)
         for (member, run), own_edges in zip(member_runs, edges, strict=True):
             row = int(members.group.members[member])
@@ -42,13 +44,13 @@ class SineGaussianChisq:
                 chisq[tested[run]] = self._mean_powers(tiles, segment, times)
         return chisq
 
-    def _mean_powers(self, tiles: list[Tile], segment: Any, times: NDArray) -> list[float]:
+    def _mean_powers(self, tiles: list[Tile], segment: Segment, times: NDArray) -> list[float]:
         """At each time, the tiles' squared SNR for each degree of freedom."""
         first, stop = min(tile.first for tile in tiles), max(tile.stop for tile in tiles)
-        filters = [_unit_filter(tile, segment.psd) for tile in tiles]
+        filters = [_unit_filter(tile, segment.noise.psd) for tile in tiles]
         powers = []
         for time in times:
-            data = self._layout.centred(segment, time, first, stop)
+            data = self._layout.centred(segment.series, time, first, stop)
             parts = data.view(np.float32).reshape(-1, 2)
             snrs = [
                 weights @ parts[tile.first : tile.stop]
@@ -58,7 +60,7 @@ class SineGaussianChisq:
         return powers
 
 
-def _unit_filter(tile: Tile, psd: Any) -> NDArray[np.float32]:
+def _unit_filter(tile: Tile, psd: FrequencySeries) -> NDArray[np.float32]:
     """The weights that turn the tile's bins of overwhitened data into its SNR."""
     amplitudes = tile.amplitudes(psd.delta_f)
     variance = np.sum(amplitudes**2 / psd.numpy()[tile.first : tile.stop])

@@ -7,11 +7,12 @@ import numpy as np
 import pytest
 from ratio_banks import WAVEFORM, build, design_psd, open_templates, rewrite, write_bank
 
-from pycbc_ratiofilter.bank.loading import BankPlan
+from pycbc_ratiofilter.bank.loading import BankFilters
 from pycbc_ratiofilter.cli import group_bank
 from pycbc_ratiofilter.design.accuracy import measured_error
 from pycbc_ratiofilter.design.options import DesignOptions
 from pycbc_ratiofilter.errors import InputError
+from pycbc_ratiofilter.noise import Noise
 from pycbc_ratiofilter.workers import map_in_order
 
 PSD = design_psd()
@@ -42,19 +43,20 @@ def copy(ratio, tmp_path):
 def counts(path, options=DEFAULTS, psds=(PSD,), bound=None, **job):
     """How many templates are stored, designed and direct, having checked the filters."""
     templates = open_templates(path, **job)
-    plan = BankPlan(templates, path, psds, options)
+    plan = BankFilters(templates, path, options)
+    noises = list(map(Noise, psds))
     assert sorted(np.concatenate(plan.batches)) == list(range(len(templates)))
     totals = np.zeros(3, int)
     for number, rows in enumerate(plan.batches):
-        batch = plan.prepare(number)
+        batch = plan.load(number, noises)
         served = np.concatenate([batch.direct, *(group.members for group in batch.groups)])
         assert sorted(served) == sorted(rows)
         totals += batch.stored, batch.designed, len(batch.direct)
         errors = [
-            measured_error(group, member, templates, psd)
+            measured_error(group, member, templates, noise)
             for group in batch.groups
             for member in range(len(group))
-            for psd in psds
+            for noise in noises
         ]
         assert max(errors, default=0) <= (bound or options.tolerance)
         assert batch.largest_error == pytest.approx(max(errors, default=0), rel=0.5)
@@ -157,10 +159,13 @@ def test_the_papers_filters_serve_only_a_job_that_asks_for_no_tolerance(by_paper
 
 
 def test_forked_processes_read_the_same_filters(ratio):
-    plan = BankPlan(open_templates(ratio), ratio, [PSD], DEFAULTS)
+    plan = BankFilters(open_templates(ratio), ratio, DEFAULTS)
+
+    noise = Noise(PSD)
 
     def taps(number):
-        return [group.taps.tobytes() for group in plan.prepare(number % len(plan.batches)).groups]
+        batch = plan.load(number % len(plan.batches), [noise])
+        return [group.taps.tobytes() for group in batch.groups]
 
     numbers = range(60)
     assert list(map_in_order(taps, numbers, 2)) == list(map(taps, numbers))
@@ -170,7 +175,7 @@ def test_damage_is_found_before_any_batch_is_prepared(copy):
     with h5py.File(copy, "r+") as file:
         file["ratio_bank/taps"][-1] += 1
     with pytest.raises(InputError, match="checksum of group 1"):
-        BankPlan(open_templates(copy), copy, [PSD], DEFAULTS)
+        BankFilters(open_templates(copy), copy, DEFAULTS)
 
 
 def test_a_grouped_bank_keeps_its_groups_until_a_stock_tool_rewrites_it(plain, tmp_path, caplog):
@@ -179,7 +184,7 @@ def test_a_grouped_bank_keeps_its_groups_until_a_stock_tool_rewrites_it(plain, t
     arguments = ["--bank-file", str(plain), "--output-filenames", part, *WAVEFORM, *grouping]
     assert group_bank.main(arguments) == 0
     templates = open_templates(part)
-    plan = BankPlan(templates, part, [PSD], DesignOptions(design="paper", paper_group_size=6))
+    plan = BankFilters(templates, part, DesignOptions(design="paper", paper_group_size=6))
     labels = [set(templates.table["ratio_group"][rows]) for rows in plan.batches]
     assert labels == [{number} for number in range(len(labels))]
     assert not caplog.messages

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pycbc.waveform
 import pytest
-from groups import make_templates, model_psd
+from groups import make_templates, model_noise
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.linalg import toeplitz
@@ -16,7 +16,7 @@ from pycbc_ratiofilter.design.grouping import LARGEST_GROUP, LARGEST_SPREAD, gro
 from pycbc_ratiofilter.design.least_squares import design_group
 from pycbc_ratiofilter.design.toeplitz import ToeplitzSolver
 from pycbc_ratiofilter.filtering.members import Members
-from pycbc_ratiofilter.noise import NoiseWeights
+from pycbc_ratiofilter.noise import Noise
 
 SIX = np.linspace(0, 1, 6)
 CASES = {
@@ -42,34 +42,36 @@ CASES = {
 def test_error_is_within_tolerance_and_known(tmp_path, case):
     approximant, columns, options = CASES[case]
     templates = make_templates(tmp_path, columns, approximant, **options)
-    psd = model_psd(templates)
-    group = design_group(templates, np.arange(6), [psd], 1e-4)
+    noise = model_noise(templates)
+    group = design_group(templates, np.arange(6), noise, 1e-4)
     assert len(group) == 6
-    measured = np.array([measured_error(group, member, templates, psd) for member in range(6)])
+    measured = np.array([measured_error(group, member, templates, noise) for member in range(6)])
     assert measured.max() < 0.8e-4
     np.testing.assert_allclose(
-        expected_errors(group, templates, psd), measured, rtol=0.3, atol=1e-5
+        expected_errors(group, templates, noise), measured, rtol=0.3, atol=1e-5
     )
-    stock = [templates.full_waveform(row).sigmasq(psd) for row in group.members]
-    np.testing.assert_allclose(Members(group, templates).sigmasq(psd, False), stock, rtol=1e-4)
+    stock = [templates.full_waveform(row).sigmasq(noise.psd) for row in group.members]
+    np.testing.assert_allclose(
+        Members(group, templates, noise.grid).norms(noise).sigmasq, stock, rtol=1e-4
+    )
 
 
 @pytest.mark.parametrize("tolerance", [1e-2, 1e-5, 2e-6])
 def test_other_tolerances(tmp_path, tolerance):
     templates = make_templates(tmp_path, dense_masses(6))
-    psd = model_psd(templates)
-    group = design_group(templates, np.arange(6), [psd], tolerance)
-    measured = [measured_error(group, member, templates, psd) for member in range(6)]
+    noise = model_noise(templates)
+    group = design_group(templates, np.arange(6), noise, tolerance)
+    measured = [measured_error(group, member, templates, noise) for member in range(6)]
     assert tolerance / 100 < max(measured) < tolerance
 
 
 def test_stored_residuals_predict_the_error_under_another_psd(tmp_path):
     templates = make_templates(tmp_path, dense_masses(6), f_lower=20)
-    group = design_group(templates, np.arange(6), [model_psd(templates)], 1e-4)
+    group = design_group(templates, np.arange(6), model_noise(templates), 1e-4)
     for model in ("aLIGOEarlyHighSensitivityP1200087", "EinsteinTelescopeP1600143"):
-        psd = model_psd(templates, model)
-        measured = [measured_error(group, member, templates, psd) for member in range(6)]
-        np.testing.assert_allclose(expected_errors(group, templates, psd), measured, rtol=0.3)
+        noise = model_noise(templates, model)
+        measured = [measured_error(group, member, templates, noise) for member in range(6)]
+        np.testing.assert_allclose(expected_errors(group, templates, noise), measured, rtol=0.3)
 
 
 def with_echo(delay):
@@ -86,23 +88,23 @@ def test_plugin_waveforms(tmp_path, monkeypatch, delay, filterable):
     """An echo that the coarse grid folds onto the template itself must not pass for a good fit."""
     monkeypatch.setitem(pycbc.waveform.waveform.cpu_fd, "Echo", with_echo(delay))
     templates = make_templates(tmp_path, dense_masses(6), "Echo")
-    group = design_group(templates, np.arange(6), [model_psd(templates)], 1e-4)
+    group = design_group(templates, np.arange(6), model_noise(templates), 1e-4)
     assert (group is not None) == filterable
 
 
 def test_a_filter_late_by_the_period_of_its_grid_is_caught(tmp_path):
     templates = make_templates(tmp_path, dense_masses(6))
-    psds = [model_psd(templates)]
-    group = design_group(templates, np.arange(6), psds, 1e-4)
+    noise = model_noise(templates)
+    group = design_group(templates, np.arange(6), noise, 1e-4)
     late = np.array([0, 2, 0, 4, -8, 0]) * int(group.tap_rate)
-    errors = errors_off_grid(replace(group, first_tap=group.first_tap + late), templates, psds)
+    errors = errors_off_grid(replace(group, first_tap=group.first_tap + late), templates)
     assert errors[late == 0].max() < 1e-4
     assert errors[late != 0].min() > 0.5
 
 
 def test_time_domain_templates_are_left_to_direct_filtering(tmp_path):
     templates = make_templates(tmp_path, dense_masses(6, 10), "TaylorT4")
-    assert design_group(templates, np.arange(6), [model_psd(templates)], 1e-4) is None
+    assert design_group(templates, np.arange(6), model_noise(templates), 1e-4) is None
 
 
 def test_groups_cover_the_bank_whatever_its_order(tmp_path):
@@ -138,7 +140,7 @@ def test_weights_at_nodes_sum_a_piecewise_linear_function(seed, spacing):
     nodes = np.arange(int(100 / spacing) + 2) * spacing
     values, frequencies = rng.random(len(nodes)), np.arange(first, stop) / 16
     terms = frequencies ** (-7 / 3) / psd.numpy()[first:stop] / 4
-    found = NoiseWeights(psd).at_nodes(len(nodes), spacing, first, stop) @ values
+    found = Noise(psd).at_nodes(len(nodes), spacing, first, stop) @ values
     assert found == pytest.approx(
         terms @ np.interp(frequencies, nodes, values), rel=1e-6, abs=1e-15
     )

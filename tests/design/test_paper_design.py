@@ -6,9 +6,14 @@ from pycbc.conversions import mass1_from_mchirp_eta, mass2_from_mchirp_eta
 from ratio_banks import design_psd, open_templates, write_bank
 
 from pycbc_ratiofilter.design.accuracy import expected_errors, measured_error
-from pycbc_ratiofilter.design.paper import design, design_paper_group, paper_groups
+from pycbc_ratiofilter.design.paper import design_paper_group, paper_groups
+from pycbc_ratiofilter.noise import Noise
+from pycbc_ratiofilter.waveforms.sources import GeneratorSource
 
 PSD = design_psd()
+
+
+NOISE = Noise(PSD)
 
 
 def templates_of(folder, mchirp, eta=0.24, approximant="TaylorF2", **columns):
@@ -23,11 +28,13 @@ def templates_of(folder, mchirp, eta=0.24, approximant="TaylorF2", **columns):
 
 
 def design_all(templates, threshold=1e-3):
-    return design_paper_group(templates, np.arange(len(templates)), [PSD], threshold)
+    return design_paper_group(templates, np.arange(len(templates)), NOISE, threshold)
 
 
 def measured_errors(group, templates):
-    return np.array([measured_error(group, member, templates, PSD) for member in range(len(group))])
+    return np.array(
+        [measured_error(group, member, templates, NOISE) for member in range(len(group))]
+    )
 
 
 @pytest.mark.parametrize(
@@ -48,7 +55,9 @@ def test_filters_recover_the_templates_and_report_their_error(tmp_path, bank):
     assert (len(group), group.stride) == (5, 1)
     errors = measured_errors(group, templates)
     assert errors.max() < 2e-4
-    np.testing.assert_allclose(expected_errors(group, templates, PSD), errors, rtol=0.3, atol=5e-6)
+    np.testing.assert_allclose(
+        expected_errors(group, templates, NOISE), errors, rtol=0.3, atol=5e-6
+    )
 
 
 def test_filter_lasts_the_duration_difference_from_the_median_member_plus_its_tails(tmp_path):
@@ -81,12 +90,12 @@ def test_group_that_cannot_be_served_gets_no_filters(tmp_path):
 
 def test_model_that_depends_on_the_grid_gets_no_filters(tmp_path, monkeypatch):
     templates = templates_of(tmp_path, [1.2, 1.21, 1.22, 1.23])
-    generate = design.coarse_waveforms
+    generate = GeneratorSource.coarse
 
-    def shifted_by_its_grid(templates, rows, delta_f, length):
-        return generate(templates, rows, delta_f, length) * np.exp(1j * delta_f)
+    def shifted_by_its_grid(source, rows, delta_f, length):
+        return generate(source, rows, delta_f, length) * np.exp(1j * delta_f)
 
-    monkeypatch.setattr(design, "coarse_waveforms", shifted_by_its_grid)
+    monkeypatch.setattr(GeneratorSource, "coarse", shifted_by_its_grid)
     assert design_all(templates) is None
 
 

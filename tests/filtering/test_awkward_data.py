@@ -8,8 +8,8 @@ from pycbc.types import Array
 from searches import dense_masses
 
 from pycbc_ratiofilter.design.least_squares import design_group
-from pycbc_ratiofilter.filtering import guard as watch
-from pycbc_ratiofilter.filtering.engine import FilterSettings, GroupFilter
+from pycbc_ratiofilter.filtering import FilterSettings, GroupFilter, Noise
+from pycbc_ratiofilter.filtering.guard import Disturbance
 from pycbc_ratiofilter.kernels import KERNELS_VARIABLE, instruction_sets
 from pycbc_ratiofilter.kernels.transforms import Workspace
 from pycbc_ratiofilter.vetoes.power import PowerChisq
@@ -28,7 +28,8 @@ class Group:
         f_lower = None if "f_lower" in columns else 25
         self.templates = make_templates(folder, columns, approximant, f_lower, 128)
         self.psd = model_psd(self.templates)
-        self.group = design_group(self.templates, np.arange(6), [self.psd], 1e-4)
+        self.noise = Noise(self.psd)
+        self.group = design_group(self.templates, np.arange(6), self.noise, 1e-4)
         self.waveforms = [self.templates.full_waveform(row) for row in self.group.members]
         self.analyze = slice(100, self.templates.bank.N - 100)
         self.frequencies = self.psd.sample_frequencies.numpy()
@@ -41,20 +42,19 @@ class Group:
     def segment(self, burst, times, snrs):
         delays = np.exp(-2j * np.pi * np.outer(self.frequencies, times)) @ snrs
         noise = overwhitened_noise(self.psd, np.random.default_rng(len(times)))
-        return as_segment(noise + burst * delays, self.psd, self.analyze)
+        return as_segment(noise + burst * delays, self.noise, self.analyze)
 
     def triggers(self, segment, clustering=None):
         settings = FilterSettings(THRESHOLD, (0, len(self.psd) - 1), clustering, 2048)
-        engine = GroupFilter(self.group, self.templates, settings, segment)
-        sigmasq = engine.members.sigmasq(self.psd, False)
-        return engine, engine.triggers(segment, sigmasq, Workspace())
+        engine = GroupFilter(self.group, self.templates, self.noise.grid, settings)
+        return engine, engine.triggers(segment, Workspace())
 
     def missed(self, segment, slack):
         """How many samples clear the threshold by the slack, and how many of those we lack."""
         _, found = self.triggers(segment)
         loud = missing = 0
         for member, waveform in enumerate(self.waveforms):
-            snr = plain_series(waveform.numpy(), segment.numpy()) * found.norm[member]
+            snr = plain_series(waveform.numpy(), segment.data) * found.norms.norm[member]
             own = found.samples.members == member
             np.testing.assert_allclose(found.snr[own], snr[found.samples.indices[own]], atol=slack)
             expected = np.flatnonzero(np.abs(snr[self.analyze]) > THRESHOLD + slack)
@@ -81,8 +81,8 @@ def test_bursts_outside_the_scan_band(group, band):
     assert missing == 0
 
 
-def test_those_bursts_are_missed_without_the_watch(tmp_path, monkeypatch):
-    monkeypatch.setattr(watch, "WATCH_LEVEL", np.inf)
+def test_those_bursts_are_missed_without_the_guard(tmp_path, monkeypatch):
+    monkeypatch.setattr(Disturbance, "margin", lambda self, *_: np.zeros_like(self.ringing))
     group = Group(tmp_path, "plain")
     loud, missing = group.missed(group.chirp_bursts((520, 620), 6, 120), 1e-2)
     assert missing > loud / 2
@@ -105,19 +105,19 @@ def test_clustered_glitch_triggers_and_their_chisq(group, instruction_set, monke
     segment = group.segment(burst, [30.2, 90.7], np.array([1000, 150]))
     engine, found = group.triggers(segment, "symmetric")
     _, unclustered = group.triggers(segment)
-    chisq, _ = PowerChisq(engine.members, "24", None, False).values(found, group.psd)
+    chisq, _ = PowerChisq(engine.members, "24", None, False).values(found)
     for member, waveform in enumerate(group.waveforms):
         own = found.samples.members == member
-        series = plain_series(waveform.numpy(), segment.numpy())
-        snr = Array((series[group.analyze] * found.norm[member]).astype(np.complex64))
+        series = plain_series(waveform.numpy(), segment.data)
+        snr = Array((series[group.analyze] * found.norms.norm[member]).astype(np.complex64))
         peaks, _ = events.ThresholdCluster(snr).threshold_and_cluster(THRESHOLD, 2048)
         np.testing.assert_allclose(np.abs(found.snr[own]), np.abs(peaks), atol=0.02)
 
-        product = waveform.numpy().conj() * segment.numpy().astype(complex)
+        product = waveform.numpy().conj() * segment.data.astype(complex)
         edges = vetoes.power_chisq_bins(waveform, 24, group.psd, waveform.f_lower)
         for index, value in zip(found.samples.indices[own][:3], chisq[own], strict=False):
             terms = product * np.exp(2j * np.pi * index / len(series) * np.arange(len(product)))
-            sums = np.add.reduceat(terms, edges)[:-1] * found.norm[member]
+            sums = np.add.reduceat(terms, edges)[:-1] * found.norms.norm[member]
             expected = 24 * np.sum(np.abs(sums) ** 2) - np.abs(sums.sum()) ** 2
             assert value == pytest.approx(expected, rel=5e-3)
     assert 0 < len(found.snr) < len(unclustered.snr)

@@ -15,14 +15,14 @@ from pycbc_ratiofilter.kernels.records import (
     ROUNDING_VARIANCE,
     SCAN_REACH,
     Blocks,
+    Cuts,
     Filters,
-    Floors,
-    Gates,
     Nodes,
     Span,
+    Thresholds,
     Windows,
 )
-from pycbc_ratiofilter.kernels.transforms import Workspace, band_peaks, band_series
+from pycbc_ratiofilter.kernels.transforms import Workspace, band_envelope, band_series
 
 generators = st.integers(0, 2**32).map(np.random.default_rng)
 
@@ -57,7 +57,7 @@ def random_span(rng, length, dense_share):
 
 def plain_floors(count, span, floor):
     zeros = np.zeros(count, np.float32)
-    return Floors(zeros + np.float32(floor), zeros, np.zeros(len(span.dense), np.float32))
+    return Cuts(zeros + np.float32(floor), zeros, np.zeros(len(span.dense), np.float32))
 
 
 @given(generators, st.sampled_from([1, 2, 8, 16, 64]), st.integers(0, 700))
@@ -96,13 +96,24 @@ def test_long_series_keep_single_precision(kernels, power):
     assert np.linalg.norm(found - expected) < 4e-7 * np.linalg.norm(expected)
 
 
-@given(generators, st.sampled_from([1024, 4096, 32768]), st.sampled_from([1, 8, 64]))
-def test_band_peaks(kernels, rng, size, cells):
-    first = 16 * int(rng.integers(size))
-    stop = first + 16 * int(rng.integers(1, size // 16))
+@given(generators, st.sampled_from([256, 4096, 8192]))
+def test_band_envelope(kernels, rng, size):
+    first = int(rng.integers(3 * size))
+    stop = first + int(rng.integers(1, size + 1))
     spectrum = noise(rng, stop)
-    found = band_peaks(spectrum, first, stop, size, cells, Workspace())
-    assert_close(found**2, twins.band_peaks(spectrum, first, stop, size, cells))
+    found = band_envelope(spectrum, first, stop, size, Workspace())
+    assert_close(np.abs(found), np.abs(twins.band_series(spectrum, first, stop, size, 0)))
+
+
+@given(generators, st.integers(1, 9), st.data())
+def test_excess_energy(kernels, rng, power, data):
+    count, cells = data.draw(st.integers(1, power)), 2 ** data.draw(st.integers(0, power))
+    brief, series = data.draw(st.integers(1, count)), noise(rng, 2**power)
+    series[rng.integers(len(series))] *= 30
+    ceilings = (2.0 ** np.arange(1, count + 1) * rng.uniform(0.5, 4, count)).astype(np.float32)
+    found = kernels.excess_energy(series, ceilings, brief, 0.75, cells)
+    expected = twins.excess_energy(series, ceilings, brief, 0.75, cells)
+    np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-3)
 
 
 @given(
@@ -127,13 +138,13 @@ def test_scan(kernels, rng, size, decimation, spike):
     ones = np.ones(len(starts), np.float32)
     blocks = kernels.transform_blocks(series, starts, size)
     members, indices = kernels.scan(
-        blocks, filters, 30, Gates(interpolator, scale, 1.5 * ones, 1.2 * ones), span
+        blocks, filters, 30, Thresholds(interpolator, scale, 1.5 * ones, 1.2 * ones), span
     )
     assert np.all(np.diff(members * span.length + indices) > 0)
     rounding = 1e-6 * spike + (1e-4 if count < 5 else 9 * np.sqrt(ROUNDING_VARIANCE * size))
     for member in range(count):
-        gates = 1.5 * scale[member], 1.2 * scale[member]
-        margins = twins.scan(series, filters, member, interpolator, *gates)
+        thresholds = 1.5 * scale[member], 1.2 * scale[member]
+        margins = twins.scan(series, filters, member, interpolator, *thresholds)
         found = np.isin(np.arange(span.length), indices[members == member])
         clear = np.abs(margins) > rounding
         np.testing.assert_array_equal(found[clear], ((margins > 0) & analysed & ~dense)[clear])
@@ -141,17 +152,17 @@ def test_scan(kernels, rng, size, decimation, spike):
 
 @pytest.mark.parametrize("size", [256, 2048, 8192])
 def test_scan_rounds_no_worse_than_the_gates_allow(kernels, size):
-    """Noise of width w moves samples across a gate from 0.63 w away, on average."""
+    """Noise of width w moves samples across a threshold from 0.63 w away, on average."""
     rng = np.random.default_rng(size)
     series, filters = noise(rng, 2**15), random_filters(rng, 32, 30)
     starts = np.arange(-100, len(series) + 100, size - 29 - 2 * SCAN_REACH)
     ones = np.ones(len(starts), np.float32)
     itself = np.eye(2 * SCAN_REACH + 1, 1, -SCAN_REACH, np.complex64)
-    gates = Gates(itself, np.ones(32, np.float32), 1.5 * ones, 0 * ones)
+    thresholds = Thresholds(itself, np.ones(32, np.float32), 1.5 * ones, 0 * ones)
     span = Span(len(series), 0, len(series), np.zeros(1, np.uint8))
     blocks = kernels.transform_blocks(series, starts, size)
     found = np.zeros((32, len(series)), bool)
-    found[kernels.scan(blocks, filters, 30, gates, span)] = True
+    found[kernels.scan(blocks, filters, 30, thresholds, span)] = True
     margins = np.abs([twins.convolve(series, filters, member) for member in range(32)]) - 1.5
     crossed = np.abs(margins[found != (margins > 0)])
     assert crossed.sum() <= len(crossed) * 0.63 * np.sqrt(ROUNDING_VARIANCE * size)
@@ -159,23 +170,23 @@ def test_scan_rounds_no_worse_than_the_gates_allow(kernels, size):
 
 @given(generators, st.sampled_from([1, 2]), st.integers(1, 600), st.integers(1, 150))
 def test_evaluate(kernels, rng, stride, length, longest):
-    planes, filters = noise(rng, stride, length), random_filters(rng, 3, longest)
+    phases, filters = noise(rng, stride, length), random_filters(rng, 3, longest)
     members, indices = rng.integers(0, 3, 30), rng.integers(-2000, 2000, 30)
-    series = np.array([twins.evaluate(planes, filters, member) for member in range(3)])
-    found = kernels.evaluate(planes, filters, members, indices)
-    np.testing.assert_allclose(found, series[members, indices % planes.size], atol=1e-5)
+    series = np.array([twins.evaluate(phases, filters, member) for member in range(3)])
+    found = kernels.evaluate(phases, filters, members, indices)
+    np.testing.assert_allclose(found, series[members, indices % phases.size], atol=1e-5)
 
 
 @given(generators, st.sampled_from([1, 2]), st.sampled_from([7, 300, 9000]))
 def test_refine(kernels, rng, stride, length):
     count = int(rng.integers(1, 40 if length < 1000 else 3))
-    planes, filters = noise(rng, stride, length), random_filters(rng, count, 20)
-    span, analysed, dense = random_span(rng, planes.size, 0.2)
-    members, indices = np.nonzero((rng.random((count, planes.size)) < 0.3) & analysed & ~dense)
+    phases, filters = noise(rng, stride, length), random_filters(rng, count, 20)
+    span, analysed, dense = random_span(rng, phases.size, 0.2)
+    members, indices = np.nonzero((rng.random((count, phases.size)) < 0.3) & analysed & ~dense)
     members, indices = members.copy(), indices.copy()
-    found = kernels.refine(planes, filters, members, indices, span, plain_floors(count, span, 1))
+    found = kernels.refine(phases, filters, members, indices, span, plain_floors(count, span, 1))
     for member in range(count):
-        series = twins.evaluate(planes, filters, member)
+        series = twins.evaluate(phases, filters, member)
         own = found.take(found.members == member)
         np.testing.assert_allclose(own.values, series[own.indices], atol=1e-5)
         if np.all(np.abs(np.abs(series) - 1) > 2e-6):
@@ -188,10 +199,10 @@ def test_refine(kernels, rng, stride, length):
 )
 def test_filter_blocks(kernels, rng, stride, size, window):
     length, count = int(rng.integers(20, 700)), int(rng.integers(1, 20))
-    planes, filters = noise(rng, stride, length), random_filters(rng, count, 30)
-    span, analysed, _ = random_span(rng, planes.size, 1)
+    phases, filters = noise(rng, stride, length), random_filters(rng, count, 30)
+    span, analysed, _ = random_span(rng, phases.size, 1)
     starts = np.arange(-100, length + 100, size - 29)
-    spectra = [kernels.transform_blocks(plane, starts, size).spectra for plane in planes]
+    spectra = [kernels.transform_blocks(phase, starts, size).spectra for phase in phases]
     found = kernels.filter_blocks(
         Blocks(np.concatenate(spectra), np.tile(starts, stride)),
         np.repeat(np.arange(stride), len(starts)),
@@ -199,7 +210,7 @@ def test_filter_blocks(kernels, rng, stride, size, window):
         *(stride, filters, 30, span, plain_floors(count, span, 1.5), window),
     )
     for member in range(count):
-        series = twins.evaluate(planes, filters, member)
+        series = twins.evaluate(phases, filters, member)
         own = found.take(found.members == member)
         np.testing.assert_allclose(own.values, series[own.indices], atol=1e-5)
         assert len(set(own.indices)) == len(own.indices)
@@ -244,8 +255,8 @@ def test_sum_bins(kernels, rng, stride, length, bins):
     edges[-1] = rng.choice([edges[-1], length // 2])
     times = rng.integers(0, length, 3)
     starts = times // stride - size // 2 + rng.integers(-10, 10, 3)
-    plane = twins.band_series(spectrum, 0, length // 2, length // stride, 0)
-    spectra = np.fft.fft(plane.take(starts[:, None] + np.arange(size), mode="wrap")).astype("c8")
+    phase = twins.band_series(spectrum, 0, length // 2, length // stride, 0)
+    spectra = np.fft.fft(phase.take(starts[:, None] + np.arange(size), mode="wrap")).astype("c8")
     width = 2 * spacing
     offsets = np.arange(-int(4.5 * width), int(4.5 * width)) + 0.5
     found = kernels.sum_bins(

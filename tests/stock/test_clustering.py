@@ -7,7 +7,7 @@ from pycbc import events
 from pycbc.types import Array
 
 from pycbc_ratiofilter.kernels import cluster
-from pycbc_ratiofilter.kernels.records import Samples
+from pycbc_ratiofilter.kernels.records import Candidates
 
 THRESHOLD = 4.0
 
@@ -33,7 +33,7 @@ def test_same_triggers_as_stock_among_many_ties(seed, clustering, window, length
     levels = rng.integers(4, 8, (3, length)) * (rng.random((3, length)) < rng.random())
     series = levels.astype(np.complex64)
     members, indices = np.divmod(rng.permutation(series.size), length)
-    samples = Samples(members, indices + 77, series[members, indices])
+    samples = Candidates(members, indices + 77, series[members, indices])
     thresholds = np.full(3, THRESHOLD**2, np.float32)
     found = samples.take(cluster(samples, thresholds, clustering, 77, window))
     for member in range(3):

@@ -6,9 +6,7 @@ from groups import make_templates, model_psd
 from pycbc.vetoes import SingleDetPowerChisq
 from searches import dense_masses
 
-from pycbc_ratiofilter.design.accuracy import spa_amplitude_shift
 from pycbc_ratiofilter.stock.chisq_bins import UNTESTED_DOF, bin_count
-from pycbc_ratiofilter.waveforms.coarse import coarse_waveforms
 
 OWN_BANDS = {"f_lower": [30.0, 30.004, 31.012], "f_final": [300.0, 500.007, 2000.0]}
 
@@ -25,7 +23,10 @@ def test_bands_and_durations(tmp_path, approximant, columns, options):
     templates = make_templates(tmp_path, {**masses, **columns}, approximant, **options)
     rows = np.arange(3)
     assert templates.ratio_filterable.all()
-    bands, durations = templates.band_bins(rows, templates.delta_f), templates.durations(rows)
+    bands, durations = (
+        templates.source(rows).band(rows, templates.bank.delta_f),
+        templates.durations(rows),
+    )
     for row in rows:
         described, template = vars(templates.describe(row)), templates.bank[row]
         filled = np.flatnonzero(template.numpy()[:-1])
@@ -43,8 +44,8 @@ def test_smooth_spatmplt_differs_from_stocks_by_scatter_alone(tmp_path, mchirp, 
     templates = make_templates(tmp_path, columns, "SPAtmplt", f_lower, phase_order=order)
     length, rows = templates.bank.filter_length, np.arange(4)
     weights = 1 / model_psd(templates).numpy().astype(float)
-    smooth = coarse_waveforms(templates, rows, templates.delta_f, length)
-    smooth *= spa_amplitude_shift(np.arange(length))
+    smooth = templates.source(rows).coarse(rows, templates.bank.delta_f, length)
+    smooth *= templates.source(rows).amplitude_shift(np.arange(length))
     for row in rows:
         stock = templates.bank[row].numpy()
         both = weights * (stock != 0) * (smooth[row] != 0)

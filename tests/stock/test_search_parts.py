@@ -7,8 +7,8 @@ from pycbc.types import zeros
 from searches import dense_masses, prepared_job, write_bank, write_injections
 
 from pycbc_ratiofilter.search.direct import DirectFilter
-from pycbc_ratiofilter.stock.direct_vetoes import DirectVetoes
 from pycbc_ratiofilter.stock.schemes import one_thread_scheme
+from pycbc_ratiofilter.vetoes.direct import DirectVetoes
 
 
 def test_a_second_scheme_can_follow_while_the_first_ones_arrays_live():

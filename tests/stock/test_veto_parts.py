@@ -1,7 +1,5 @@
 """What the ratio path takes for granted about stock's sine-Gaussian and bank vetoes."""
 
-from argparse import Namespace
-
 import numpy as np
 import pytest
 from hypothesis import given
@@ -15,8 +13,9 @@ from pycbc.waveform.utils import apply_fseries_time_shift
 from searches import write_bank
 
 from pycbc_ratiofilter.errors import InputError
-from pycbc_ratiofilter.stock.bank_veto import LARGEST_OVERLAP, shared_bank_veto, veto_snrs
+from pycbc_ratiofilter.stock.bank_veto import LARGEST_OVERLAP, veto_snrs
 from pycbc_ratiofilter.stock.sine_gaussian import TileLayout
+from pycbc_ratiofilter.vetoes import BankChisqSettings, SharedVetoes, VetoSettings
 
 LENGTH, DELTA_F = 8193, 1 / 16
 #: These put the template's end at 100 Hz.
@@ -36,8 +35,7 @@ def open_bank(path, approximant="TaylorF2"):
 
 
 def layout_of(bank, tiles="20-15"):
-    opt = Namespace(sgchisq_snr_threshold=4, sgchisq_locations=[f"mass1>6:{tiles}"], chisq_bins=3)
-    return TileLayout(opt, bank)
+    return TileLayout([f"mass1>6:{tiles}"], bank)
 
 
 def noise():
@@ -88,14 +86,11 @@ def test_a_near_copy_of_the_template_adds_two():
     assert above == 2
 
 
-def test_one_bank_veto_serves_a_job(path):
-    opt = Namespace(
-        bank_veto_bank_file=path, low_frequency_cutoff=40, order=-1, approximant=["TaylorF2"]
-    )
+def test_the_bank_veto_holds_each_veto_templates_snr(path):
+    settings = VetoSettings(low_frequency_cutoff=40, bank=BankChisqSettings(path, ("TaylorF2",)))
     bank, segment = open_bank(path), noise()
     segment.psd = FrequencySeries(np.ones(LENGTH, np.float32), delta_f=DELTA_F)
-    veto, indices = shared_bank_veto(opt, bank), np.array([5, 9000])
-    assert shared_bank_veto(opt, bank) is veto
+    veto, indices = SharedVetoes(settings, bank).bank_veto, np.array([5, 9000])
     for template, found in zip(bank, veto_snrs(veto, segment, indices), strict=True):
         expected = matched_filter(template, segment, low_frequency_cutoff=40).numpy()[indices]
         np.testing.assert_allclose(found, expected, rtol=1e-3)

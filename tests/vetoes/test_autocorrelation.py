@@ -6,10 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from ratio_banks import DELTA_F, design_psd, open_templates, write_bank
 
-from pycbc_ratiofilter.bank.loading import BankPlan
-from pycbc_ratiofilter.design.options import DesignOptions
+from pycbc_ratiofilter.bank.loading import BankFilters
 from pycbc_ratiofilter.filtering.engine import FilterSettings, GroupFilter
 from pycbc_ratiofilter.kernels.transforms import Workspace
+from pycbc_ratiofilter.noise import Noise
 from pycbc_ratiofilter.vetoes import autocorrelation
 from pycbc_ratiofilter.vetoes.autocorrelation import Autocorrelations, reversed_correlations
 
@@ -26,6 +26,7 @@ def psd_with_line(frequency):
 
 
 PSD = psd_with_line(61.3)
+NOISE = Noise(PSD)
 
 
 #: Members with their own last bins, and members whose power falls steeply through a ringdown.
@@ -40,11 +41,9 @@ def group_filter(request, tmp_path_factory):
     path = tmp_path_factory.mktemp("bank") / "bank.hdf"
     write_bank(path, f_lower=np.linspace(30, 32, 12), **BANKS[request.param])
     templates = open_templates(path, approximant=[request.param], low_frequency_cutoff=None)
-    (group,) = BankPlan(templates, path, [PSD], DesignOptions()).prepare(0).groups
+    (group,) = BankFilters(templates, path).load(0, [NOISE]).groups
     assert len(group) == 12
-    segment = PSD.copy()
-    segment.psd, segment.analyze = PSD, slice(0, LENGTH)
-    return GroupFilter(group, templates, FilterSettings(5, BAND, None, 0), segment)
+    return GroupFilter(group, templates, NOISE.grid, FilterSettings(5, BAND))
 
 
 def correlation(members, member, psd, reverse=False):
@@ -60,7 +59,9 @@ def correlation(members, member, psd, reverse=False):
 def test_autocorrelation_at_any_lag(group_filter, lags, member):
     lags, members = np.array(lags), group_filter.members
     series, power = correlation(members, member, PSD)
-    (found,) = Autocorrelations(lags, BAND, LENGTH, DELTA_F).of(members, np.array([member]), PSD)
+    (found,) = Autocorrelations(lags, BAND, NOISE.grid, members.power.spacing).of(
+        members, np.array([member]), NOISE
+    )
     np.testing.assert_allclose(found, series[lags % LENGTH] / power, rtol=0, atol=1e-4)
 
 
@@ -68,17 +69,17 @@ def test_autocorrelation_at_any_lag(group_filter, lags, member):
 def test_reversed_correlation_at_any_lag(group_filter, lags, member):
     lags = np.array(lags)
     series, power = correlation(group_filter.members, member, PSD, reverse=True)
-    (found,) = reversed_correlations(group_filter, np.array([member]), lags, PSD, Workspace())
+    (found,) = reversed_correlations(group_filter, np.array([member]), lags, NOISE, Workspace())
     np.testing.assert_allclose(found, series[lags % LENGTH], rtol=0, atol=1e-4 * power)
 
 
 def test_tables_follow_the_psd_within_their_memory(group_filter, monkeypatch):
     monkeypatch.setattr(autocorrelation, "_KEPT_BYTES", 1)
     lags, members = np.array([-700, 5, 90]), group_filter.members
-    tables = Autocorrelations(lags, BAND, LENGTH, DELTA_F)
+    tables = Autocorrelations(lags, BAND, NOISE.grid, members.power.spacing)
     for frequency in (40, 70, 100):
         psd = psd_with_line(frequency)
         series, power = correlation(members, 4, psd)
-        found = tables.of(members, np.arange(12), psd)[4]
+        found = tables.of(members, np.arange(12), Noise(psd))[4]
         np.testing.assert_allclose(found, series[lags] / power, rtol=0, atol=1e-4)
     assert len(tables._tables) == 1

@@ -1,16 +1,13 @@
 """The paper's filters for one group of a bank, in the form that the search applies."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pycbc_ratiofilter.design.accuracy import (
-    band_averages,
     error_on_grid,
     expected_errors,
-    grid_weights,
 )
 from pycbc_ratiofilter.design.filters import RatioGroup, power_of_two
 from pycbc_ratiofilter.design.grouping import SMALLEST_GROUP
@@ -18,14 +15,15 @@ from pycbc_ratiofilter.design.paper.grouping import reference_position
 from pycbc_ratiofilter.design.paper.truncation import EDGE_BINS, USABLE_PERIOD, windowed_ratio
 from pycbc_ratiofilter.design.paper.window import SMALLEST_SAMPLE_RATE, Edge, lower_width
 from pycbc_ratiofilter.design.ratios import CoarseGrid, compatible_sets, ratio_delays, taper_widths
+from pycbc_ratiofilter.design.weighting import band_averages, grid_weights
+from pycbc_ratiofilter.noise import Noise
 from pycbc_ratiofilter.waveforms.chirp import chirp_delays, chirp_waveform, fit_chirp
-from pycbc_ratiofilter.waveforms.coarse import coarse_waveforms
 from pycbc_ratiofilter.waveforms.templates import Rows, Templates
 
 #: Range in seconds of ``1 / delta_f`` for the grids. A member that needs more is filtered directly.
 SHORTEST_PERIOD, LONGEST_PERIOD = 16, 256
 #: A filter may be this much worse than its residuals say, beyond the rounding of its taps.
-_RESIDUAL_SLACK, _ROUNDING_ERROR = 2.0, 1e-5
+_RESIDUAL_FACTOR, _ROUNDING_ERROR = 2.0, 1e-5
 
 
 @dataclass(frozen=True)
@@ -49,12 +47,12 @@ class _Grid:
     """Designs a group's filters from waveforms at one frequency resolution."""
 
     def __init__(
-        self, templates: Templates, reference: _Reference, period: int, psds: list[Any]
+        self, templates: Templates, reference: _Reference, period: int, noise: Noise
     ) -> None:
         self.templates, self.reference, self.period = templates, reference, period
         band = reference.f_lower, reference.f_upper
         self.grid = CoarseGrid.covering(*band, 1 / period)
-        self.averaging = band_averages(self.grid, grid_weights(self.grid, *band, psds), *band)
+        self.averaging = band_averages(self.grid, grid_weights(self.grid, *band, noise), *band)
         self.chirp = chirp_waveform(reference.chirp, self.grid.frequencies)
 
     def design(self, row: int, taper_width: float, threshold: float) -> _Filter | None:
@@ -78,11 +76,11 @@ class _Grid:
 
 
 def design_paper_group(
-    templates: Templates, rows: Rows, psds: list[Any], amplitude_threshold: float
+    templates: Templates, rows: Rows, noise: Noise, amplitude_threshold: float
 ) -> RatioGroup | None:
     """Filters for those of ``rows`` whose ratio falls below ``amplitude_threshold`` per second.
 
-    The PSDs do not shape the filters. They only weight the residuals that report their error.
+    The noise does not shape the filters. It only weights the residuals that report their error.
     """
     rows = rows[templates.ratio_filterable[rows]]
     if len(rows) < SMALLEST_GROUP or templates.sample_rate < SMALLEST_SAMPLE_RATE:
@@ -103,7 +101,7 @@ def design_paper_group(
             if period > LONGEST_PERIOD:
                 break
             if period not in grids:
-                grids[period] = _Grid(templates, reference, period, psds)
+                grids[period] = _Grid(templates, reference, period, noise)
             if found := grids[period].design(row, widths[member], amplitude_threshold):
                 designed[member] = found
                 break
@@ -123,17 +121,20 @@ def design_paper_group(
         taps=np.concatenate([found.taps for found in filters]),
         taper_width=widths[kept],
         residuals=np.array([found.residuals for found in filters]),
+        design_noise=noise,
+        bands=templates.bands(rows[kept]),
     )
     longest = int(np.argmax(group.tap_counts))
     alone = group.select(np.array([longest]))
-    return group if _reports_truly(alone, templates, psds[0], filters[longest].period) else None
+    return group if _reports_truly(alone, templates, noise, filters[longest].period) else None
 
 
 def _ratio(
     templates: Templates, row: int, chirp: NDArray[np.complex128], grid: CoarseGrid
 ) -> NDArray[np.complex128]:
     """``conj(template / chirp)`` from zero frequency, for a chirp sampled on the grid."""
-    ratio = coarse_waveforms(templates, np.array([row]), grid.delta_f, grid.bins[-1] + 1)[0]
+    rows = np.array([row])
+    ratio = templates.source(rows).coarse(rows, grid.delta_f, grid.bins[-1] + 1)[0]
     ratio[grid.bins[0] :] /= chirp
     return ratio.conj()
 
@@ -147,14 +148,14 @@ def _reference(templates: Templates, rows: Rows, row: int) -> _Reference | None:
     guess = chirp_waveform(fit_chirp(frequencies, delays, terms=10), grid.frequencies)
     ratio = _ratio(templates, row, guess, grid)[grid.bins]
     amplitudes = np.minimum(np.abs(ratio[1:]), np.abs(ratio[:-1]))
-    audible = amplitudes > 0.03 * amplitudes.max()
-    if not audible.any():
+    significant = amplitudes > 0.03 * amplitudes.max()
+    if not significant.any():
         return None
-    lags = ratio_delays(ratio[None, : np.flatnonzero(audible)[-1] + 2], grid.delta_f)[0]
+    lags = ratio_delays(ratio[None, : np.flatnonzero(significant)[-1] + 2], grid.delta_f)[0]
     midpoints = grid.frequencies[1:] - grid.delta_f / 2
-    delays -= np.interp(frequencies, midpoints[audible], lags[np.flatnonzero(audible)])
+    delays -= np.interp(frequencies, midpoints[significant], lags[np.flatnonzero(significant)])
     chirp = fit_chirp(frequencies, delays, terms=10)
-    return _Reference(chirp, f_lower, f_upper, float(amplitudes[audible][0]))
+    return _Reference(chirp, f_lower, f_upper, float(amplitudes[significant][0]))
 
 
 def _expected_period(delay: float, f_lower: float, threshold: float) -> int:
@@ -164,11 +165,11 @@ def _expected_period(delay: float, f_lower: float, threshold: float) -> int:
     return max(power_of_two(longest_delay / USABLE_PERIOD), SHORTEST_PERIOD)
 
 
-def _reports_truly(alone: RatioGroup, templates: Templates, psd: Any, period: int) -> bool:
+def _reports_truly(alone: RatioGroup, templates: Templates, noise: Noise, period: int) -> bool:
     """Whether a filter is about as good as its residuals say, on a grid that it has not seen.
 
     It is not if the model has structure finer than the design's grid, or depends on that grid.
     """
-    expected = expected_errors(alone, templates, psd)[0]
-    measured = error_on_grid(alone, 0, templates, psd, 32 / (45 * period))
-    return bool(measured <= _RESIDUAL_SLACK * expected + _ROUNDING_ERROR)
+    expected = expected_errors(alone, templates, noise)[0]
+    measured = error_on_grid(alone, 0, templates, noise, 32 / (45 * period))
+    return bool(measured <= _RESIDUAL_FACTOR * expected + _ROUNDING_ERROR)

@@ -9,7 +9,7 @@ from numpy.polynomial.polynomial import polyfit
 from numpy.typing import NDArray
 from scipy import fft
 
-from pycbc_ratiofilter.design.filters import end_taper
+from pycbc_ratiofilter.design.amplitudes import end_taper
 from pycbc_ratiofilter.design.paper.window import (
     UPPER_WIDTH,
     Edge,

@@ -12,8 +12,8 @@ namespace ratiofilter {
 using Complex = std::complex<float>;
 using Index = std::int64_t;
 
-// Samples of the members' SNR series, at indices from the segment's start.
-struct Samples {
+// Candidates of the members' SNR series, at indices from the segment's start.
+struct Candidates {
   std::vector<Index> members, indices;
   std::vector<Complex> values;
 };
@@ -27,7 +27,7 @@ struct Filters {
 };
 
 // A series of `stride * length` samples, with sample `stride * i + p` at `[p * length + i]`.
-struct Planes {
+struct Polyphase {
   const Complex* samples;
   Index stride, length;
 };
@@ -45,18 +45,18 @@ struct Span {
   const std::uint8_t* dense;  // cells that are left to filter_blocks
 };
 
-// Member m's samples matter above floor[m], less the most that its strips can add to them:
-// strip_scale[m] * strip_slack[cell].
-struct Floors {
-  const float* floor;
-  const float* strip_scale;
-  const float* strip_slack;
+// Member m's samples matter above threshold[m], less the most that its band-edge corrections can add
+// to them: edge_scale[m] * edge_bound[cell].
+struct Cuts {
+  const float* threshold;
+  const float* edge_scale;
+  const float* edge_bound;
 };
 
-// An estimate takes this many scan samples on each side of the one that passed the first gate.
+// An estimate takes this many scan samples on each side of the one that passed the first threshold.
 constexpr Index kScanReach = 4;
 
-struct Gates {
+struct Thresholds {
   Index decimation;  // data samples for each scan sample: at most 32
   // [2 * kScanReach + 1][2 * decimation - 1]: from scan samples to the data samples between them,
   // each under 2.5 in magnitude
@@ -97,6 +97,14 @@ struct Windows {
   const Index* times;      // the trigger's time less the filter's middle lag, in data samples
 };
 
+// The energy that noise may have in a window of 2 << j samples, for j < count. The first `brief`
+// lengths are short, and their windows overlap by half. Energy is `scale` times sum(|x|^2).
+struct Ceilings {
+  const float* energy;
+  Index count, brief;
+  float scale;
+};
+
 struct Kernels {
   // out[k] = data[k] * amplitude(k) * exp(2 pi i cycles(k)) for first <= k < stop. Node j lies
   // at bin (first / spacing + j - 2) * spacing, and the nodes reach 3 past the last bin's.
@@ -104,26 +112,30 @@ struct Kernels {
                   Index spacing, Index first, Index stop, Complex* out);
   // Unscaled inverse FFTs; `work` holds band.size values and is aligned to 64 bytes.
   void (*band_series)(Band band, Complex* work, Complex* out);
-  // The largest squared magnitude in each of `count` equal stretches, count <= band.size / 16.
-  void (*band_peaks)(Band band, Complex* work, Index count, float* out);
+  // Finds energy above the ceilings in `size` samples, and writes it for each of `cells` equal
+  // stretches. Both numbers are powers of two, and cells <= size. `bursts` gets the largest excess
+  // of any short window. `surplus` gets, summed over the long window lengths, the largest excess
+  // for each sample. From the last short length on, a window hands on only its ceiling.
+  void (*excess_energy)(const Complex* series, Index size, Ceilings ceilings, Index cells,
+                        float* bursts, float* surplus);
 
   // The size is a power of two from 64. The spectra are scaled, and in the transform's own order.
   void (*transform_blocks)(const Complex* series, Index length, const Index* starts, Index count,
                            Index size, Complex* spectra);
-  // Finds the data samples that pass both gates, in order of member and time, without values.
+  // Finds the data samples that pass both thresholds, in order of member and time, without values.
   // Quiet blocks may be filtered in 16 bits, which adds noise: see fixed_point.hpp.
   // A block is searched from `longest - 1 + kScanReach` to `size - kScanReach`.
-  void (*scan)(Blocks blocks, Filters filters, Index longest, Gates gates, Span span, Samples& out);
+  void (*scan)(Blocks blocks, Filters filters, Index longest, Thresholds thresholds, Span span, Candidates& out);
   // Computes candidates, in order of member and time, and their neighbours while those matter.
-  void (*refine)(Planes series, Filters filters, const Index* members, const Index* indices,
-                 Index count, Span span, Floors floors, Samples& out);
-  void (*evaluate)(Planes series, Filters filters, const Index* members, const Index* indices,
+  void (*refine)(Polyphase series, Filters filters, const Index* members, const Index* indices,
+                 Index count, Span span, Cuts cuts, Candidates& out);
+  void (*evaluate)(Polyphase series, Filters filters, const Index* members, const Index* indices,
                    Index count, Complex* out);
-  // Computes every sample from keep[2 * b] to keep[2 * b + 1] of blocks of plane planes[b]. With
+  // Computes every sample from keep[2 * b] to keep[2 * b + 1] of blocks of phase phases[b]. With
   // a window, keeps only those that may be the loudest of their cluster window.
-  void (*filter_blocks)(Blocks blocks, const Index* planes, const Index* keep, Index stride,
-                        Filters filters, Index longest, Span span, Floors floors, Index window,
-                        Samples& out);
+  void (*filter_blocks)(Blocks blocks, const Index* phases, const Index* keep, Index stride,
+                        Filters filters, Index longest, Span span, Cuts cuts, Index window,
+                        Candidates& out);
 
   // out[k - first] = spectrum[k] * nodes(k - origin * spacing), for first <= k < stop.
   void (*weigh_band)(Spectrum spectrum, Nodes nodes, Index origin, Index first, Index stop,

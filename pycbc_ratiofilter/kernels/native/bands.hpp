@@ -1,4 +1,4 @@
-// Sums over bands of a member's spectrum with hard edges: its strips and its chi-squared bins.
+// Sums over bands of a member's spectrum with hard edges: its band-edge corrections and its chi-squared bins.
 
 // The nodes, interpolated at x past node `cell`.
 template <class Real>

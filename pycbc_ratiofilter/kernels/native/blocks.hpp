@@ -55,9 +55,9 @@ class LaneFilters {
     return lanes;
   }
 
-  // Fills series(), and calls watch(row, squared magnitudes) for each of its rows.
-  template <class Watch>
-  void apply(Index block, Watch watch) {
+  // Fills series(), and calls observe(row, squared magnitudes) for each of its rows.
+  template <class Observe>
+  void apply(Index block, Observe observe) {
     const Complex* spectrum = blocks_.spectra + block * blocks_.size;
     const Row* responses = responses_.get();
     Row* series = series_.get();
@@ -65,7 +65,7 @@ class LaneFilters {
         series, [=](Index i) INLINED { return responses[i] * planar(spectrum[i]); },
         [=](Index row, Row value) INLINED {
           series[row] = value;
-          watch(row, norm(value));
+          observe(row, norm(value));
         });
   }
 
@@ -111,9 +111,9 @@ struct TiledLane {
   }
 };
 
-inline void filter_blocks(Blocks blocks, const Index* planes, const Index* keep, Index stride,
-                          Filters filters, Index longest, Span span, Floors floors, Index window,
-                          Samples& out) {
+inline void filter_blocks(Blocks blocks, const Index* phases, const Index* keep, Index stride,
+                          Filters filters, Index longest, Span span, Cuts cuts, Index window,
+                          Candidates& out) {
   LaneFilters lane_filters(blocks);
   Buffer<Vector> peak_storage(blocks.size / TiledLane::kTile);
   Vector* peaks = peak_storage.get();
@@ -130,23 +130,23 @@ inline void filter_blocks(Blocks blocks, const Index* planes, const Index* keep,
         const Index member = base + lane;
         const TiledLane series{lane_filters.series(), peaks, lane};
         const Index origin =
-            stride * (blocks.starts[block] + filters.first_tap[member]) + planes[block];
+            stride * (blocks.starts[block] + filters.first_tap[member]) + phases[block];
         const Index end = std::min({keep[2 * block + 1], span.end, origin + stride * blocks.size});
         Index from = std::max({keep[2 * block], span.begin, origin + stride * (longest - 1)});
         for (Index to; from < end; from = to) {
           to = std::min(end, from + piece - (from - span.begin) % piece);
           const Index first_row = (from - origin + stride - 1) / stride;
           const Index stop_row = (to - origin + stride - 1) / stride;
-          float cut = floors.floor[member], slack = 0;
-          if (floors.strip_scale[member] > 0)
-            slack = floors.strip_scale[member] *
-                    *std::max_element(floors.strip_slack + cell_of(span, from),
-                                      floors.strip_slack + cell_of(span, to - 1) + 1);
-          cut -= slack;
-          // A strip can raise this sample and lower the loudest; the factor allows for rounding.
+          float cut = cuts.threshold[member], bound = 0;
+          if (cuts.edge_scale[member] > 0)
+            bound = cuts.edge_scale[member] *
+                    *std::max_element(cuts.edge_bound + cell_of(span, from),
+                                      cuts.edge_bound + cell_of(span, to - 1) + 1);
+          cut -= bound;
+          // A correction can raise this sample and lower the loudest; the factor allows for rounding.
           if (window)
             cut = std::max(cut, std::sqrt(series.loudest(first_row, stop_row)) * 0.999999f -
-                                    2 * slack);
+                                    2 * bound);
           series.above(first_row, stop_row, cut > 0 ? cut * cut : -1,
                        [&](Index row, Planar<float> value) {
                          out.members.push_back(member);

@@ -1,6 +1,6 @@
 // Filtering a block in 16-bit arithmetic, which puts twice as many members in a vector.
 // SNR 1 is 2048 steps, so rounding adds a variance of under 0.4 * size / 2048^2 to the series:
-// ROUNDING_VARIANCE, which the gates allow for. A block that might overflow is refused.
+// ROUNDING_VARIANCE, which the thresholds allow for. A block that might overflow is refused.
 
 #if LANES == 16
 using Shorts = __m512i;
@@ -86,7 +86,7 @@ class FixedFilters {
     const FixedRow* responses = responses_.get();
     const Planar<Fraction>* spectrum = spectrum_.get();
     FixedRow* series = series_.get();
-    const Shorts gate = SIMD(set1_epi16)(power_of(std::min(snr * kUnit, kLoudest)));
+    const Shorts threshold = SIMD(set1_epi16)(power_of(std::min(snr * kUnit, kLoudest)));
     Shorts peak = {};
     fft_.run(
         series, [=](Index i) INLINED { return responses[i] * spectrum[i]; },
@@ -97,7 +97,7 @@ class FixedFilters {
           const Shorts power = norm(value).steps;
           // Unsigned, because the square of the lowest value wraps to a negative one.
           peak = SIMD(max_epu16)(peak, power);
-          hits[row] = greater(power, gate);
+          hits[row] = greater(power, threshold);
         });
     const Shorts over = SIMD(subs_epu16)(peak, SIMD(set1_epi16)(power_of(kLoudest)));
     return !greater(SIMD(min_epu16)(over, SIMD(set1_epi16)(1)), Shorts{});

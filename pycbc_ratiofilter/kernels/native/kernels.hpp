@@ -7,6 +7,7 @@ namespace {
 #include "simd.hpp"
 #include "lane_fft.hpp"
 #include "reference.hpp"
+#include "excess.hpp"
 #include "blocks.hpp"
 #if LANES >= 8
 #include "fixed_point.hpp"
@@ -31,7 +32,7 @@ float exercise(Index steps) {
 }
 
 constexpr Kernels kKernels = {
-    dechirp,  band_series,   band_peaks, transform_blocks, scan,     refine,
+    dechirp,  band_series,   excess_energy, transform_blocks, scan,     refine,
     evaluate, filter_blocks, weigh_band, sum_band,         sum_bins, equal_power_edges,
     exercise, 2 * kPeakChains * kLanes};
 

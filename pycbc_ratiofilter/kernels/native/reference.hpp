@@ -106,15 +106,3 @@ void long_inverse(Band band, Complex* storage, Output output) {
 inline void band_series(Band band, Complex* work, Complex* out) {
   long_inverse(band, work, [out](Index time, Row value) INLINED { store_row(out + time, value); });
 }
-
-inline void band_peaks(Band band, Complex* work, Index count, float* out) {
-  Buffer<Vector> storage(count);
-  Vector* peaks = storage.get();
-  std::fill_n(peaks, count, Vector{});
-  const int bits = __builtin_ctzll(band.size);
-  long_inverse(band, work, [=](Index time, Row value) INLINED {
-    Vector& peak = peaks[time * count >> bits];
-    peak = maximum(peak, norm(value));
-  });
-  for (Index cell = 0; cell < count; ++cell) out[cell] = largest_lane(peaks[cell]);
-}

@@ -3,7 +3,7 @@
 // One member's taps, reversed and padded so that a sample is a plain inner product.
 class DirectSum {
  public:
-  void take(Planes series, Filters filters, Index member) {
+  void take(Polyphase series, Filters filters, Index member) {
     const Complex* taps = filters.taps + filters.bounds[member];
     const Index count = filters.bounds[member + 1] - filters.bounds[member];
     series_ = series;
@@ -16,13 +16,13 @@ class DirectSum {
   // The index lies within the series.
   ALWAYS_INLINE Complex at(Index index) {
     const Index odd = series_.stride - 1;
-    const Complex* plane = series_.samples + (index & odd) * series_.length;
+    const Complex* phase = series_.samples + (index & odd) * series_.length;
     Index start = (index >> odd) - lag_;
     if (start < 0) start += series_.length;
-    const Complex* samples = plane + start;
+    const Complex* samples = phase + start;
     if (start + padded_ > series_.length) {
       wrapped_.resize(padded_);
-      for (Index i = 0; i < padded_; ++i) wrapped_[i] = plane[(start + i) % series_.length];
+      for (Index i = 0; i < padded_; ++i) wrapped_[i] = phase[(start + i) % series_.length];
       samples = wrapped_.data();
     }
     Vector alike[4] = {}, crossed[4] = {};
@@ -45,13 +45,13 @@ class DirectSum {
     Vector value;
   };
   static constexpr Index kStep = 2 * kLanes;
-  Planes series_{};
+  Polyphase series_{};
   Index padded_ = 0, lag_ = 0;
   std::vector<Aligned> reversed_;
   std::vector<Complex> wrapped_;
 };
 
-inline void evaluate(Planes series, Filters filters, const Index* members, const Index* indices,
+inline void evaluate(Polyphase series, Filters filters, const Index* members, const Index* indices,
                      Index count, Complex* out) {
   DirectSum sum;
   for (Index i = 0; i < count; ++i) {
@@ -67,11 +67,11 @@ struct Refinement {
   Index member, next, stop, computed;
 
   // Whether the sample matters, in which case it is added to the output.
-  ALWAYS_INLINE bool consider(Index index, const Span& span, const Floors& floors, Samples& out) {
+  ALWAYS_INLINE bool consider(Index index, const Span& span, const Cuts& cuts, Candidates& out) {
     const Complex value = sum.at(index);
-    float cut = floors.floor[member];
-    if (floors.strip_scale[member] > 0)
-      cut -= floors.strip_scale[member] * floors.strip_slack[cell_of(span, index)];
+    float cut = cuts.threshold[member];
+    if (cuts.edge_scale[member] > 0)
+      cut -= cuts.edge_scale[member] * cuts.edge_bound[cell_of(span, index)];
     if (cut > 0 && !(norm(planar(value)) > cut * cut)) return false;
     out.members.push_back(member);
     out.indices.push_back(index);
@@ -79,23 +79,23 @@ struct Refinement {
     return true;
   }
 
-  void advance(const Index* indices, Index until, const Span& span, const Floors& floors,
-               Samples& out) {
+  void advance(const Index* indices, Index until, const Span& span, const Cuts& cuts,
+               Candidates& out) {
     for (; next < stop && indices[next] < until; ++next) {
       const Index index = indices[next], before = computed;
       if (index <= before) continue;
       computed = index;
-      if (!consider(index, span, floors, out)) continue;
+      if (!consider(index, span, cuts, out)) continue;
       for (Index left = index - 1; left > before && !span.dense[cell_of(span, left)]; --left)
-        if (!consider(left, span, floors, out)) break;
+        if (!consider(left, span, cuts, out)) break;
       while (computed + 1 < span.end && !span.dense[cell_of(span, computed + 1)])
-        if (!consider(++computed, span, floors, out)) break;
+        if (!consider(++computed, span, cuts, out)) break;
     }
   }
 };
 
-inline void refine(Planes series, Filters filters, const Index* members, const Index* indices,
-                   Index count, Span span, Floors floors, Samples& out) {
+inline void refine(Polyphase series, Filters filters, const Index* members, const Index* indices,
+                   Index count, Span span, Cuts cuts, Candidates& out) {
   // Neighbouring members peak at the same times, so a few go through the series together.
   constexpr Index kTogether = 80, kStretch = 16384;
   std::vector<Refinement> team(kTogether);
@@ -109,6 +109,6 @@ inline void refine(Planes series, Filters filters, const Index* members, const I
       one.sum.take(series, filters, one.member);
     }
     for (Index from = span.begin; from < span.end; from += kStretch)
-      for (Index i = 0; i < size; ++i) team[i].advance(indices, from + kStretch, span, floors, out);
+      for (Index i = 0; i < size; ++i) team[i].advance(indices, from + kStretch, span, cuts, out);
   }
 }

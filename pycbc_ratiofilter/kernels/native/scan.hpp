@@ -1,11 +1,11 @@
 // The gated scan: which data samples are worth computing exactly.
 
-// Takes the scan samples that passed the first gate through the second, and lists the survivors.
-class SecondGate {
+// Takes the scan samples that passed the first threshold through the second, and lists the survivors.
+class SecondStage {
  public:
-  SecondGate(Blocks blocks, Index longest, Gates gates, Span span)
+  SecondStage(Blocks blocks, Index longest, Thresholds thresholds, Span span)
       : starts_(blocks.starts), begin_(longest - 1 + kScanReach), end_(blocks.size - kScanReach),
-        decimation_(gates.decimation), span_(span), rows_(blocks.size),
+        decimation_(thresholds.decimation), span_(span), rows_(blocks.size),
         passed_(2 * kLanes * blocks.size) {}
 
   // Bit `BitsPerLane * lane` of hits[row] marks a hit. The data samples around it are one to a
@@ -80,18 +80,18 @@ ALWAYS_INLINE Vector interpolated_power(const Row* weights, const Row* rows, Ind
 // Scans up to two vectors of members at a time: together in 16 bits if it can, else in turn.
 class Scanner {
  public:
-  Scanner(Blocks blocks, Index longest, Gates gates, Span span)
-      : gates_(gates), vectors_((2 * gates.decimation + kLanes - 2) / kLanes),
-        halves_{LaneFilters(blocks), LaneFilters(blocks)}, second_gate_(blocks, longest, gates, span),
+  Scanner(Blocks blocks, Index longest, Thresholds thresholds, Span span)
+      : thresholds_(thresholds), vectors_((2 * thresholds.decimation + kLanes - 2) / kLanes),
+        halves_{LaneFilters(blocks), LaneFilters(blocks)}, second_stage_(blocks, longest, thresholds, span),
         hits_(blocks.size), weights_(vectors_ * kScanTaps)
 #if LANES >= 8
         , fixed_(blocks), fixed_weights_(vectors_ * kScanTaps)
 #endif
   {
-    const Index offsets = 2 * gates.decimation - 1;
+    const Index offsets = 2 * thresholds.decimation - 1;
     for (Index i = 0; i < vectors_ * kScanTaps; ++i) {
       const Index offset = i / kScanTaps * kLanes;
-      weights_[i] = load_row(gates.interpolator + i % kScanTaps * offsets + offset, offsets - offset);
+      weights_[i] = load_row(thresholds.interpolator + i % kScanTaps * offsets + offset, offsets - offset);
 #if LANES >= 8
       fixed_weights_[i] = FixedFilters::paired(weights_[i]);
 #endif
@@ -102,7 +102,7 @@ class Scanner {
     count_ = std::min(2 * kLanes, filters.count - base);
     first_tap_ = filters.first_tap + base;
     for (Index lane = 0; lane < 2 * kLanes; ++lane)
-      scale_[lane] = lane < count_ ? gates_.scale[base + lane] : 1;
+      scale_[lane] = lane < count_ ? thresholds_.scale[base + lane] : 1;
     for (Index at = 0; at < count_; at += kLanes) halves_[at / kLanes].take(filters, base + at);
 #if LANES >= 8
     if (count_ > kLanes)
@@ -112,7 +112,7 @@ class Scanner {
 
   // Adds each member's candidates in the block to found[lane].
   void scan(Index block, std::vector<Index>* found) {
-    const float first = gates_.first[block], second = gates_.second[block];
+    const float first = thresholds_.first[block], second = thresholds_.second[block];
     const Vector second_squared = Vector{} + second * second;
     std::uint32_t* hits = hits_.get();
 #if LANES >= 8
@@ -122,31 +122,31 @@ class Scanner {
         return greater_lanes(fixed_.interpolated_power<kScanTaps>(weights, row - kScanReach, lane),
                              second_squared);
       };
-      return second_gate_.run<FixedFilters::kBitsPerLane>(block, hits, vectors_, passes, first_tap_,
+      return second_stage_.run<FixedFilters::kBitsPerLane>(block, hits, vectors_, passes, first_tap_,
                                                           found);
     }
 #endif
     for (Index at = 0; at < count_; at += kLanes) {
       LaneFilters& half = halves_[at / kLanes];
-      const Vector squared = load(scale_ + at) * load(scale_ + at), gate = squared * (first * first);
+      const Vector squared = load(scale_ + at) * load(scale_ + at), threshold = squared * (first * first);
       half.apply(block,
-                 [=](Index row, Vector power) INLINED { hits[row] = greater_lanes(power, gate); });
+                 [=](Index row, Vector power) INLINED { hits[row] = greater_lanes(power, threshold); });
       const auto passes = [&](Index vector, Index row, Index lane) INLINED {
         const Row* rows = half.series() + row - kScanReach;
         return greater_lanes(interpolated_power(&weights_[vector * kScanTaps], rows, lane),
                              second_squared * squared[lane]);
       };
-      second_gate_.run<1>(block, hits, vectors_, passes, first_tap_ + at, found + at);
+      second_stage_.run<1>(block, hits, vectors_, passes, first_tap_ + at, found + at);
     }
   }
 
  private:
-  Gates gates_;
+  Thresholds thresholds_;
   Index vectors_, count_ = 0;
   const Index* first_tap_ = nullptr;
   float scale_[2 * LANES];
   LaneFilters halves_[2];
-  SecondGate second_gate_;
+  SecondStage second_stage_;
   Buffer<std::uint32_t> hits_;
   Buffer<Row> weights_;
 #if LANES >= 8
@@ -155,14 +155,14 @@ class Scanner {
 #endif
 };
 
-inline void scan(Blocks blocks, Filters filters, Index longest, Gates gates, Span span,
-                 Samples& out) {
-  Scanner scanner(blocks, longest, gates, span);
+inline void scan(Blocks blocks, Filters filters, Index longest, Thresholds thresholds, Span span,
+                 Candidates& out) {
+  Scanner scanner(blocks, longest, thresholds, span);
   std::vector<Index> found[2 * LANES];
   for (Index base = 0; base < filters.count; base += 2 * kLanes) {
     scanner.take(filters, base);
     for (Index block = 0; block < blocks.count; ++block)
-      if (gates.first[block] >= 0) scanner.scan(block, found);
+      if (thresholds.first[block] >= 0) scanner.scan(block, found);
     for (Index lane = 0; lane < std::min(2 * kLanes, filters.count - base); ++lane) {
       out.members.insert(out.members.end(), found[lane].size(), base + lane);
       out.indices.insert(out.indices.end(), found[lane].begin(), found[lane].end());

@@ -1,35 +1,39 @@
 """PyCBC's veto classes as ``pycbc_inspiral`` calls them, with their caches kept honest."""
 
-import argparse
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
 from pycbc import vetoes
 from pycbc.types import FrequencySeries, TimeSeries
 from pycbc.vetoes.sgchisq import SingleDetSGChisq
-from pycbc.waveform import FilterBank
 
-from pycbc_ratiofilter.stock.bank_veto import shared_bank_veto
 from pycbc_ratiofilter.stock.generators import SPA
+from pycbc_ratiofilter.vetoes.group import SharedVetoes, VetoColumns
+from pycbc_ratiofilter.vetoes.settings import AutoChisqSettings
 
 
 class DirectVetoes:
     """Every veto column, from a template's full-length SNR series and correlation."""
 
-    def __init__(self, opt: argparse.Namespace, bank: FilterBank) -> None:
-        self._opt = opt
-        self._bank = shared_bank_veto(opt, bank)
-        self._power = vetoes.SingleDetPowerChisq(opt.chisq_bins, opt.chisq_snr_threshold)
-        self._sine_gaussian = SingleDetSGChisq.from_cli(opt, bank, opt.chisq_bins)
+    def __init__(self, shared: SharedVetoes, exact_sums: bool) -> None:
+        self._settings = settings = shared.settings
+        self._exact_sums, self._bank = exact_sums, shared.bank_veto
+        self._power = vetoes.SingleDetPowerChisq(settings.chisq_bins, settings.chisq_snr_threshold)
+        tiles = settings.sine_gaussian
+        self._sine_gaussian = SingleDetSGChisq(
+            shared.bank,
+            settings.chisq_bins,
+            tiles and tiles.snr_threshold,
+            tiles and tiles.locations,
+        )
+        auto = settings.auto or AutoChisqSettings(stride=0, points=0)
         self._auto = vetoes.SingleDetAutoChisq(
-            opt.autochi_stride,
-            opt.autochi_number_points,
-            onesided=opt.autochi_onesided,
-            twophase=opt.autochi_two_phase,
-            reverse_template=opt.autochi_reverse_template,
-            take_maximum_value=opt.autochi_max_valued,
-            maximal_value_dof=opt.autochi_max_valued_dof,
+            auto.stride,
+            auto.points,
+            onesided=auto.onesided,
+            twophase=auto.two_phase,
+            reverse_template=auto.reverse_template,
+            take_maximum_value=auto.max_valued,
+            maximal_value_dof=auto.max_valued_dof,
         )
 
     def forget_template(self) -> None:
@@ -46,10 +50,10 @@ class DirectVetoes:
         correlation: FrequencySeries,
         samples: NDArray[np.uint32],
         peaks: NDArray[np.complex64],
-    ) -> dict[str, Any]:
+    ) -> VetoColumns:
         """The columns of the vetoes that are on, at ``samples`` from the segment's start."""
         psd = segment.psd
-        if self._opt.ratio_exact_sums and self._power.do:
+        if self._exact_sums and self._power.do:
             self._plant_exact_bins(template, psd)
         bank_chisq, bank_dof = self._bank.values(template, psd, segment, peaks, norm, samples)
         chisq, dof = self._power.values(correlation, peaks, norm, psd, samples, template)
@@ -62,7 +66,7 @@ class DirectVetoes:
                 segment, template, psd, peaks, norm, chisq, dof, samples
             ),
             "cont_chisq": self._auto.values(
-                snr, samples, template, psd, norm, segment, self._opt.low_frequency_cutoff
+                snr, samples, template, psd, norm, segment, self._settings.low_frequency_cutoff
             )[0],
         }
         return {name: column for name, column in values.items() if column is not None}

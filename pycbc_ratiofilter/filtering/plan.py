@@ -1,0 +1,200 @@
+"""What a filter is asked for, and the cheapest way to give it by the model in `costs`."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pycbc_ratiofilter import costs
+from pycbc_ratiofilter.costs import TIMES
+from pycbc_ratiofilter.design.filters import RatioGroup
+from pycbc_ratiofilter.errors import InputError
+from pycbc_ratiofilter.filtering.band_edges import BandEdges, gaussian_bound
+from pycbc_ratiofilter.filtering.members import Members
+from pycbc_ratiofilter.filtering.thresholds import ScanModel
+from pycbc_ratiofilter.kernels.records import SCAN_REACH
+from pycbc_ratiofilter.kernels.transforms import BAND_ALIGNMENT
+from pycbc_ratiofilter.noise import Noise
+from pycbc_ratiofilter.waveforms.templates import NARROWEST_BAND, Templates
+
+_DECIMATIONS = (2, 4, 8, 16, 32)
+#: Where the scan may start, over the lowest frequency: delays, and so filters, shrink fast.
+_STARTS = (1.0, 1.15, 1.35, 1.6, 2.0)
+#: Seconds, and at least so many scan samples, kept on each side of a member's range of delays.
+#: What is cut beyond that is measured, and allowed for in the thresholds.
+_MARGIN, _LEAST_MARGIN = 0.07, 12
+#: Frequencies at which the members' delays are looked up.
+_PROBES = 24
+#: The share of the SNR squared that a cut-down filter typically gets wrong.
+_TYPICAL_ERROR = 2e-3
+
+
+@dataclass(frozen=True)
+class FilterSettings:
+    """What decides the triggers, apart from the bank and the data.
+
+    Attributes
+    ----------
+    snr_threshold
+        A trigger's SNR exceeds this.
+    band
+        The matched filter's first bin, and the bin after its last. By default each template's own.
+    clustering, cluster_window
+        PyCBC's clustering function, or None to keep every sample, and its window in samples.
+    miss_probability
+        Bound on the chance of skipping a sample at the threshold. With 0, all are computed.
+    exact_sums
+        Take sigmasq and chi-squared bins in double precision, where PyCBC takes single.
+    """
+
+    snr_threshold: float
+    band: tuple[int, int] | None = None
+    clustering: Literal["symmetric", "findchirp"] | None = None
+    cluster_window: int = 0
+    miss_probability: float = 1e-4
+    exact_sums: bool = False
+
+    def __post_init__(self) -> None:
+        if self.clustering not in ("symmetric", "findchirp", None):
+            raise InputError(
+                f"clustering is {self.clustering!r}. Give symmetric, findchirp or None."
+            )
+        if self.clustering and self.cluster_window < 1:
+            raise InputError(f"cluster_window is {self.cluster_window}. Give at least one sample.")
+        if not 0 <= self.miss_probability < 1:
+            raise InputError(f"miss_probability is {self.miss_probability}. Give 0 up to 1.")
+
+
+@dataclass(frozen=True)
+class ScanPlan:
+    """The band, rate and sizes of one group's scan."""
+
+    #: Data samples for each scan sample.
+    decimation: int
+    #: The scanned bins.
+    first: int
+    stop: int
+    #: The length of the cut-down filters and of a block, in scan samples.
+    taps: int
+    block: int
+    #: The middle of each member's delays in the band, in seconds after its middle tap.
+    centres: NDArray[np.float64]
+
+
+def worth_filtering(
+    group: RatioGroup, templates: Templates, noise: Noise, settings: FilterSettings
+) -> NDArray[np.bool_]:
+    """For each member, whether its ratio filter is faster than PyCBC's own matched filter.
+
+    It is not if the band's edges hold much of its power, as in an early-warning bank: then many
+    samples come near enough to the threshold to need their correction.
+    """
+    members = Members(group, templates, noise.grid, settings.band)
+    # One bin of allowance, for a band that is just wide enough in Hz.
+    chosen = (members.stop - members.first + 1) * members.delta_f >= NARROWEST_BAND
+    if not chosen.all():
+        if chosen.any():
+            wide = group.select(np.flatnonzero(chosen))
+            chosen[chosen] = worth_filtering(wide, templates, noise, settings)
+        return chosen
+    edges = BandEdges(members)
+    if not edges.present.any():
+        return chosen
+    shares = np.add(*edges.shares(members.norms(noise, settings.exact_sums)))
+    order = np.argsort(shares, kind="stable")
+    # All members share the cut of the one with the largest correction, so try each as that one.
+    bound = gaussian_bound(shares[order], settings.snr_threshold, settings.miss_probability)
+    passing = np.exp(-(np.maximum(settings.snr_threshold - bound, 0) ** 2) / 2)
+    # Samples above the threshold itself cost PyCBC as much as us.
+    samples = members.length * (passing - np.exp(-(settings.snr_threshold**2) / 2))
+    each = np.minimum(*costs.edge_times(edges.widths[order], samples))
+    each += samples * costs.exact_sample_time(group.tap_counts.mean())
+    saved = (TIMES.direct * members.length - each) * np.arange(1, len(order) + 1)
+    kept = int(np.argmax(saved)) + 1 if saved.max() > 0 else 0
+    chosen[order[kept:]] = False
+    return chosen
+
+
+def plan_scan(
+    members: Members, noise: Noise, settings: FilterSettings, samples: int, edge_share: float
+) -> ScanPlan | None:
+    """The cheapest way to scan ``samples`` data samples, or None if computing them all is.
+
+    ``edge_share`` is the largest share of a member's SNR squared in the correction at its end.
+    """
+    group, power = members.group, members.power
+    lowest, highest = int(members.first.max()), members.band[1]
+    everything = members.nodes(lowest, highest)
+    if settings.miss_probability == 0 or everything.stop - everything.start < 8:
+        return None
+    probes = np.unique(np.geomspace(everything.start, everything.stop - 2, _PROBES).astype(int))
+    delays, significant = members.delays(probes)
+    typical = power.table[len(members) // 2] * power.node_weights(noise, *members.band)
+    typical /= typical.sum()
+
+    plan = None
+    cheapest = TIMES.dense * samples
+    for decimation in _DECIMATIONS:
+        width = members.length // decimation
+        rate = group.sample_rate / decimation
+        if members.length % decimation or rate < 32:
+            break
+        # A band that holds too little of the power lets nearly everything through.
+        if typical[members.nodes(lowest, 2 * lowest + width)].sum() < 0.8:
+            break
+        best_here = np.inf
+        for start in _STARTS:
+            first = int(lowest * start)
+            first += -first % BAND_ALIGNMENT
+            stop = min(first + width, highest + -highest % BAND_ALIGNMENT, members.length // 2)
+            nodes = members.nodes(first, min(stop, highest))
+            if nodes.stop - nodes.start < 8:
+                break
+            # The probes just outside the band bound the delays just inside it.
+            low, high = np.searchsorted(probes, [nodes.start + 1, nodes.stop])
+            inside = np.s_[:, max(low - 1, 0) : high + 1]
+            earliest = np.min(delays[inside], 1, where=significant[inside], initial=np.inf)
+            latest = np.max(delays[inside], 1, where=significant[inside], initial=-np.inf)
+            if not np.isfinite(earliest).all():
+                break
+            taps = int(np.max(latest - earliest) * rate + 2 * max(_MARGIN * rate, _LEAST_MARGIN))
+            taps = min(taps, round(rate / power.spacing))
+            block, time = costs.best_block(taps + 2 * SCAN_REACH, samples / decimation)
+            if time >= cheapest:
+                continue
+            time += samples * _time_after_scan(
+                members, settings, decimation, nodes, typical[nodes], edge_share
+            )
+            if time < cheapest:
+                plan = ScanPlan(decimation, first, stop, taps, block, (earliest + latest) / 2)
+                cheapest = time
+            if time > best_here:
+                break
+            best_here = time
+    return plan
+
+
+def _time_after_scan(
+    members: Members,
+    settings: FilterSettings,
+    decimation: int,
+    nodes: slice,
+    spectrum: NDArray[np.float64],
+    edge_share: float,
+) -> float:
+    """What noise that passes the scan's thresholds costs, for each data sample."""
+    # A rough spectrum serves for a cost.
+    starts = np.arange(0, len(spectrum), max(len(spectrum) // 48, 1))
+    frequencies = members.power.frequencies[nodes]
+    frequencies = np.add.reduceat(frequencies, starts) / np.diff(starts, append=len(spectrum))
+    rough = np.add.reduceat(spectrum, starts)
+    model = ScanModel(
+        frequencies * decimation / members.group.sample_rate, min(decimation, 4), rough
+    )
+    first, second = model.thresholds(
+        rough[None], _TYPICAL_ERROR + edge_share, settings.snr_threshold, settings.miss_probability
+    )
+    hits, sums = np.exp(-(np.maximum([first, second.mean()], 0) ** 2) / (2 * rough.sum()))
+    exact = costs.exact_sample_time(members.group.tap_counts.mean())
+    return TIMES.hit * hits / decimation + exact * sums

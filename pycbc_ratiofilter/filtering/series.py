@@ -1,0 +1,58 @@
+"""The members' SNR series in some data: at single samples, in a window, or whole."""
+
+from dataclasses import dataclass
+
+import ducc0
+import numpy as np
+
+from pycbc_ratiofilter.filtering.band_edges import BandEdges
+from pycbc_ratiofilter.filtering.convolution import convolve_around
+from pycbc_ratiofilter.filtering.members import Members
+from pycbc_ratiofilter.filtering.reference import ReferenceSeries
+from pycbc_ratiofilter.kernels import active_kernels
+from pycbc_ratiofilter.kernels.records import Candidates, ComplexArray, Indices
+
+
+@dataclass(frozen=True)
+class MemberSeries:
+    """Unnormalised: times `Norms.norm`, a value is a complex SNR. Samples wrap around."""
+
+    reference: ReferenceSeries
+    edges: BandEdges
+
+    @property
+    def members(self) -> Members:
+        return self.reference.members
+
+    def at(self, members: Indices, indices: Indices) -> ComplexArray:
+        """The value for each pair of a member and a sample from the segment's start.
+
+        Each costs one sum over the member's taps. Pairs of one member should be adjacent.
+        """
+        values = active_kernels().evaluate(
+            self.reference.phases, self.members.filters, members, indices
+        )
+        self.edges.correct(Candidates(members, indices, values), self.reference.spectrum)
+        return values
+
+    def whole(self, member: int) -> ComplexArray:
+        """A member's value at every sample, by one convolution."""
+        members, group = self.members, self.members.group
+        if self.edges.present[member]:
+            # For every sample, one transform of the member's own band costs less than corrections.
+            series = self._in_own_band(member)
+        else:
+            series = self.reference.interleaved
+        taps, first_tap = group.member_taps(member), int(group.first_tap[member])
+        return convolve_around(series, taps, first_tap, members.group.stride)
+
+    def _in_own_band(self, member: int) -> ComplexArray:
+        """The reference's series in a member's band, raised by what its taper will take away."""
+        members, group = self.members, self.members.group
+        first, stop = members.first[member], members.stop[member]
+        spectrum = np.zeros(members.length, dtype=np.complex64)
+        spectrum[first:stop] = self.reference.spectrum[first:stop]
+        if group.taper_width[member]:
+            frequencies = np.arange(first, stop) * members.delta_f
+            spectrum[first:stop] /= group.taper(member, frequencies)
+        return ducc0.fft.c2c(spectrum, forward=False, out=spectrum)

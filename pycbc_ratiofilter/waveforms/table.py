@@ -1,0 +1,151 @@
+"""A PyCBC ``FilterBank`` seen column by column, without generating its waveforms."""
+
+from functools import cached_property
+from typing import Any
+
+import lal
+import numpy as np
+from numpy.typing import NDArray
+from pycbc.conversions import mchirp_from_mass1_mass2
+from pycbc.waveform import FilterBank
+
+from pycbc_ratiofilter.stock import generators
+
+Rows = NDArray[np.int64]
+
+#: Columns that PyCBC never hands to a waveform as they are: it replaces or only reports them.
+_NOT_PASSED = ("approximant", "delta_f", "delta_t", "distance", "f_final", "f_lower")
+_LABELS = ("template_duration", "template_hash")
+
+
+class TemplateTable:
+    """The band, model and parameters of each row of a bank, as that bank would generate it.
+
+    Attributes
+    ----------
+    table
+        PyCBC's table of parameters.
+    settings : dict
+        The generator's arguments for the whole bank. They override columns of the same name.
+    approximant : ndarray of str, shape (rows,)
+    f_lower, f_end : ndarray, shape (rows,)
+        Where each template starts and ends, in Hz.
+    sample_rate : int
+        In Hz.
+    """
+
+    def __init__(self, bank: FilterBank) -> None:
+        self.bank = bank
+        self.table = bank.table
+        self.settings: dict[str, Any] = dict(bank.extra_args)
+        self.sample_rate = round(1 / bank.delta_t)
+        self.nyquist = self.sample_rate / 2
+        self.approximant = np.asarray(self.table["approximant"]).astype(str)
+        self.f_lower = self._start_frequencies()
+        requested = self._requested_ends()
+        #: What the generator is told. Zero leaves the end to the model.
+        self.f_final = np.minimum(requested, self.nyquist)
+        self.f_end = np.where(requested > 0, self.f_final, self.nyquist)
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    def column(self, name: str, rows: Rows) -> NDArray[np.float64]:
+        """A parameter in double precision: zero if the bank lacks it."""
+        if name not in self.table.fieldnames:
+            return np.zeros(len(rows))
+        return np.asarray(self.table[name])[rows].astype(np.float64)
+
+    def bands(self, rows: Rows) -> NDArray[np.float64]:
+        """Each row's start and end in Hz, of shape (rows, 2)."""
+        return np.column_stack([self.f_lower[rows], self.f_end[rows]])
+
+    @property
+    def overridden_columns(self) -> set[str]:
+        """The names of columns that would not reach the generator."""
+        return {*_NOT_PASSED, *_LABELS, *self.settings}
+
+    def waveform_columns(self) -> dict[str, NDArray]:
+        """Every column that reaches the generator, but for those that hold only its default."""
+        return {
+            name: values
+            for name, values in sorted(self._columns.items())
+            if name not in self.overridden_columns and not generators.is_default(name, values)
+        }
+
+    def durations(self, rows: Rows) -> NDArray[np.float64]:
+        """The ``template_duration`` that PyCBC writes for these frequency-domain templates."""
+        return np.array([self._duration(row, self.f_lower[row], self.settings) for row in rows])
+
+    def approximate_durations(self) -> NDArray[np.float64]:
+        """Every template's length in seconds, to a few percent for an inspiral."""
+        rows = np.arange(len(self))
+        return -self.approximate_delays(rows, self.f_lower[:, None])[:, 0]
+
+    def approximate_delays(self, rows: Rows, frequencies: NDArray) -> NDArray[np.float64]:
+        """When each template passes each frequency, at 2.5 post-Newtonian order.
+
+        This only steers the grouping. Filters are fitted to the waveforms themselves.
+        """
+        mass1, mass2, spin1, spin2, eccentricity = (
+            self.column(name, rows)[:, None]
+            for name in ("mass1", "mass2", "spin1z", "spin2z", "eccentricity")
+        )
+        total = mass1 + mass2
+        eta = mass1 * mass2 / total**2
+        own1, own2 = spin1 * (mass1 / total) ** 2, spin2 * (mass2 / total) ** 2
+        spin_orbit = 113 / 12 * (own1 + own2) + 25 / 4 * eta * (spin1 + spin2)
+        spin_spin = 79 / 8 * eta * spin1 * spin2 + 81 / 16 * (own1 * spin1 + own2 * spin2)
+        seconds = total * lal.MTSUN_SI
+        # The series diverges past the last stable orbit, where little time is left anyway.
+        v = np.minimum(np.cbrt(np.pi * seconds * frequencies), 6**-0.5)
+        series = np.pi * (13 * eta / 3 - 7729 / 252)
+        series = 3058673 / 508032 + eta * (5429 / 504 + eta * 617 / 72) - 2 * spin_spin + v * series
+        series = 8 / 5 * (spin_orbit - 4 * np.pi) + v * series
+        series = 1 + v**2 * (743 / 252 + 11 * eta / 3 + v * series)
+        if eccentricity.any():
+            decay = (self.f_lower[rows, None] / frequencies) ** (19 / 9)
+            series = series / (1 + 157 / 43 * eccentricity**2 * decay)
+        return -5 / 256 * seconds / eta * np.maximum(series, 0) / v**8
+
+    def chirp_masses(self, rows: Rows) -> NDArray[np.float64]:
+        # Not the bank's own column, which XML files may leave at zero.
+        return mchirp_from_mass1_mass2(self.column("mass1", rows), self.column("mass2", rows))
+
+    def rows_by_approximant(self) -> list[tuple[str, Rows]]:
+        names = np.unique(self.approximant)
+        return [(str(name), np.flatnonzero(self.approximant == name)) for name in names]
+
+    def _duration(self, row: int, f_lower: float, settings: dict[str, Any]) -> float:
+        parameters = {name: values[row] for name, values in self._columns.items()}
+        parameters.update(settings, f_lower=f_lower)
+        return generators.template_duration(self.approximant[row], parameters)
+
+    @cached_property
+    def _columns(self) -> dict[str, NDArray]:
+        return {name: np.asarray(self.table[name]) for name in self.table.fieldnames}
+
+    def _start_frequencies(self) -> NDArray[np.float64]:
+        rows = np.arange(len(self))
+        if self.bank.f_lower is None:
+            return self.column("f_lower", rows)
+        lowest, longest = float(self.bank.f_lower), self.bank.max_template_length
+        starts = np.full(len(self), lowest)
+        if longest is not None:
+            # PyCBC climbs in 1 Hz steps. A neighbour's answer is nearly always this one's too.
+            steps = 0
+            for row in np.argsort(self.chirp_masses(rows)):
+                while steps > 0 and not self._duration(row, lowest + steps - 1, {}) > longest:
+                    steps -= 1
+                while self._duration(row, lowest + steps, {}) > longest:
+                    steps += 1
+                starts[row] += steps
+        return starts
+
+    def _requested_ends(self) -> NDArray[np.float64]:
+        if "f_final" in self.table.fieldnames:
+            return self.column("f_final", np.arange(len(self)))
+        ends = np.empty(len(self))
+        for approximant, rows in self.rows_by_approximant():
+            ends[rows] = generators.end_frequencies(approximant, self.table[rows], self.settings)
+        return ends
