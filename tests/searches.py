@@ -172,6 +172,7 @@ def read_datasets(path):
         detector.visititems(
             lambda name, item: found.update({name: item[()]} if hasattr(item, "dtype") else {})
         )
+    found.pop("search/clustering_ties", None)  # ours alone, like the attributes beside it
     return found
 
 

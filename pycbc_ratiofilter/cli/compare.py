@@ -21,6 +21,8 @@ The slack is six times the expected SNR error, and grows near triggers louder th
   identical        both files have it, in the same template at the same sample
   tie              the other file has one within the slack of its SNR, in the same
                    template and within two cluster windows
+  hidden tie       the job recorded that its clustering kept or dropped it by less than the
+                   slack, or the other file has a louder, tied trigger within one window
   at a threshold   it does not clear some cut by the slack
   unexplained      any other trigger that only one file has
 

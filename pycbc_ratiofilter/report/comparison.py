@@ -2,8 +2,10 @@
 
 A trigger is *identical* if both files have it in the same template at the same sample. The slack
 is six times the expected SNR error. A trigger in one file only is a *tie* if the other has one
-within the slack of its SNR, in the same template and within two cluster windows. Failing that it
-is *at a threshold* if it does not clear some cut by the slack, and otherwise *unexplained*.
+within the slack of its SNR, in the same template and within two cluster windows. It is a
+*hidden tie* if the job recorded that its clustering kept or dropped it by less than the slack.
+Failing those it is *at a threshold* if it does not clear some cut by the slack, and otherwise
+*unexplained*.
 """
 
 from dataclasses import dataclass, field
@@ -20,6 +22,7 @@ from pycbc_ratiofilter.report.columns import (
     compare_columns,
     complex_snr,
 )
+from pycbc_ratiofilter.report.hidden_ties import displaced, recorded_as_tied
 from pycbc_ratiofilter.report.matching import Rows, TriggerIndex
 from pycbc_ratiofilter.report.settings import Settings, resolve_settings
 from pycbc_ratiofilter.report.slack import at_a_cut, at_chisq_snr_threshold, snr_slack
@@ -31,6 +34,7 @@ from pycbc_ratiofilter.report.triggers import (
 )
 
 TIE, AT_THRESHOLD, UNEXPLAINED = "tie", "at threshold", "unexplained"
+HIDDEN_TIE = "hidden tie"
 #: No unexplained trigger may be further than this above the SNR threshold.
 LOUD_MARGIN = 1.0
 #: Chance ties are rare. More than this share, and than this count, means that times have moved.
@@ -65,7 +69,12 @@ class Comparison:
 
     @property
     def ties(self) -> int:
-        return int(np.sum(self.unpaired["kind"] == TIE))
+        """Both visible and hidden ones."""
+        return int(np.sum(self.unpaired["kind"] == TIE)) + self.hidden_ties
+
+    @property
+    def hidden_ties(self) -> int:
+        return int(np.sum(self.unpaired["kind"] == HIDDEN_TIE))
 
     @property
     def at_threshold(self) -> int:
@@ -166,7 +175,7 @@ def _classify_unpaired(
     settings: Settings,
     chirp_masses: dict[int, float],
 ) -> Columns:
-    parts = []
+    parts, tied, window = [], [], settings.cluster_window
     for side, file in enumerate(sides):
         rows = np.delete(np.arange(len(file)), pairs[side])
         triggers, slack, other = file.rows(rows), slacks[side][rows], sides[1 - side]
@@ -178,6 +187,9 @@ def _classify_unpaired(
             # Even the next sample of a true tie has another phase.
             shifted[positions] |= np.abs(rivals - values[positions]) <= slack[positions]
         marginal = at_a_cut(triggers, other.columns, slack, settings, chirp_masses)
+        hidden = recorded_as_tied(triggers, slack, file.ties, True, window)
+        hidden |= recorded_as_tied(triggers, slack, other.ties, False, window)
+        tied.append(tie | hidden)
         parts.append(
             {name: triggers[name] for name in ("template_hash", "end_time", "snr")}
             | {
@@ -186,6 +198,8 @@ def _classify_unpaired(
                 "shifted": shifted,
             }
         )
+    for part, explained in zip(parts, displaced(parts, tied, window), strict=True):
+        part["kind"][explained & (part["kind"] == UNEXPLAINED)] = HIDDEN_TIE
     joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     order = np.argsort(-joined["snr"])
     return {name: values[order] for name, values in joined.items()}

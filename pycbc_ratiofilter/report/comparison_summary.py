@@ -52,6 +52,7 @@ def as_record(comparison: Comparison) -> dict[str, Any]:
         "ratio_triggers": len(comparison.ours),
         "identical": comparison.identical,
         "ties": comparison.ties,
+        "hidden_ties": comparison.hidden_ties,
         "at_threshold": comparison.at_threshold,
         "unexplained": comparison.unexplained,
         "loudest_unexplained": _loudest_unexplained(comparison),
@@ -105,6 +106,7 @@ def _tables(comparison: Comparison) -> list[Table]:
         [f"ratio: {ours.path.name}", f"{len(ours):,}"],
         ["identical", f"{comparison.identical:,}"],
         ["differ by a tie", f"{comparison.ties:,}"],
+        ["of those, by a hidden tie", f"{comparison.hidden_ties:,}"],
         ["differ at a threshold", f"{comparison.at_threshold:,}"],
         ["unexplained", f"{comparison.unexplained:,}"],
     ]

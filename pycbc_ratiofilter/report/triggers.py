@@ -1,6 +1,6 @@
 """Reading the trigger files of ``pycbc_inspiral`` and ``pycbc_ratio_inspiral``."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,8 @@ Columns = dict[str, NDArray[Any]]
 
 #: Without these a trigger can be neither identified nor ranked.
 ESSENTIAL_COLUMNS = {"template_hash": np.int64, "end_time": np.float64, "snr": np.float32}
+_TIES = "search/clustering_ties"
+_TIE_COLUMNS = (*ESSENTIAL_COLUMNS, "margin", "kept")
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,8 @@ class TriggerFile:
     coverage: Columns
     #: The attributes of the ``search`` group. Stock writes none.
     attributes: dict[str, Any]
+    #: The near ties that the job's clustering recorded, if any.
+    ties: Columns = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.columns["snr"])
@@ -55,7 +59,10 @@ def read_triggers(path: str | Path) -> TriggerFile:
             }
             coverage = _coverage(group)
             attributes = dict(group["search"].attrs)
-    except (OSError, KeyError, RuntimeError) as error:
+            ties = {name: group[_TIES][name] for name in _TIE_COLUMNS if _TIES in group}
+    except InputError:
+        raise
+    except (OSError, KeyError, RuntimeError, ValueError) as error:
         blame_machine(error, f"The trigger file {path} cannot be read")
         raise InputError(
             f"{path} is not a readable HDF5 file ({error}). Give the --output of a finished search."
@@ -63,7 +70,7 @@ def read_triggers(path: str | Path) -> TriggerFile:
     if not columns:  # PyCBC writes no columns when it has no triggers.
         columns = {name: np.empty(0, dtype) for name, dtype in ESSENTIAL_COLUMNS.items()}
     _check_columns(columns, path)
-    return TriggerFile(path, detector, columns, coverage, attributes)
+    return TriggerFile(path, detector, columns, coverage, attributes, ties)
 
 
 def read_chirp_masses(bank_file: str | Path) -> dict[int, float]:

@@ -92,6 +92,7 @@ class _Run:
         self._record.stopwatch.seconds["setup"] = time.monotonic() - started
         self._triggers = TriggerStore(job)
         self._check = SelfCheck(job)
+        self._ties: list[NDArray[np.void]] = []
         self._finished = np.zeros(len(job.bank), dtype=bool)
 
     def filter_bank(self, checkpoint_path: Path | None) -> None:
@@ -156,6 +157,7 @@ class _Run:
     def _keep(self, rows: NDArray[np.int64], result: BatchResult) -> None:
         self._finished[rows] = True
         self._record.count(result)
+        self._ties.append(result.ties.copy())  # a view would hold on to a checkpoint's events
         with self._record.stopwatch.stage("cuts"):
             self._triggers.add(result.events)
 
@@ -172,4 +174,4 @@ class _Run:
             time.monotonic() - self._started,
             self._record.stopwatch.seconds["setup"],
         )
-        write_triggers(job, parts, performance if job.segments else None, attributes)
+        write_triggers(job, parts, performance if job.segments else None, attributes, self._ties)

@@ -31,10 +31,11 @@ def write_triggers(
     parts: list[Columns],
     performance: Performance | None,
     attributes: Mapping[str, int | float | str],
+    ties: list[NDArray[np.void]],
 ) -> None:
     """Write ``--output``, emptying ``parts``: tables that share no template.
 
-    The ``attributes`` go to the detector's ``search`` group.
+    The ``attributes``, and the ``ties`` of `TIE_DTYPE`, go to the detector's ``search`` group.
     """
     opt = job.options
     # HDF5 can crash when a write fails, so it writes to memory and never meets a full disk.
@@ -45,6 +46,7 @@ def write_triggers(
         stopwatch = Stopwatch()
         with stopwatch.stage("output"):
             _write_columns(detector, job, parts)
+            _write_ties(detector["search"], job, ties)
         detector["search"].attrs["seconds_output"] = stopwatch.seconds["output"]
     with atomic_output(opt.output) as draft:
         draft.write_bytes(image.getbuffer())
@@ -58,6 +60,23 @@ def _write_columns(detector: h5py.Group, job: Job, parts: list[Columns]) -> None
         pieces = [part.pop(source) for part in parts]
         for name, convert in conversions.items():
             _write_column(detector, name, _assemble(pieces, convert, places))
+
+
+def _write_ties(search: h5py.Group, job: Job, parts: list[NDArray[np.void]]) -> None:
+    """For pycbc_ratio_compare. PyCBC's tools read only the names that they know in this group."""
+    if not sum(map(len, parts)):
+        return
+    ties, opt = np.concatenate(parts), job.options
+    ties = ties[np.lexsort((ties["time_index"], ties["template_id"]))]
+    columns = {
+        "template_hash": np.array(job.bank.table["template_hash"])[ties["template_id"]],
+        "end_time": ties["time_index"] / opt.sample_rate + opt.gps_start_time,
+        **{name: ties[name] for name in ("snr", "margin", "kept")},
+    }
+    table = np.empty(len(ties), [(name, column.dtype) for name, column in columns.items()])
+    for name, column in columns.items():
+        table[name] = column
+    search.create_dataset("clustering_ties", data=table, compression=1, shuffle=True)
 
 
 def _conversions(job: Job) -> dict[str, dict[str, Conversion]]:
