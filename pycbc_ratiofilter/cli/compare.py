@@ -19,7 +19,7 @@ Check that pycbc_ratio_inspiral found the triggers of pycbc_inspiral.
 
 The slack is six times the expected SNR error, and grows near triggers louder than 8.
   identical        both files have it, in the same template at the same sample
-  tie              the other file has one within the slack of its SNR, in the same
+  tie              the other file alone has one within the slack of its SNR, in the same
                    template and within two cluster windows
   hidden tie       the job recorded that its clustering kept or dropped it by less than the
                    slack, or the other file has a louder, tied trigger within one window

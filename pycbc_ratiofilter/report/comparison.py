@@ -1,8 +1,8 @@
 """Holding two trigger files against each other.
 
 A trigger is *identical* if both files have it in the same template at the same sample. The slack
-is six times the expected SNR error. A trigger in one file only is a *tie* if the other has one
-within the slack of its SNR, in the same template and within two cluster windows. It is a
+is six times the expected SNR error. A trigger in one file only is a *tie* if the other alone has
+one within the slack of its SNR, in the same template and within two cluster windows. It is a
 *hidden tie* if the job recorded that its clustering kept or dropped it by less than the slack.
 Failing those it is *at a threshold* if it does not clear some cut by the slack, and otherwise
 *unexplained*.
@@ -180,10 +180,13 @@ def _classify_unpaired(
         rows = np.delete(np.arange(len(file)), pairs[side])
         triggers, slack, other = file.rows(rows), slacks[side][rows], sides[1 - side]
         tie, shifted = np.zeros((2, len(rows)), bool)
-        values = complex_snr(triggers)
+        values, paired = complex_snr(triggers), np.zeros(len(other), bool)
+        paired[pairs[1 - side]] = True
         for positions, other_rows in index.neighbours(side, rows, 2 * settings.cluster_window):
             rivals = complex_snr(other.rows(other_rows))
-            tie[positions] |= np.abs(np.abs(rivals) - np.abs(values[positions])) <= slack[positions]
+            level = np.abs(np.abs(rivals) - np.abs(values[positions])) <= slack[positions]
+            # A trigger that both files have took no other's place.
+            tie[positions] |= level & ~paired[other_rows]
             # Even the next sample of a true tie has another phase.
             shifted[positions] |= np.abs(rivals - values[positions]) <= slack[positions]
         marginal = at_a_cut(triggers, other.columns, slack, settings, chirp_masses)

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from pycbc_ratiofilter.report.columns import complex_snr
-from pycbc_ratiofilter.report.comparison import AT_THRESHOLD, TIE, UNEXPLAINED, Comparison
+from pycbc_ratiofilter.report.comparison import AT_THRESHOLD, HIDDEN_TIE, TIE, UNEXPLAINED, Comparison
 from pycbc_ratiofilter.report.slack import snr_slack
 from pycbc_ratiofilter.report.triggers import Columns
 
@@ -16,6 +16,7 @@ from pycbc_ratiofilter.report.triggers import Columns
 DRAWN_TRIGGERS = 50_000
 UNPAIRED_STYLES = {
     TIE: ("s", "tab:green"),
+    HIDDEN_TIE: ("D", "tab:olive"),
     AT_THRESHOLD: ("^", "tab:orange"),
     UNEXPLAINED: ("x", "tab:red"),
 }

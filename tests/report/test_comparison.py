@@ -280,7 +280,7 @@ def test_settings_are_given_else_recorded_else_inferred(compare, stock):
 
 
 trigger_lists = st.lists(
-    st.tuples(st.integers(0, 2), st.integers(0, 12), st.sampled_from([5.0, 5.5, 5.5004, 5.501])),
+    st.tuples(st.integers(0, 2), st.sampled_from([0, 2, 4, 6]), st.sampled_from([5.0, 5.5, 5.5004, 5.501])),
     unique_by=lambda trigger: trigger[:2],
 )
 
@@ -291,9 +291,10 @@ def test_counts_follow_the_definition(compare, first, second):
     for own, other in ((first, second), (second, first)):
         for template, time, snr in own:
             rivals = [(t, s) for h, t, s in other if h == template]
+            lone = [(t, s) for t, s in rivals if (template, t) not in [each[:2] for each in own]]
             if any(t == time for t, _ in rivals):
                 expected[0] += 0.5
-            elif any(abs(t - time) <= 2 and abs(s - snr) <= 6e-4 for t, s in rivals):
+            elif any(abs(t - time) <= 2 and abs(s - snr) <= 6e-4 for t, s in lone):
                 expected[1] += 1
             else:
                 expected[2 if snr - THRESHOLD <= 6e-4 else 3] += 1

@@ -69,7 +69,7 @@ def test_only_the_record_excuses_and_never_a_deleted_trigger(clustering, tmp_pat
         without_record += compare_files(theirs, path, **SETTINGS).unexplained
         for lost in np.intersect1d(kept, expected):
             rest = kept[kept != lost]
-            near = rest[np.abs(rest - lost) <= 2 * WINDOW]
+            near = np.setdiff1d(rest[np.abs(rest - lost) <= 2 * WINDOW], expected)
             if not np.isclose(ours[near], ours[lost], atol=0.1).any():  # else a visible tie
                 write(path, ours, rest, ties)
                 assert compare_files(theirs, path, **SETTINGS).unexplained >= 1
