@@ -11,7 +11,7 @@ PIP = "$(VENV)/bin/python" -m pip install $(PIPFLAGS) --disable-pip-version-chec
 NATIVE_SOURCES = $(shell find pycbc_ratiofilter -type f \
 	\( -name '*.pyx' -o -name '*.pxd' -o -name '*.cpp' -o -name '*.hpp' -o -name '*.h' \))
 
-.PHONY: demo test lint demo-workflow bench bench-quick bench-agreement bench-kernels environment
+.PHONY: demo test lint demo-workflow rehearse bench bench-quick bench-agreement bench-kernels environment
 
 demo: environment
 	$(RUN) python -m examples.demo $(ARGS)
@@ -26,6 +26,9 @@ lint: environment
 
 demo-workflow: environment
 	$(RUN) python workflow_configs/demo/run.py $(ARGS)
+
+rehearse: environment
+	$(RUN) python workflow_configs/rehearse.py $(ARGS)
 
 bench: $(VENV)/.bench
 	$(RUN) python -m benchmarks.speed $(ARGS)

@@ -27,6 +27,7 @@ from pycbc_ratiofilter.files import check_writable
 from pycbc_ratiofilter.flags import flag
 from pycbc_ratiofilter.stock.versions import planning_options
 from pycbc_ratiofilter.stock.workflow_generator import GENERATOR, run_generator
+from pycbc_ratiofilter.stock.workflow_plots import notes_for_plots
 from pycbc_ratiofilter.workflow import (
     record,
     setup_ratio_bank_workflow,
@@ -174,6 +175,7 @@ def _generate(
         {
             "setup_splittable_workflow": stages.setup_splittable_workflow,
             "setup_matchedfltr_workflow": stages.setup_matchedfltr_workflow,
+            **notes_for_plots([ifo.upper() for ifo in cp.options("workflow-ifos")]),
         },
     )
 

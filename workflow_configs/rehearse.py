@@ -1,0 +1,165 @@
+"""Run each shipped search to its results page, scaled down and with gaps in its data.
+
+Segment lengths, pads and job lengths stay as shipped. The bank is tiny, the sample rate and the
+thresholds are lower, and simulated frames and segment files stand in for GWOSC. The files go to
+results/rehearsal, and running it again resumes. PyCBC's sensitivity plots need the FFTW library.
+"""
+
+import argparse
+import configparser
+import os
+import runpy
+import subprocess
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+
+import h5py
+import numpy as np
+from igwn_segments import segment, segmentlist, segmentlistdict
+from pycbc.frame import write_frame
+from pycbc.noise import noise_from_string
+from pycbc.workflow import SegFile
+
+HERE = Path(__file__).resolve().parent
+GAP_SECONDS = 100
+
+
+@dataclass(frozen=True)
+class Rehearsal:
+    """How one search is scaled down."""
+
+    #: Seconds of each science segment: one too short for a job, and the shortest that gets one.
+    stretches: tuple[int, int]
+    sample_rate: int
+    #: Of each component of the injections and of the lightest template, in solar masses.
+    mass: float
+    injection_kiloparsecs: int
+
+
+REHEARSALS = {
+    "open_data_bns": Rehearsal((450, 528), 1024, 1.4, 60_000),
+    "subsolar": Rehearsal((800, 1040), 1024, 0.9, 40_000),
+    "einstein_telescope": Rehearsal((1000, 4112), 256, 1.9, 1_500_000),
+}
+
+
+def write_bank(path: Path, lightest: float) -> None:
+    """Four clumps of close templates: groups to filter, and a range of durations to fit."""
+    mass = lightest * np.add.outer([1, 1.02, 1.04, 1.06], 2e-6 * np.arange(12)).ravel()
+    columns = {"mass1": mass, "mass2": mass, "spin1z": 0 * mass, "spin2z": 0 * mass}
+    with h5py.File(path, "w") as file:
+        file.update(columns)
+        file.attrs["parameters"] = list(columns)
+
+
+def write_segments(folder: Path, name: str, ifos: list[str], times: segmentlist) -> str:
+    """Write a segment file, and return its path."""
+    lists = segmentlistdict({f"{ifo}:{name}": times for ifo in ifos})
+    written = SegFile.from_segment_list_dict(name, lists, extension=".xml", directory=str(folder))
+    return written.storage_path
+
+
+def write_frames(folder: Path, channel: str, science: segmentlist, rate: int) -> Path:
+    """Write a frame of noise for each science segment, and return the file that lists them."""
+    ifo, lines = channel[:2], []
+    for start, end in science:
+        path = folder / f"{ifo[0]}-{ifo}_NOISE-{start}-{end - start}.gwf"
+        seed = start + ord(ifo[0])
+        noise = noise_from_string("aLIGOZeroDetHighPower", (end - start) * rate, 1 / rate, seed)
+        noise.start_time = start
+        write_frame(str(path), channel, noise)
+        lines.append(f"{ifo[0]} NOISE {start} {end - start} file://localhost{path}\n")
+    (folder / f"{ifo}.lcf").write_text("".join(lines))
+    return folder / f"{ifo}.lcf"
+
+
+def write_inputs(folder: Path, name: str) -> list[str]:
+    """Write the bank and the data of one search, and return the overrides that scale it down."""
+    size = REHEARSALS[name]
+    cp = configparser.ConfigParser(interpolation=None)
+    cp.read(HERE / f"{name}.ini")
+    ifos, start = [ifo.upper() for ifo in cp["workflow-ifos"]], cp.getint("workflow", "start-time")
+    resumed = start + size.stretches[0] + GAP_SECONDS
+    end = resumed + size.stretches[1]
+    science = segmentlist([segment(start, resumed - GAP_SECONDS), segment(resumed, end)])
+    vetoes = segmentlist([segment(end - 60, end - 55)])
+    write_bank(folder / "bank.hdf", size.mass)
+
+    settings: dict[str, dict[str, object]] = {
+        "workflow": {"end-time": end},
+        "workflow-segments": {
+            "segments-source": "file",
+            "segments-science-file": write_segments(folder, "science", ifos, science),
+            "segments-vetoes-file": write_segments(folder, "vetoes", ifos, vetoes),
+        },
+        "workflow-ratiofilter": {"audit-jobs": 1, "audit-templates": 6},
+        "workflow-coincidence": {"parallelization-factor": 1},
+        "workflow-datafind": {},
+        # So few templates give a background only at a low threshold.
+        "inspiral": {"sample-rate": size.sample_rate, "snr-threshold": 4, "newsnr-threshold": 4},
+        "calculate_psd": {"sample-rate": size.sample_rate},
+        "fit_by_template": {"stat-threshold": 4},
+        next(section for section in cp if section.startswith("injections-")): {
+            "time-step": size.stretches[1] // 8,
+            "time-interval": 10,
+            **dict.fromkeys(("min-mass1", "min-mass2"), size.mass),
+            **dict.fromkeys(("max-mass1", "max-mass2"), size.mass * (1 + 2e-5)),
+            "min-distance": size.injection_kiloparsecs // 2,
+            "max-distance": size.injection_kiloparsecs,
+        },
+    }
+    datafind = settings["workflow-datafind"]
+    if cp["workflow-datafind"]["datafind-method"] == "AT_RUNTIME_FAKE_DATA":
+        for section in ("inspiral", "calculate_psd"):
+            settings[section]["fake-strain-sample-rate"] = size.sample_rate
+    else:
+        datafind["datafind-method"] = "FROM_PREGENERATED_LCF_FILES"
+        for ifo in cp["workflow-ifos"]:
+            channel = cp[f"inspiral-{ifo}&calculate_psd-{ifo}"]["channel-name"]
+            frames = write_frames(folder, channel, science, size.sample_rate)
+            datafind[f"datafind-pregenerated-cache-file-{ifo}"] = frames
+    return [
+        f"{section}:{option}:{value}"
+        for section, options in settings.items()
+        for option, value in options.items()
+    ]
+
+
+def rehearse(folder: Path, name: str, processes: int) -> bool:
+    """Run or resume one search. True if it has made its results page."""
+    folder.mkdir(parents=True, exist_ok=True)
+    overrides = folder / "overrides.txt"
+    if not overrides.exists():
+        overrides.write_text("\n".join(write_inputs(folder, name)))
+    command = [
+        *("pycbc_make_ratio_search_workflow", "--workflow-name", name, "--output-dir", "search"),
+        *("--config-files", *sorted(HERE.glob("common/*.ini")), HERE / f"{name}.ini"),
+        *("--config-overrides", *overrides.read_text().splitlines()),
+        *("--run-locally", str(processes)),
+    ]
+    offline = runpy.run_path(str(HERE / "demo" / "run.py"))["offline_environment"](folder)
+    status = subprocess.call(command, cwd=folder, env=os.environ | offline)
+    return status == 0 and (folder / "search" / "html" / "index.html").exists()
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("searches", nargs="*", help=f"Of {', '.join(REHEARSALS)}. Default: all.")
+    parser.add_argument("--folder", type=Path, default=Path("results", "rehearsal"))
+    parser.add_argument("--jobs", type=int, default=min(4, os.cpu_count() or 1), help="At a time.")
+    opt = parser.parse_args()
+    if unknown := set(opt.searches) - REHEARSALS.keys():
+        parser.error(f"{', '.join(unknown)} is not a search. Choose from {', '.join(REHEARSALS)}.")
+    finished = {
+        name: rehearse(opt.folder.absolute() / name, name, opt.jobs)
+        for name in opt.searches or REHEARSALS
+    }
+    for name, succeeded in finished.items():
+        page = opt.folder / name / "search" / "html" / "index.html"
+        print(f"{name}: {page if succeeded else 'FAILED'}")
+    return 0 if all(finished.values()) else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())
