@@ -1,7 +1,7 @@
 """Run each shipped search to its results page, scaled down and with gaps in its data.
 
 Segment lengths, pads and job lengths stay as shipped. The bank is tiny, the sample rate and the
-thresholds are lower, and simulated frames and segment files stand in for GWOSC. The files go to
+thresholds are lower, and simulated frames, with a gap, stand in for the data. The files go to
 results/rehearsal, and running it again resumes. PyCBC's sensitivity plots need the FFTW library.
 """
 
@@ -16,13 +16,17 @@ from pathlib import Path
 
 import h5py
 import numpy as np
-from igwn_segments import segment, segmentlist, segmentlistdict
 from pycbc.frame import write_frame
 from pycbc.noise import noise_from_string
-from pycbc.workflow import SegFile
 
 HERE = Path(__file__).resolve().parent
 GAP_SECONDS = 100
+#: Noise that jobs simulate for themselves can have no gaps.
+SIMULATION = [
+    f"{section}:fake-strain{option}"
+    for section in ("inspiral", "calculate_psd")
+    for option in ("", "-flow", "-sample-rate")
+]
 
 
 @dataclass(frozen=True)
@@ -32,15 +36,16 @@ class Rehearsal:
     #: Seconds of each science segment: one too short for a job, and the shortest that gets one.
     stretches: tuple[int, int]
     sample_rate: int
+    noise: str
     #: Of each component of the injections and of the lightest template, in solar masses.
     mass: float
     injection_kiloparsecs: int
 
 
 REHEARSALS = {
-    "open_data_bns": Rehearsal((450, 528), 1024, 1.4, 60_000),
-    "subsolar": Rehearsal((800, 1040), 1024, 0.9, 40_000),
-    "einstein_telescope": Rehearsal((1000, 4112), 256, 1.9, 1_500_000),
+    "open_data_bns": Rehearsal((450, 528), 1024, "aLIGOZeroDetHighPower", 1.4, 60_000),
+    "subsolar": Rehearsal((800, 1040), 1024, "aLIGOZeroDetHighPower", 0.9, 40_000),
+    "einstein_telescope": Rehearsal((1000, 4112), 256, "EinsteinTelescopeP1600143", 1.9, 1_500_000),
 }
 
 
@@ -53,20 +58,15 @@ def write_bank(path: Path, lightest: float) -> None:
         file.attrs["parameters"] = list(columns)
 
 
-def write_segments(folder: Path, name: str, ifos: list[str], times: segmentlist) -> str:
-    """Write a segment file, and return its path."""
-    lists = segmentlistdict({f"{ifo}:{name}": times for ifo in ifos})
-    written = SegFile.from_segment_list_dict(name, lists, extension=".xml", directory=str(folder))
-    return written.storage_path
-
-
-def write_frames(folder: Path, channel: str, science: segmentlist, rate: int) -> Path:
+def write_frames(
+    folder: Path, channel: str, science: list[tuple[int, int]], size: Rehearsal
+) -> Path:
     """Write a frame of noise for each science segment, and return the file that lists them."""
-    ifo, lines = channel[:2], []
+    ifo, rate, lines = channel[:2], size.sample_rate, []
     for start, end in science:
         path = folder / f"{ifo[0]}-{ifo}_NOISE-{start}-{end - start}.gwf"
         seed = start + ord(ifo[0])
-        noise = noise_from_string("aLIGOZeroDetHighPower", (end - start) * rate, 1 / rate, seed)
+        noise = noise_from_string(size.noise, (end - start) * rate, 1 / rate, seed, 3)
         noise.start_time = start
         write_frame(str(path), channel, noise)
         lines.append(f"{ifo[0]} NOISE {start} {end - start} file://localhost{path}\n")
@@ -79,23 +79,21 @@ def write_inputs(folder: Path, name: str) -> list[str]:
     size = REHEARSALS[name]
     cp = configparser.ConfigParser(interpolation=None)
     cp.read(HERE / f"{name}.ini")
-    ifos, start = [ifo.upper() for ifo in cp["workflow-ifos"]], cp.getint("workflow", "start-time")
+    start = cp.getint("workflow", "start-time")
     resumed = start + size.stretches[0] + GAP_SECONDS
     end = resumed + size.stretches[1]
-    science = segmentlist([segment(start, resumed - GAP_SECONDS), segment(resumed, end)])
-    vetoes = segmentlist([segment(end - 60, end - 55)])
+    science = [(start, resumed - GAP_SECONDS), (resumed, end)]
     write_bank(folder / "bank.hdf", size.mass)
 
     settings: dict[str, dict[str, object]] = {
         "workflow": {"end-time": end},
-        "workflow-segments": {
-            "segments-source": "file",
-            "segments-science-file": write_segments(folder, "science", ifos, science),
-            "segments-vetoes-file": write_segments(folder, "vetoes", ifos, vetoes),
-        },
+        "workflow-segments": {"segments-science": "ON", "segments-vetoes": "OFF"},
         "workflow-ratiofilter": {"audit-jobs": 1, "audit-templates": 6},
         "workflow-coincidence": {"parallelization-factor": 1},
-        "workflow-datafind": {},
+        "workflow-datafind": {
+            "datafind-method": "FROM_PREGENERATED_LCF_FILES",
+            "datafind-check-segment-gaps": "update_times",
+        },
         # So few templates give a background only at a low threshold.
         "inspiral": {"sample-rate": size.sample_rate, "snr-threshold": 4, "newsnr-threshold": 4},
         "calculate_psd": {"sample-rate": size.sample_rate},
@@ -109,16 +107,10 @@ def write_inputs(folder: Path, name: str) -> list[str]:
             "max-distance": size.injection_kiloparsecs,
         },
     }
-    datafind = settings["workflow-datafind"]
-    if cp["workflow-datafind"]["datafind-method"] == "AT_RUNTIME_FAKE_DATA":
-        for section in ("inspiral", "calculate_psd"):
-            settings[section]["fake-strain-sample-rate"] = size.sample_rate
-    else:
-        datafind["datafind-method"] = "FROM_PREGENERATED_LCF_FILES"
-        for ifo in cp["workflow-ifos"]:
-            channel = cp[f"inspiral-{ifo}&calculate_psd-{ifo}"]["channel-name"]
-            frames = write_frames(folder, channel, science, size.sample_rate)
-            datafind[f"datafind-pregenerated-cache-file-{ifo}"] = frames
+    for ifo in cp["workflow-ifos"]:
+        channel = cp[f"inspiral-{ifo}&calculate_psd-{ifo}"]["channel-name"]
+        frames = write_frames(folder, channel, science, size)
+        settings["workflow-datafind"][f"datafind-pregenerated-cache-file-{ifo}"] = frames
     return [
         f"{section}:{option}:{value}"
         for section, options in settings.items()
@@ -136,6 +128,7 @@ def rehearse(folder: Path, name: str, processes: int) -> bool:
         *("pycbc_make_ratio_search_workflow", "--workflow-name", name, "--output-dir", "search"),
         *("--config-files", *sorted(HERE.glob("common/*.ini")), HERE / f"{name}.ini"),
         *("--config-overrides", *overrides.read_text().splitlines()),
+        *("--config-delete", *SIMULATION),
         *("--run-locally", str(processes)),
     ]
     offline = runpy.run_path(str(HERE / "demo" / "run.py"))["offline_environment"](folder)
