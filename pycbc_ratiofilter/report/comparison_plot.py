@@ -8,7 +8,13 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from pycbc_ratiofilter.report.columns import complex_snr
-from pycbc_ratiofilter.report.comparison import AT_THRESHOLD, HIDDEN_TIE, TIE, UNEXPLAINED, Comparison
+from pycbc_ratiofilter.report.comparison import (
+    AT_THRESHOLD,
+    HIDDEN_TIE,
+    TIE,
+    UNEXPLAINED,
+    Comparison,
+)
 from pycbc_ratiofilter.report.slack import snr_slack
 from pycbc_ratiofilter.report.triggers import Columns
 

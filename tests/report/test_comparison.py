@@ -280,7 +280,9 @@ def test_settings_are_given_else_recorded_else_inferred(compare, stock):
 
 
 trigger_lists = st.lists(
-    st.tuples(st.integers(0, 2), st.sampled_from([0, 2, 4, 6]), st.sampled_from([5.0, 5.5, 5.5004, 5.501])),
+    st.tuples(
+        st.integers(0, 2), st.sampled_from([0, 2, 4, 6]), st.sampled_from([5.0, 5.5, 5.5004, 5.501])
+    ),
     unique_by=lambda trigger: trigger[:2],
 )
 

@@ -59,6 +59,7 @@ SHAPING_OPTIONS = """
     psd_low_frequency_cutoff psd_model psd_num_segments psd_segment_length psd_segment_stride
     psdvar_high_freq psdvar_long_segment psdvar_low_freq psdvar_psd_duration psdvar_psd_stride
     psdvar_segment psdvar_short_segment ratio_design ratio_exact_sums ratio_miss_probability
+    ratio_keep_loudest_column
     ratio_paper_amplitude_threshold ratio_paper_duration_spread ratio_paper_group_size
     ratio_tolerance sample_rate segment_end_pad segment_length segment_start_pad
     sgburst_injection_file sgchisq_locations sgchisq_snr_threshold snr_threshold strain_high_pass

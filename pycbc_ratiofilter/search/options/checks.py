@@ -13,6 +13,7 @@ import pycbc.fft
 import pycbc.opt
 import pycbc.psd
 import pycbc.strain
+from pycbc.waveform.bank import TemplateBank
 
 from pycbc_ratiofilter.design.options import DesignOptions
 from pycbc_ratiofilter.errors import InputError
@@ -104,6 +105,7 @@ _IDLE_WITHOUT = {
     "chisq_delta": "chisq_threshold",
     "keep_loudest_num": "keep_loudest_interval",
     "keep_loudest_log_chirp_window": "keep_loudest_interval",
+    "ratio_keep_loudest_column": "keep_loudest_interval",
     "sgchisq_locations": "sgchisq_snr_threshold",
     "autochi_number_points": "autochi_stride",
     "waveform_decompression_method": "use_compressed_waveforms",
@@ -134,6 +136,7 @@ def verify_options(opt: argparse.Namespace, parser: argparse.ArgumentParser) -> 
 def verify_environment(opt: argparse.Namespace, parser: argparse.ArgumentParser) -> None:
     """Check the options against this machine's files and libraries, and apply the affinity."""
     _check_files(opt)
+    _check_keep_loudest_column(opt)
     _replace_missing_ffts(opt)
     pycbc.fft.verify_fft_options(opt, parser)
     _check_affinity(opt)
@@ -258,6 +261,20 @@ def _check_files(opt: argparse.Namespace) -> None:
             if Path(path).resolve() in inputs:
                 raise InputError(f"{flag(name)} {path} would overwrite an input. Rename it.")
             check_writable(path, flag(name))
+
+
+def _check_keep_loudest_column(opt: argparse.Namespace) -> None:
+    if not (column := opt.ratio_keep_loudest_column):
+        return
+    try:
+        columns = TemplateBank(opt.bank_file).table.fieldnames
+    except Exception:  # The job reads the bank next, and says what is wrong with it.
+        return
+    if column not in columns:
+        raise InputError(
+            f"--ratio-keep-loudest-column {column}: {opt.bank_file} has no such column. "
+            f"Choose from {', '.join(sorted(columns))}."
+        )
 
 
 def _replace_missing_ffts(opt: argparse.Namespace) -> None:

@@ -137,6 +137,12 @@ def _add_trigger_options(parser: argparse.ArgumentParser) -> None:
         help="Keep the loudest separately in bins of this width in ln(chirp mass).",
     )
     add(
+        "--ratio-keep-loudest-column",
+        metavar="COLUMN",
+        help="Keep the loudest separately for each value in this column of the bank. That gives "
+        "the triggers of pycbc_inspiral, run once on the rows of each value, in their order.",
+    )
+    add(
         "--finalize-events-template-rate",
         type=int,
         metavar="TEMPLATES",

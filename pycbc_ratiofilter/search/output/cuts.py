@@ -6,6 +6,8 @@ from pycbc.conversions import mchirp_from_mass1_mass2
 from pycbc.events import ranking
 from pycbc.psd import find_trigger_value
 
+from pycbc_ratiofilter import kernels
+from pycbc_ratiofilter.kernels.records import Candidates
 from pycbc_ratiofilter.search.job import Job
 from pycbc_ratiofilter.search.output import tables
 from pycbc_ratiofilter.search.output.tables import Columns
@@ -16,26 +18,35 @@ _PILE_LIMIT = 250_000
 
 def cluster_across_segments(table: Columns, window: int) -> NDArray[np.int64]:
     """The rows that survive findchirp clustering of each template, by template and time."""
-    template, time = table["template_id"], table["time_index"]
-    # Templates lie further apart on this axis than any window reaches.
-    axis = template * (time.max() - time.min() + window + 1) + time
-    order = np.argsort(axis, kind="stable")
-    if not window:
-        return order
-    axis = axis[order]
-    # Chains of triggers, each within a window of the last, are independent of one another.
-    starts = np.flatnonzero(np.diff(axis, prepend=axis[0] - window - 1) > window)
-    stops = np.append(starts[1:], len(axis))
-    keep = np.ones(len(axis), dtype=bool)
-    survivor, challenger = starts, starts + 1
-    while (going := challenger < stops).any():
-        survivor, challenger, stops = survivor[going], challenger[going], stops[going]
-        within = axis[challenger] - axis[survivor] <= window
-        louder = np.abs(table["snr"][order[challenger]]) > np.abs(table["snr"][order[survivor]])
-        keep[np.where(louder, survivor, challenger)[within]] = False
-        survivor = np.where(within & ~louder, survivor, challenger)
-        challenger = challenger + 1
-    return order[keep]
+    templates, members = np.unique(table["template_id"], return_inverse=True)
+    time = np.ascontiguousarray(table["time_index"])
+    # PyCBC compares magnitudes. Squaring a float32 keeps both their order and their ties.
+    samples = Candidates(members, time, np.abs(table["snr"]).astype(np.complex64))
+    no_threshold = np.full(len(templates), -1, np.float32)
+    return kernels.cluster(
+        samples, no_threshold, "findchirp" if window else None, time.min(), window
+    )
+
+
+def sub_banks(job: Job) -> NDArray[np.int64]:
+    """For each template, the number of the sub-bank that --ratio-keep-loudest-column puts it in."""
+    column = job.options.ratio_keep_loudest_column
+    if not (column and job.options.keep_loudest_interval):
+        return np.zeros(len(job.bank), dtype=np.int64)
+    return np.unique(job.bank.table[column], return_inverse=True)[1]
+
+
+def keep_loudest_pools(job: Job) -> NDArray[np.int64]:
+    """For each template, the number of its pool, counted from 0.
+
+    A pool is one bin of chirp mass in one sub-bank. In each interval, it keeps its loudest
+    ``--keep-loudest-num`` triggers.
+    """
+    pools = sub_banks(job)
+    if width := job.options.keep_loudest_log_chirp_window:
+        mchirp = mchirp_from_mass1_mass2(job.bank.table["mass1"], job.bank.table["mass2"])
+        pools = (pools << 32) + (np.log(mchirp) / width).astype(np.int32)
+    return np.unique(pools, return_inverse=True)[1]
 
 
 class TriggerStore:
@@ -49,10 +60,7 @@ class TriggerStore:
         self._injections = None
         if opt.injection_window and job.injection_times is not None:
             self._injections = np.sort(job.injection_times)
-        self._chirp_bins = np.zeros(len(job.bank), dtype=np.int32)
-        if opt.keep_loudest_log_chirp_window:
-            mchirp = mchirp_from_mass1_mass2(job.bank.table["mass1"], job.bank.table["mass2"])
-            self._chirp_bins[:] = np.log(mchirp) / opt.keep_loudest_log_chirp_window
+        self._pools = keep_loudest_pools(job)
 
     def add(self, events: NDArray[np.void]) -> None:
         """Cluster and cut one batch's events, of `EVENT_DTYPE`."""
@@ -120,15 +128,13 @@ class TriggerStore:
             rank = ranking.get_sngls_ranking_from_trigs(as_written, opt.keep_loudest_stat)
         width = opt.keep_loudest_interval * opt.sample_rate
         interval = (table["time_index"] / width).astype(np.int32)
-        chirp_bin = self._chirp_bins[table["template_id"]]
+        pool = self._pools[table["template_id"]]
         # Equal ranks go by template, so that the order in which batches finish plays no part.
-        order = tables.stable_order([table["template_id"], rank, chirp_bin, interval], len(rank))
-        interval, chirp_bin, count = interval[order], chirp_bin[order], opt.keep_loudest_num
+        order = tables.stable_order([table["template_id"], rank, pool, interval], len(rank))
+        interval, pool, count = interval[order], pool[order], opt.keep_loudest_num
         # A trigger is among its bin's loudest if the one `count` places on is in another bin.
         keep = np.ones(len(order), dtype=bool)
-        keep[:-count] = (interval[:-count] != interval[count:]) | (
-            chirp_bin[:-count] != chirp_bin[count:]
-        )
+        keep[:-count] = (interval[:-count] != interval[count:]) | (pool[:-count] != pool[count:])
         return tables.take(table, order[keep])
 
     def _loudest_by_stages(self, table: Columns) -> Columns:
@@ -136,9 +142,12 @@ class TriggerStore:
 
         Each stage frees places for the next one's templates, so the stages shape the result.
         """
-        stage = table["template_id"] // (
-            self._opt.finalize_events_template_rate or len(self._job.bank)
-        )
+        sub_bank = sub_banks(self._job)
+        # PyCBC would count a template's place from the start of its own sub-bank.
+        place = np.argsort(np.argsort(sub_bank, kind="stable"))
+        place -= np.searchsorted(np.sort(sub_bank), sub_bank)
+        rate = self._opt.finalize_events_template_rate or len(place)
+        stage = place[table["template_id"]] // rate
         order = np.argsort(stage, kind="stable")
         kept = tables.take(table, order[:0])
         for rows in np.split(order, np.flatnonzero(np.diff(stage[order])) + 1):
