@@ -11,7 +11,8 @@ PIP = "$(VENV)/bin/python" -m pip install $(PIPFLAGS) --disable-pip-version-chec
 NATIVE_SOURCES = $(shell find pycbc_ratiofilter -type f \
 	\( -name '*.pyx' -o -name '*.pxd' -o -name '*.cpp' -o -name '*.hpp' -o -name '*.h' \))
 
-.PHONY: demo test lint demo-workflow rehearse bench bench-quick bench-agreement bench-kernels environment
+.PHONY: demo test lint demo-workflow rehearse environment
+.PHONY: bench bench-quick bench-agreement bench-losses bench-costs bench-kernels
 
 demo: environment
 	$(RUN) python -m examples.demo $(ARGS)
@@ -38,6 +39,12 @@ bench-quick: $(VENV)/.bench
 
 bench-agreement: $(VENV)/.bench
 	$(RUN) python -m benchmarks.agreement $(ARGS)
+
+bench-losses: environment
+	$(RUN) python -m benchmarks.losses $(ARGS)
+
+bench-costs: $(VENV)/.bench
+	$(RUN) python -m benchmarks.costs $(ARGS)
 
 bench-kernels: $(VENV)/.matchedfilter
 	$(RUN) python -m benchmarks.kernels $(ARGS)
