@@ -13,6 +13,8 @@ _HOMES = {
     "RatioFilter": "notebook",
     "RatioFilterBank": "dropin.bank",
     "RatioFilterControl": "dropin.control",
+    "RatioLiveBatchMatchedFilter": "live",
+    "RatioLiveFilterBank": "live",
     "TemplateGroup": "notebook",
     "TemplateGroups": "notebook",
     "ratio_filter": "notebook",

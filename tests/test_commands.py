@@ -34,7 +34,7 @@ CORE = [
     "vetoes",
 ]
 #: Siblings on top of the engine: none imports another.
-FRONT_ENDS = ["search", "dropin", "notebook"]
+FRONT_ENDS = ["search", "dropin", "notebook", "live"]
 ALLOWED = (
     {layer: set(CORE[: number + 1]) for number, layer in enumerate(CORE)}
     | {front_end: {front_end, *CORE} for front_end in FRONT_ENDS}
