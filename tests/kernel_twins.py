@@ -86,9 +86,20 @@ def sum_band(spectrum, length, response, first, stop, times):
     return np.exp(2j * np.pi * turns) @ weigh_band(spectrum, response, first, stop)
 
 
-def sum_bins(spectrum, length, response, edges, times):
-    bins = pairwise(edges)
-    return np.transpose([sum_band(spectrum, length, response, *band, times) for band in bins])
+def bin_powers(spectrum, length, stride, filters, member, edges, index):
+    taps = filters.taps[filters.bounds[member] : filters.bounds[member + 1]]
+    impulse = np.zeros(length, complex)
+    impulse[(stride * (filters.first_tap[member] + np.arange(len(taps))) - index) % length] = taps
+    terms = np.fft.fft(impulse)[: len(spectrum)] * spectrum
+    return sum(abs(terms[first:stop].sum()) ** 2 for first, stop in pairwise(edges))
+
+
+def tile_powers(data, psd, first, stop, centre, quality, phase_step):
+    bins = np.arange(first, stop)
+    amplitudes = sum(np.exp(-((quality / 2 * (bins / centre + side)) ** 2)) for side in (-1, 1))
+    phases = phase_step * (bins - bins % 100).astype("f4") + float(phase_step) * (bins % 100)
+    total = amplitudes @ (data[bins] * np.exp(1j * phases))
+    return abs(total) ** 2 / np.sum(amplitudes**2 / psd[bins])
 
 
 def equal_power_edges(weights, power, spacing, first, stop, count, dtype):

@@ -1,6 +1,7 @@
 """What every command shares: its start, the version option and the reporting of failures."""
 
 import argparse
+import gc
 import sys
 from collections.abc import Callable
 from importlib import import_module
@@ -10,6 +11,7 @@ from typing import Any
 from pycbc_ratiofilter import __version__
 from pycbc_ratiofilter.errors import InputError, RatioFilterError, blame_machine
 from pycbc_ratiofilter.kernels import active_kernels
+from pycbc_ratiofilter.stopwatch import STARTUP
 
 FAILURE_EXIT_CODE = 2
 INTERRUPTED_EXIT_CODE = 130
@@ -19,7 +21,13 @@ def launch(module: str) -> int:
     """Run the command in ``cli.<module>`` on this process's arguments, and return its exit code."""
     if sys.argv[1:] == ["--version"]:  # Importing a command imports PyCBC, which takes seconds.
         return _print_version(Path(sys.argv[0]).name)
-    return import_module(f"{__package__}.{module}").main()
+    # Importing leaves little garbage, and a great many objects that each collection would visit.
+    with STARTUP.stage("imports"):
+        gc.disable()
+        command = import_module(f"{__package__}.{module}")
+        gc.freeze()
+        gc.enable()
+    return command.main()
 
 
 def _print_version(name: str) -> int:

@@ -37,6 +37,11 @@ cdef const float* levels_of(const float[::1] array, Index count) except? NULL:
     return &array[0]
 
 
+cdef double* doubles_of(const double[::1] array, Index count) except? NULL:
+    require(array.shape[0] == count, "wrong number of values")
+    return <double*>&array[0]
+
+
 cdef Index* indices_of(
     const Index[::1] array, Index count, Index low, Index high, bint rising=False
 ) except? NULL:
@@ -250,21 +255,42 @@ cdef class Kernels:
             indices_of(times, count, -LARGEST, LARGEST), count, values_of(out, count))
         return out
 
-    def sum_bins(self, spectrum, length, nodes, windows, edges, correction):
-        cdef Index count = len(windows.times), bins = len(edges) - 1, reach = len(correction) // 2
-        cdef cpp.Nodes response = nodes_of(nodes)
-        require(bins > 0 and reach > 0, "bins")
-        require(response.count >= 16 and is_power_of_two(response.count), "nodes")
-        require(windows.spectra.shape[1] == response.count, "window size")
-        out = np.empty((count, bins), np.complex64)
-        self.table.sum_bins(
-            spectrum_of(spectrum, length, 0, 0), response,
-            cpp.Windows(count, values_of(flat(windows.spectra), 0),
-                        indices_of(windows.which, count, 0, len(windows.spectra) - 1),
-                        indices_of(windows.starts, count, -LARGEST, LARGEST),
-                        indices_of(windows.times, count, -LARGEST, LARGEST)),
-            indices_of(edges, bins + 1, 1, len(spectrum), True), bins,
-            levels_of(correction, 2 * reach), reach, values_of(flat(out), 0))
+    def bin_powers(self, spectrum, phases, filters, bins, correction, Index window, members,
+                   indices):
+        cdef cpp.Filters own = filters_of(filters)
+        cdef Index count = len(members), reach = len(correction) // 2, i, member
+        cdef Index* chosen = indices_of(members, count, 0, own.count - 1)
+        cdef Index* bounds = indices_of(bins.bounds, own.count + 1, 0, len(bins.edges), True)
+        cdef Index* edges = indices_of(bins.edges, len(bins.edges), 1, len(spectrum))
+        require(4096 <= window <= 1 << 24 and is_power_of_two(window) and reach > 0, "window")
+        for member in range(own.count):
+            require(own.bounds[member + 1] - own.bounds[member] <= window, "longest filter")
+            for i in range(bounds[member] + 1, bounds[member + 1]):
+                require(edges[i - 1] <= edges[i], "edges")
+        for i in range(count):
+            require(bounds[chosen[i] + 1] - bounds[chosen[i]] >= 2, "bins")
+        require(np.isfinite([bins.taper_end, bins.taper_width]).all(), "taper")
+        out = np.empty(count)
+        self.table.bin_powers(
+            spectrum_of(spectrum, phases.size, 0, 0), polyphase_of(phases), own,
+            cpp.Bins(edges, bounds, doubles_of(bins.taper_end, own.count),
+                     doubles_of(bins.taper_width, own.count)),
+            cpp.Smoothing(levels_of(correction, 2 * reach), reach, window), chosen,
+            indices_of(indices, count, -LARGEST, LARGEST), count, doubles_of(out, count))
+        return out
+
+    def tile_powers(self, data, psd, tiles, phase_steps):
+        count, each = tiles.first.shape
+        cdef Index size = count * each, bins = len(data)
+        require((tiles.first <= tiles.stop).all(), "tiles")
+        require(all(((1e-9 < part) & (part < LARGEST)).all() for part in tiles[2:]), "tiles")
+        out = np.empty((count, each))
+        self.table.tile_powers(
+            values_of(data, bins), levels_of(psd, bins), bins,
+            cpp.Tiles(each, indices_of(flat(tiles.first), size, 0, bins),
+                      indices_of(flat(tiles.stop), size, 0, bins),
+                      doubles_of(flat(tiles.centre), size), doubles_of(flat(tiles.quality), size)),
+            levels_of(phase_steps, count), count, doubles_of(flat(out), size))
         return out
 
     def equal_power_edges(self, weights, power, double spacing, first, stop, bounds, bint exact):

@@ -44,12 +44,20 @@ cdef extern from "native/api.hpp" namespace "ratiofilter" nogil:
         const Complex* spectrum
         Index first, stop, size
         double shift
-    struct Windows:
-        Index count
-        const Complex* spectra
-        const Index* which
-        const Index* starts
-        const Index* times
+    struct Bins:
+        const Index* edges
+        const Index* bounds
+        const double* taper_end
+        const double* taper_width
+    struct Smoothing:
+        const float* correction
+        Index reach, window
+    struct Tiles:
+        Index each
+        const Index* first
+        const Index* stop
+        const double* centre
+        const double* quality
     struct Ceilings:
         const float* energy
         Index count, brief
@@ -68,8 +76,10 @@ cdef extern from "native/api.hpp" namespace "ratiofilter" nogil:
                            Index, Candidates&) except +
         void weigh_band(Spectrum, Nodes, Index, Index, Index, Complex*) except +
         void sum_band(Spectrum, Nodes, Index, Index, Index, const Index*, Index, Complex*) except +
-        void sum_bins(Spectrum, Nodes, Windows, const Index*, Index, const float*, Index,
-                      Complex*) except +
+        void bin_powers(Spectrum, Polyphase, Filters, Bins, Smoothing, const Index*, const Index*,
+                        Index, double*) except +
+        void tile_powers(const Complex*, const float*, Index, Tiles, const float*, Index,
+                         double*) except +
         void equal_power_edges(const float*, const float*, Index, double, const Index*,
                                const Index*, const Index*, Index, bool, Index*) except +
         float exercise(Index)

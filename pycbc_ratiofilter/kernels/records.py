@@ -74,11 +74,18 @@ class Nodes(NamedTuple):
     spacing: float
 
 
-class Windows(NamedTuple):
-    spectra: ComplexArray
-    which: Indices
-    starts: Indices
-    times: Indices
+class Bins(NamedTuple):
+    edges: Indices
+    bounds: Indices
+    taper_end: NDArray[np.float64]
+    taper_width: NDArray[np.float64]
+
+
+class Tiles(NamedTuple):
+    first: Indices
+    stop: Indices
+    centre: NDArray[np.float64]
+    quality: NDArray[np.float64]
 
 
 def join_candidates(parts: list[Candidates]) -> Candidates:

@@ -5,6 +5,7 @@ import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ from pycbc_ratiofilter.search import data
 from pycbc_ratiofilter.search.options.processing import Processing, fft_settings, one_thread
 from pycbc_ratiofilter.search.options.settings import filter_settings, veto_settings
 from pycbc_ratiofilter.stock.generators import SPA
-from pycbc_ratiofilter.stock.rejector import accepted_pairs, thin_bank
+from pycbc_ratiofilter.stock.rejector import AcceptedPairs, thin_bank
 from pycbc_ratiofilter.stock.schemes import one_thread_scheme
 from pycbc_ratiofilter.stock.spa import lend_running_sigmasq
 from pycbc_ratiofilter.vetoes import SharedVetoes
@@ -84,7 +85,11 @@ class Job:
 
     def pairs_to_filter(self, rows: NDArray[np.int64]) -> NDArray[np.bool_]:
         """For each of ``rows`` and each segment, whether the rejector lets it be filtered."""
-        return accepted_pairs(self.rejector, self.bank, rows, self.segments)
+        return self._accepted_pairs(rows)
+
+    @cached_property
+    def _accepted_pairs(self) -> AcceptedPairs:
+        return AcceptedPairs(self.rejector, self.bank, self.segments)
 
 
 @contextmanager

@@ -5,10 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from pycbc.types import FrequencySeries
 from pycbc.vetoes.sgchisq import SingleDetSGChisq
 from pycbc.waveform import FilterBank
-from pycbc.waveform.utils import apply_fseries_time_shift
 
 from pycbc_ratiofilter.errors import InputError
 
@@ -16,22 +14,20 @@ from pycbc_ratiofilter.errors import InputError
 _TILE_REACH = 50.0
 #: If a tile passes this fraction of Nyquist, none of its template's triggers is tested.
 _HIGHEST = 0.9
-#: Stock's time shift restarts its single-precision phase after this many bins.
-_SHIFT_BLOCK = 100
 
 
 class Tile(NamedTuple):
     quality: float
+    #: In Hz.
     centre: float
     #: Its first bin, and the bin after its last.
     first: int
     stop: int
 
-    def amplitudes(self, delta_f: float) -> NDArray[np.float64]:
-        """The sine-Gaussian's spectrum in its own bins, at an arbitrary scale."""
-        relative = np.arange(self.first, self.stop) * (delta_f / self.centre)
-        squared = self.quality**2
-        return np.exp(-squared / 4 * (relative - 1) ** 2) * (1 + np.exp(-squared * relative))
+
+def phase_steps(times: NDArray[np.float64], delta_f: float) -> NDArray[np.float32]:
+    """The radians for each bin by which PyCBC moves ``times``, in seconds, to zero."""
+    return (2 * np.pi * times * delta_f).astype(np.float32)
 
 
 class TileLayout:
@@ -40,13 +36,13 @@ class TileLayout:
     def __init__(self, locations: Sequence[str], bank: FilterBank) -> None:
         self._bank = bank
         self._locations = SingleDetSGChisq(bank, "2", 0.0, locations).params
+        self._hashes = np.asarray(bank.table["template_hash"])
+        self._approximants = np.asarray(bank.table["approximant"])
         self._epochs: dict[str, float] = {}
-        self._shifted = np.zeros(bank.filter_length, dtype=np.complex64)
 
     def covers(self, rows: NDArray[np.int64]) -> NDArray[np.bool_]:
         """Which templates lie in some region."""
-        hashes = self._bank.table["template_hash"][rows]
-        return np.array([each in self._locations for each in hashes], dtype=bool)
+        return np.array([each in self._locations for each in self._hashes[rows].tolist()], bool)
 
     def tiles(self, row: int, start: int, edges: NDArray[np.int64]) -> list[Tile]:
         """A template's tiles, from its first bin and power chi-squared edges: none if too high."""
@@ -56,7 +52,7 @@ class TileLayout:
                 f"{row} has one. Raise --chisq-bins."
             )
         delta_f = self._bank.delta_f
-        location = self._locations[self._bank.table["template_hash"][row]]
+        location = self._locations[self._hashes[row]]
         end = int(2 * edges[-2] - edges[-3]) * delta_f
         tiles = []
         for description in location.split(","):
@@ -76,8 +72,8 @@ class TileLayout:
         return tiles
 
     def epoch(self, row: int) -> float:
-        """The template's epoch, which stock adds to a trigger's time."""
-        approximant = self._bank.approximant(row)
+        """The template's epoch, which PyCBC adds to a trigger's time."""
+        approximant = self._approximants[row]
         if approximant in self._epochs:
             return self._epochs[approximant]
         epoch = float(FilterBank.__getitem__(self._bank, row).epoch)
@@ -85,15 +81,3 @@ class TileLayout:
         if epoch == 0 or abs(epoch + 1 / self._bank.delta_f) < 1e-8:
             self._epochs[approximant] = epoch
         return epoch
-
-    def centred(
-        self, segment: FrequencySeries, time: float, first: int, stop: int
-    ) -> NDArray[np.complex64]:
-        """The segment with ``time`` moved to zero: right in bins ``first:stop``, until reused.
-
-        Stock's phase is off by hundredths of a radian. Starting on its blocks repeats that error.
-        """
-        first -= first % _SHIFT_BLOCK
-        self._shifted[first:stop] = segment.numpy()[first:stop]
-        band = FrequencySeries(self._shifted[:stop], delta_f=segment.delta_f, copy=False)
-        return apply_fseries_time_shift(band, -time, kmin=first, copy=False).numpy()

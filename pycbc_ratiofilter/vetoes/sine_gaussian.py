@@ -1,15 +1,17 @@
 """Sine-Gaussian chi-squared: the power in tiles above a template's end, from their band alone."""
 
+from collections import defaultdict
+
 import numpy as np
 from numpy.typing import NDArray
 from pycbc.events.ranking import newsnr
-from pycbc.types import FrequencySeries
 
 from pycbc_ratiofilter.filtering.engine import SegmentTriggers
 from pycbc_ratiofilter.filtering.members import Members
-from pycbc_ratiofilter.kernels.records import runs
+from pycbc_ratiofilter.kernels import active_kernels
+from pycbc_ratiofilter.kernels.records import Tiles
 from pycbc_ratiofilter.noise import Segment
-from pycbc_ratiofilter.stock.sine_gaussian import Tile, TileLayout
+from pycbc_ratiofilter.stock.sine_gaussian import Tile, TileLayout, phase_steps
 from pycbc_ratiofilter.vetoes.power import PowerChisq
 
 
@@ -21,6 +23,7 @@ class SineGaussianChisq:
     ) -> None:
         self._members, self._power = members, power
         self._layout, self._threshold = layout, threshold
+        self._covered = layout.covers(members.group.members)
 
     def values(
         self, triggers: SegmentTriggers, segment: Segment, reduced_chisq: NDArray
@@ -28,40 +31,43 @@ class SineGaussianChisq:
         """Each trigger's reduced chi-squared, or 1 if it is not tested."""
         samples, members, layout = triggers.samples, self._members, self._layout
         chisq = np.ones(len(samples.members), dtype=np.float32)
-        tested = np.flatnonzero(newsnr(np.abs(triggers.snr), reduced_chisq) >= self._threshold)
-        tested = tested[layout.covers(members.group.members[samples.members[tested]])]
+        if not self._covered.any():
+            return chisq
+        snr = np.abs(triggers.snr)
+        # newSNR is never above the SNR.
+        tested = np.flatnonzero(
+            (snr >= np.float64(self._threshold)) & self._covered[samples.members]
+        )
+        tested = tested[newsnr(snr[tested], reduced_chisq[tested]) >= self._threshold]
         if not len(tested):
             return chisq
-        member_runs = runs(samples.members[tested])
-        edges = self._power.bin_edges(
-            np.array([member for member, _ in member_runs]), segment.noise
-        )
+        chosen, which = np.unique(samples.members[tested], return_inverse=True)
+        rows, starts = members.group.members[chosen].tolist(), members.start_index[chosen].tolist()
+        tiles = list(map(layout.tiles, rows, starts, self._power.bin_edges(chosen, segment.noise)))
         delta_t = 1 / (members.length * members.delta_f)
-        for (member, run), own_edges in zip(member_runs, edges, strict=True):
-            row = int(members.group.members[member])
-            if tiles := layout.tiles(row, members.start_index[member], own_edges):
-                times = layout.epoch(row) + delta_t * samples.indices[tested[run]]
-                chisq[tested[run]] = self._mean_powers(tiles, segment, times)
+        times = np.array([layout.epoch(row) for row in rows])[which]
+        times += delta_t * samples.indices[tested]
+        # Regions of the bank may differ in their number of tiles.
+        by_count = defaultdict(list)
+        for position, own in enumerate(which.tolist()):
+            if tiles[own]:
+                by_count[len(tiles[own])].append(position)
+        for positions in by_count.values():
+            distinct, own = np.unique(which[positions], return_inverse=True)
+            table = np.array([tiles[each] for each in distinct.tolist()])[own]
+            chisq[tested[positions]] = _mean_powers(table, segment, times[positions])
         return chisq
 
-    def _mean_powers(self, tiles: list[Tile], segment: Segment, times: NDArray) -> list[float]:
-        """At each time, the tiles' squared SNR for each degree of freedom."""
-        first, stop = min(tile.first for tile in tiles), max(tile.stop for tile in tiles)
-        filters = [_unit_filter(tile, segment.noise.psd) for tile in tiles]
-        powers = []
-        for time in times:
-            data = self._layout.centred(segment.series, time, first, stop)
-            parts = data.view(np.float32).reshape(-1, 2)
-            snrs = [
-                weights @ parts[tile.first : tile.stop]
-                for tile, weights in zip(tiles, filters, strict=True)
-            ]
-            powers.append(float(np.mean(np.square(snrs))))
-        return powers
 
-
-def _unit_filter(tile: Tile, psd: FrequencySeries) -> NDArray[np.float32]:
-    """The weights that turn the tile's bins of overwhitened data into its SNR."""
-    amplitudes = tile.amplitudes(psd.delta_f)
-    variance = np.sum(amplitudes**2 / psd.numpy()[tile.first : tile.stop])
-    return (amplitudes * np.sqrt(4 * psd.delta_f / variance)).astype(np.float32)
+def _mean_powers(table: NDArray, segment: Segment, times: NDArray) -> NDArray[np.float64]:
+    """The tiles' squared SNR for each degree of freedom, from `Tile` fields (times, tiles, 4)."""
+    fields = dict(zip(Tile._fields, np.moveaxis(table, -1, 0).copy(), strict=True))
+    delta_f = segment.noise.delta_f
+    first, stop = (fields[name].astype(np.int64) for name in ("first", "stop"))
+    powers = active_kernels().tile_powers(
+        segment.data,
+        np.asarray(segment.noise.psd.numpy(), dtype=np.float32),
+        Tiles(first, stop, fields["centre"] / delta_f, fields["quality"]),
+        phase_steps(times, delta_f),
+    )
+    return 4 * delta_f * powers.mean(axis=1) / 2

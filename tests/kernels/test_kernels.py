@@ -14,13 +14,14 @@ from pycbc_ratiofilter.errors import InputError
 from pycbc_ratiofilter.kernels.records import (
     ROUNDING_VARIANCE,
     SCAN_REACH,
+    Bins,
     Blocks,
     Cuts,
     Filters,
     Nodes,
     Span,
     Thresholds,
-    Windows,
+    Tiles,
 )
 from pycbc_ratiofilter.kernels.transforms import Workspace, band_envelope, band_series
 
@@ -245,30 +246,47 @@ def test_band_sums(kernels, rng, spacing, count):
     np.testing.assert_allclose(found, expected, atol=3e-5 * np.linalg.norm(weighed))
 
 
-@given(generators, st.sampled_from([1, 2]), st.sampled_from([4096, 6000, 32768]), st.integers(1, 9))
-def test_sum_bins(kernels, rng, stride, length, bins):
-    size, spectrum = 256, noise(rng, length // 2)
+@given(
+    generators, st.sampled_from([1, 2]), st.sampled_from([6000, 2**16, 2**18]), st.integers(1, 30)
+)
+def test_bin_powers(kernels, rng, stride, length, bins):
+    spectrum, size = noise(rng, length // 2), 4096
     spectrum[: length // 16] = 0
-    response = short_filter(rng, length, stride, 20)
-    spacing = length / stride / size
-    edges = np.sort(rng.integers(length // 16, length // 2 + 1, bins + 1))
-    edges[-1] = rng.choice([edges[-1], length // 2])
-    times = rng.integers(0, length, 3)
-    starts = times // stride - size // 2 + rng.integers(-10, 10, 3)
-    phase = twins.band_series(spectrum, 0, length // 2, length // stride, 0)
-    spectra = np.fft.fft(phase.take(starts[:, None] + np.arange(size), mode="wrap")).astype("c8")
-    width = 2 * spacing
-    offsets = np.arange(-int(4.5 * width), int(4.5 * width)) + 0.5
-    found = kernels.sum_bins(
-        spectrum,
-        length,
-        Nodes(response(np.arange(size) * spacing).astype("c8"), spacing),
-        Windows(spectra, np.arange(3), starts * stride, times),
-        edges,
-        (ndtr(offsets / width) - (offsets > 0)).astype("f4"),
+    counts = rng.choice([1, 40, 901], 2)
+    filters = Filters(
+        noise(rng, counts.sum()), np.cumsum([0, *counts]), rng.integers(-9999, 9999, 2)
     )
-    expected = twins.sum_bins(spectrum, length, response, edges, times)
-    np.testing.assert_allclose(found, expected, atol=2e-4 * np.sqrt(41 * length))
+    # Crowded at the bottom, so that narrow and wide bins both occur.
+    edges = length // 16 + np.sort(rng.random((2, bins + 1)) ** 4 * length * 7 // 16).astype(int)
+    edges[0, -1] = length // 2
+    members, indices = np.array([0, 0, 1]), rng.integers(0, length, 3)
+    width = max(length / stride / size * 2, 12)
+    offsets = np.arange(-int(4.5 * width), int(4.5 * width)) + 0.5
+    series = twins.band_series(spectrum, 0, length // 2, length, 0).astype("c8")
+    found = kernels.bin_powers(
+        spectrum,
+        series.reshape(-1, stride).T.copy(),
+        filters,
+        Bins(edges.ravel(), np.arange(3) * (bins + 1), np.zeros(2), np.zeros(2)),
+        (ndtr(offsets / width) - (offsets > 0)).astype("f4"),
+        *(size, members, indices),
+    )
+    for power, member, index in zip(found, members, indices, strict=True):
+        expected = twins.bin_powers(spectrum, length, stride, filters, member, edges[member], index)
+        assert power == pytest.approx(expected, rel=5e-4, abs=1e-4 * length * counts[member])
+
+
+@given(generators, st.integers(1, 4), st.sampled_from([700, 20_000]))
+def test_tile_powers(kernels, rng, each, bins):
+    data, psd = noise(rng, bins), rng.uniform(0.5, 2, bins).astype("f4")
+    centre, quality = rng.uniform(0.1, 1, (3, each)) * bins, rng.uniform(1, 60, (3, each))
+    first, stop = (np.clip(centre + side * bins / 5, 0, bins).astype(int) for side in (-1, 1))
+    steps = rng.uniform(-7, 7, 3).astype("f4")
+    found = kernels.tile_powers(data, psd, Tiles(first, stop, centre, quality), steps)
+    for (row, column), power in np.ndenumerate(found):
+        tile = (part[row, column] for part in (first, stop, centre, quality))
+        expected = twins.tile_powers(data, psd, *tile, steps[row])
+        assert np.sqrt(power) == pytest.approx(np.sqrt(expected), abs=3e-5)
 
 
 @given(generators, st.sampled_from([1.0, 7.5, 256.0]), st.integers(1, 20), st.booleans())

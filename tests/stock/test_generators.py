@@ -6,7 +6,7 @@ from groups import make_templates, model_psd
 from pycbc.vetoes import SingleDetPowerChisq
 from searches import dense_masses
 
-from pycbc_ratiofilter.stock.chisq_bins import UNTESTED_DOF, bin_count
+from pycbc_ratiofilter.stock.chisq_bins import UNTESTED_DOF, bin_counts
 
 OWN_BANDS = {"f_lower": [30.0, 30.004, 31.012], "f_final": [300.0, 500.007, 2000.0]}
 
@@ -58,10 +58,11 @@ def test_smooth_spatmplt_differs_from_stocks_by_scatter_alone(tmp_path, mchirp, 
 
 def test_chisq_bins(tmp_path):
     templates = make_templates(tmp_path, dense_masses(2, 3, 0.3))
-    expression = "max(0.72*get_freq('fSEOBNRv4Peak',params.mass1,params.mass2,0,0)**0.7, f_lower)"
-    for row in range(2):
-        stock = int(SingleDetPowerChisq.parse_option(templates.bank[row], expression))
-        assert bin_count(expression, templates.describe, row) == stock
+    peak = "0.72*get_freq('fSEOBNRv4Peak',params.mass1,params.mass2,0,0)**0.7"
+    for expression in (peak, f"max({peak}, f_lower)", "9 * params.template_duration + floor(pi)"):
+        found = bin_counts(expression, templates.table, templates.describe, np.arange(2))
+        evaluate = SingleDetPowerChisq.parse_option
+        assert list(found) == [int(evaluate(templates.bank[row], expression)) for row in (0, 1)]
     quiet = np.ones(1, np.complex64)
     _, dof = SingleDetPowerChisq("4", 5.0).values(None, quiet, 1.0, None, np.array([0]), None)
     assert dof == [UNTESTED_DOF]

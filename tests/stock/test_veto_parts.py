@@ -10,11 +10,14 @@ from pycbc.vetoes import bank_chisq_from_filters
 from pycbc.waveform import FilterBank
 from pycbc.waveform.sinegauss import fd_sine_gaussian
 from pycbc.waveform.utils import apply_fseries_time_shift
+from pycbc_ratiofilter.kernels._native import Kernels
 from searches import write_bank
 
 from pycbc_ratiofilter.errors import InputError
+from pycbc_ratiofilter.kernels import instruction_sets
+from pycbc_ratiofilter.kernels.records import Tiles
 from pycbc_ratiofilter.stock.bank_veto import LARGEST_OVERLAP, veto_snrs
-from pycbc_ratiofilter.stock.sine_gaussian import TileLayout
+from pycbc_ratiofilter.stock.sine_gaussian import TileLayout, phase_steps
 from pycbc_ratiofilter.vetoes import BankChisqSettings, SharedVetoes, VetoSettings
 
 LENGTH, DELTA_F = 8193, 1 / 16
@@ -43,21 +46,30 @@ def noise():
     return FrequencySeries(values, delta_f=DELTA_F)
 
 
-@given(time=st.floats(-16, 16), first=st.integers(0, 4000), count=st.integers(1, 4000))
-def test_a_band_is_shifted_to_the_bit_as_the_whole_segment_is(path, time, first, count):
-    segment, band = noise(), slice(first, first + count)
-    found = layout_of(open_bank(path)).centred(segment, time, band.start, band.stop)
-    np.testing.assert_array_equal(found[band], apply_fseries_time_shift(segment, -time)[band])
-
-
-@given(quality=st.floats(0.5, 200), offset=st.floats(0.01, 300))
-def test_a_tile_is_pycbcs_sine_gaussian(path, quality, offset):
+@pytest.mark.parametrize("instruction_set", instruction_sets())
+@given(
+    quality=st.floats(0.5, 200),
+    offset=st.floats(0.01, 300),
+    time=st.floats(-16, 16),
+    coarser=st.sampled_from([1, 8]),
+)
+def test_a_tile_is_pycbcs_sine_gaussian_at_pycbcs_time_shift(
+    path, instruction_set, quality, offset, time, coarser
+):
     (tile,) = layout_of(open_bank(path), f"{quality}-{offset}").tiles(1, 640, EDGES)
-    centre = 100 + offset
-    expected = fd_sine_gaussian(1, quality, centre, centre - 50, 512, DELTA_F).numpy().real
-    expected = expected[: int((centre + 50) / DELTA_F)]
-    found = np.append(np.zeros(tile.first), tile.amplitudes(DELTA_F))
-    np.testing.assert_allclose(found / found.max(), expected / expected.max(), atol=1e-9)
+    assert tile[:2] == (quality, 100 + offset)
+    assert tile[2:] == (round((tile.centre - 50) / DELTA_F), int((tile.centre + 50) / DELTA_F))
+    delta_f, band = DELTA_F * coarser, slice(tile.first // coarser, tile.stop // coarser)
+    data, psd = FrequencySeries(noise().numpy(), delta_f), np.linspace(1, 9, LENGTH, dtype="f4")
+    amplitudes = fd_sine_gaussian(1, quality, tile.centre, 1, 512, delta_f).numpy().real[band]
+    shifted = apply_fseries_time_shift(data, -time).numpy()[band]
+    expected = abs(amplitudes @ shifted) / np.sqrt(np.sum(amplitudes**2 / psd[band]))
+    tiles = Tiles(
+        *(np.array([[x]]) for x in (band.start, band.stop, tile.centre / delta_f, quality))
+    )
+    steps = phase_steps(np.array([time]), delta_f)
+    found = Kernels(instruction_set).tile_powers(data.numpy(), psd, tiles, steps)
+    assert np.sqrt(found.item()) == pytest.approx(expected, abs=5e-5)
 
 
 @pytest.mark.parametrize(

@@ -88,13 +88,29 @@ struct Band {
   double shift;
 };
 
-// The triggers of one member, each with the spectrum of a window of the series around it.
-struct Windows {
-  Index count;
-  const Complex* spectra;  // [any][nodes.count]
-  const Index* which;      // the trigger's spectrum
-  const Index* starts;     // where that window starts, in data samples
-  const Index* times;      // the trigger's time less the filter's middle lag, in data samples
+// Member m's chi-squared bins lie between the rising edges[bounds[m]:bounds[m + 1]]. Unless its
+// taper_width is 0, its filter ends in a Gaussian step down, which is divided out. All are in bins.
+struct Bins {
+  const Index* edges;
+  const Index* bounds;
+  const double* taper_end;
+  const double* taper_width;
+};
+
+// `correction` holds a hard step less a smooth one, from `reach` bins below an edge to above.
+// A filter with such smooth edges fits in `window` taps: a power of two, at least 4096.
+struct Smoothing {
+  const float* correction;
+  Index reach, window;
+};
+
+// `each` sine-Gaussians for every trigger, with a centre in bins, cut to bins `first` to `stop`.
+struct Tiles {
+  Index each;
+  const Index* first;
+  const Index* stop;
+  const double* centre;
+  const double* quality;
 };
 
 // The energy that noise may have in a window of 2 << j samples, for j < count. The first `brief`
@@ -143,16 +159,21 @@ struct Kernels {
   // The sum of that band times exp(2 pi i k time / length), for each time.
   void (*sum_band)(Spectrum spectrum, Nodes nodes, Index origin, Index first, Index stop,
                    const Index* times, Index count, Complex* out);
-  // The same sums between each two of `bins + 1` rising edges, mostly from the windows.
-  // `correction` holds a hard step less a smooth one, from `reach` bins below an edge to above.
-  void (*sum_bins)(Spectrum spectrum, Nodes nodes, Windows windows, const Index* edges, Index bins,
-                   const float* correction, Index reach, Complex* out);
+  // For each trigger, the sum over its member's bins of |the matched filter in that bin|^2.
+  // `series` is the inverse transform of `spectrum`. Triggers of one member should be adjacent.
+  void (*bin_powers)(Spectrum spectrum, Polyphase series, Filters filters, Bins bins,
+                     Smoothing smoothing, const Index* members, const Index* indices, Index count,
+                     double* out);
   // Edges of equal power for each of `count` members, from a running sum over their bins of
   // weights[k] times `power` ([count][nodes], linear between nodes). Unless `exact`, the sum is
   // in single precision. Member m's lower edges go to out[bounds[m]:bounds[m + 1]].
   void (*equal_power_edges)(const float* weights, const float* power, Index nodes, double spacing,
                             const Index* first, const Index* stop, const Index* bounds,
                             Index count, bool exact, Index* out);
+  // For each trigger and tile of amplitudes a[k], |sum(a[k] data[k] exp(i k phase_step))|^2 over
+  // sum(a[k]^2 / psd[k]). The phase is rounded as PyCBC's time shift rounds it.
+  void (*tile_powers)(const Complex* data, const float* psd, Index bins, Tiles tiles,
+                      const float* phase_steps, Index count, double* out);
   // Runs `steps` times `peak_operations` independent floating-point operations.
   float (*exercise)(Index steps);
   Index peak_operations;

@@ -16,6 +16,8 @@ namespace {
 #include "refine.hpp"
 #include "bands.hpp"
 #include "edges.hpp"
+#include "power_chisq.hpp"
+#include "tiles.hpp"
 
 // Enough independent multiply-adds to fill the core's arithmetic units.
 constexpr int kPeakChains = 12;
@@ -33,8 +35,8 @@ float exercise(Index steps) {
 
 constexpr Kernels kKernels = {
     dechirp,  band_series,   excess_energy, transform_blocks, scan,     refine,
-    evaluate, filter_blocks, weigh_band, sum_band,         sum_bins, equal_power_edges,
-    exercise, 2 * kPeakChains * kLanes};
+    evaluate, filter_blocks, weigh_band, sum_band,         bin_powers, equal_power_edges,
+    tile_powers, exercise, 2 * kPeakChains * kLanes};
 
 }  // namespace
 }  // namespace ratiofilter

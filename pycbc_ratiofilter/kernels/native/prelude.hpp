@@ -13,7 +13,7 @@
 #if defined(__x86_64__) && defined(__GNUC__)
 #define RATIOFILTER_X86_TARGETS
 #include <immintrin.h>
-// An addition alone finishes sooner than a fused one, which matters in a running sum.
+// Rounds a product before it is used, as PyCBC does.
 #define KEEP_UNFUSED(value) asm("" : "+v"(value))
 
 // Functions between BEGIN_TARGET and END_TARGET may use the instruction sets that it names.

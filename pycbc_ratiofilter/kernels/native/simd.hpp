@@ -70,6 +70,16 @@ ALWAYS_INLINE Vector load(const void* source) {
   __builtin_memcpy(&value, source, sizeof value);
   return value;
 }
+// The first `count` values, however few remain in the array; the other lanes are zero.
+ALWAYS_INLINE Vector load(const float* source, Index count) {
+  if (count >= kLanes) return load(source);
+  float padded[LANES] = {};
+  std::copy_n(source, count, padded);
+  return load(padded);
+}
+ALWAYS_INLINE void store(float* target, Vector value) {
+  __builtin_memcpy(target, &value, sizeof value);
+}
 ALWAYS_INLINE Row load_row(const Complex* source) {
   const Vector low = load(source), high = load(source + LANES / 2);
   return {unzip<0>(low, high, EachLane{}), unzip<1>(low, high, EachLane{})};
@@ -79,7 +89,6 @@ ALWAYS_INLINE void store_row(Complex* target, Row row) {
   __builtin_memcpy(static_cast<void*>(target), &low, sizeof low);
   __builtin_memcpy(static_cast<void*>(target + LANES / 2), &high, sizeof high);
 }
-// The first `count` values, however few remain in the array; the other lanes are zero.
 ALWAYS_INLINE Row load_row(const Complex* source, Index count) {
   if (count >= kLanes) return load_row(source);
   Complex padded[LANES] = {};
