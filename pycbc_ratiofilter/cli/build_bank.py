@@ -32,6 +32,7 @@ from pycbc_ratiofilter.cli.bank_common import (
 from pycbc_ratiofilter.cli.common import run_command
 from pycbc_ratiofilter.design.options import DesignOptions, add_design_options
 from pycbc_ratiofilter.errors import InputError
+from pycbc_ratiofilter.flags import flag
 from pycbc_ratiofilter.waveforms.psd_files import psd_from_cli
 
 NAME = "pycbc_ratio_build_bank"
@@ -72,7 +73,7 @@ def _design_psd(opt: argparse.Namespace, f_lower: float) -> tuple[FrequencySerie
     )
     values = psd.numpy()[: frequency_bins(opt)].astype(np.float64)
     values[~(values > 0)] = 0  # outside the band, where models may give anything
-    source = f"--{given[0].replace('_', '-')} {getattr(opt, given[0])}"
+    source = f"{flag(given[0])} {getattr(opt, given[0])}"
     return FrequencySeries(values, delta_f=DELTA_F), source
 
 
@@ -82,7 +83,7 @@ def _build(opt: argparse.Namespace, arguments: list[str]) -> None:
         raise InputError(f"--nprocesses must be at least 1, not {opt.nprocesses}.")
     for name, value in vars(opt).items():
         if name.startswith("psdvar_") and value is not None:
-            raise InputError(f"--{name.replace('_', '-')} needs strain. Give it to the search.")
+            raise InputError(f"{flag(name)} needs strain. Give it to the search.")
     check_bank_outputs([opt.output], "--output", opt.bank_file)
     templates = templates_from_cli(opt)
     psd, psd_source = _design_psd(opt, float(templates.f_lower.min()))

@@ -93,8 +93,8 @@ class RatioFilterControl:
         self._templates = ratio_templates
         band = slice(self.kmin, self.kmax)
         self._held = [HeldSegment(s, n, band) for n, s in enumerate(segment_list)]
-        #: By the ``id`` of the bank's table, which the store keeps alive.
-        self._stores: dict[int, GroupStore] = {}
+        #: One for each bank that has used the buffer.
+        self._stores: list[GroupStore] = []
         self._buffer = SharedBuffer.of(template_output)
         self._buffer.controls.add(self)
         self._correlations = Correlations(self._buffer, band, tlen)
@@ -204,7 +204,8 @@ class RatioFilterControl:
 
     def _store(self, templates: Templates) -> GroupStore:
         """Planned at first use: programs thin the bank and attach PSDs after making the control."""
-        current, store = self._with_psds(), self._stores.get(id(templates.table))
+        current = self._with_psds()
+        store = next((s for s in self._stores if s.search.templates.table is templates.table), None)
         if (
             store is None
             or store.search.templates is not templates
@@ -216,7 +217,8 @@ class RatioFilterControl:
                 self.snr_threshold, (self.kmin, self.kmax), miss_probability=self._miss_probability
             )
             search = GroupSearch(templates, segments, settings, self._design)
-            store = self._stores[id(templates.table)] = GroupStore(search, self._cache_bytes)
+            self._stores = [other for other in self._stores if other is not store]
+            self._stores.append(store := GroupStore(search, self._cache_bytes))
         return store
 
     def _search(self) -> GroupSearch:

@@ -16,7 +16,7 @@ _LOUDEST_NOISE = 14.0
 
 
 class HeldSegment:
-    """One segment, held by reference as stock holds it."""
+    """One segment, held by reference as PyCBC holds it."""
 
     def __init__(self, segment: FrequencySeries, number: int, band: slice) -> None:
         if segment.dtype != np.complex64:
@@ -24,11 +24,11 @@ class HeldSegment:
         self.segment, self._number, self._band = segment, number, band
         self.memory, self._analyze = segment.data, getattr(segment, "analyze", None)
         self._values = segment.numpy()[band]
-        self._judged: tuple[bytes, int] | None = None
+        self._judged: tuple[bytes, FrequencySeries | None] = b"", None
         self._fit = False
 
     def check_is(self, segment: FrequencySeries) -> None:
-        """Refuse what stock would ignore, wholly or in part."""
+        """Refuse what PyCBC would ignore, wholly or in part."""
         same = segment is self.segment and segment.data.ctypes.data == self.memory.ctypes.data
         if not same or segment.analyze != self._analyze:
             raise InputError(
@@ -44,8 +44,8 @@ class HeldSegment:
     def suits_ratio_filters(self, fingerprint: bytes) -> bool:
         """Whether it has a ``psd``, and its noise is no louder than overwhitening would leave."""
         psd = getattr(self.segment, "psd", None)
-        if self._judged != (fingerprint, id(psd)):
-            self._judged = fingerprint, id(psd)
+        if fingerprint != self._judged[0] or psd is not self._judged[1]:
+            self._judged = fingerprint, psd
             self._fit = psd is not None and self._noise_level(psd) < _LOUDEST_NOISE
             if not self._fit:
                 logger.warning(

@@ -16,6 +16,7 @@ from pycbc_ratiofilter.filtering.plan import FilterSettings, plan_scan
 from pycbc_ratiofilter.filtering.reference import Reference, ReferenceSeries
 from pycbc_ratiofilter.filtering.scan import Scanner, SegmentScan
 from pycbc_ratiofilter.filtering.series import MemberSeries
+from pycbc_ratiofilter.filtering.ties import NEAR_TIE, near_ties
 from pycbc_ratiofilter.kernels import active_kernels, cluster
 from pycbc_ratiofilter.kernels.records import (
     Candidates,
@@ -49,6 +50,8 @@ class SegmentTriggers:
     scanned_samples, slow_samples
         Of each member's analysed samples, for how many a scan was planned, and how many of those
         were computed in full because the data were disturbed.
+    ties
+        The peaks that nearly tied in the clustering, if `FilterSettings.tie_error` asks for them.
     """
 
     samples: Candidates
@@ -56,6 +59,7 @@ class SegmentTriggers:
     series: MemberSeries
     scanned_samples: int
     slow_samples: int
+    ties: NDArray[np.void]
 
     @property
     def rows(self) -> Rows:
@@ -172,12 +176,15 @@ class GroupFilter:
             dense = DenseStretches(series.reference, span)
 
         step = int(np.clip(_CHUNK_SAMPLES // max(dense.samples, 1) // 16 * 16, 16, _CHUNK_MEMBERS))
-        found = []
+        found, ties = [], [np.zeros(0, NEAR_TIE)]
         for begin in range(0, len(chosen), step):
             samples = self._loud_samples(chosen[begin : begin + step], phases, scan, dense, cuts)
-            found.append(self._cluster(samples, series.reference, cuts, span))
+            kept, tied = self._cluster(samples, series.reference, cuts, span, norms)
+            found.append(kept)
+            ties.append(tied)
         scanned, slow = (span.end - span.begin, dense.samples) if scan else (0, 0)
-        return SegmentTriggers(join_candidates(found), norms, series, scanned, slow)
+        samples = join_candidates(found)
+        return SegmentTriggers(samples, norms, series, scanned, slow, np.concatenate(ties))
 
     def _check_grid(self, grid: Grid) -> None:
         own = self.members.grid
@@ -238,13 +245,25 @@ class GroupFilter:
         return join_candidates(parts)
 
     def _cluster(
-        self, samples: Candidates, reference: ReferenceSeries, cuts: Cuts, span: Span
-    ) -> Candidates:
+        self, samples: Candidates, reference: ReferenceSeries, cuts: Cuts, span: Span, norms: Norms
+    ) -> tuple[Candidates, NDArray[np.void]]:
+        """The triggers among ``samples``, after their band-edge corrections, and the near ties."""
         clustering, window = self.settings.clustering, self.settings.cluster_window
         with self.stopwatch.stage("strips"):
             if clustering == "symmetric":
                 samples = self._edges.possible_peaks(samples, cuts, span, window)
             self._edges.correct(samples, reference.spectrum)
         with self.stopwatch.stage("cluster"):
-            squared = np.square(cuts.threshold)
-            return samples.take(cluster(samples, squared, clustering, span.begin, window))
+            kept = cluster(samples, np.square(cuts.threshold), clustering, span.begin, window)
+            ties = near_ties(
+                samples.members,
+                samples.indices,
+                np.abs(samples.values) * norms.norm.astype(np.float32)[samples.members],
+                kept,
+                threshold=self.settings.snr_threshold,
+                clustering=clustering,
+                begin=span.begin,
+                window=window,
+                error=self.settings.tie_error,
+            )
+            return samples.take(kept), ties

@@ -46,6 +46,8 @@ class FilterSettings:
         Bound on the chance of skipping a sample at the threshold. With 0, all are computed.
     exact_sums
         Take sigmasq and chi-squared bins in double precision, where PyCBC takes single.
+    tie_error
+        Report the peaks whose clustering an rms SNR error of this size could change. 0 for none.
     """
 
     snr_threshold: float
@@ -54,6 +56,7 @@ class FilterSettings:
     cluster_window: int = 0
     miss_probability: float = 1e-4
     exact_sums: bool = False
+    tie_error: float = 0.0
 
     def __post_init__(self) -> None:
         if self.clustering not in ("symmetric", "findchirp", None):

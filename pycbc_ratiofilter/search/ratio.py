@@ -1,6 +1,7 @@
 """Searching a bank group by group, and directly only where a ratio filter will not do."""
 
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,7 +17,7 @@ from pycbc_ratiofilter.filtering import (
 from pycbc_ratiofilter.noise import distinct_noises
 from pycbc_ratiofilter.search.direct import DirectFilter
 from pycbc_ratiofilter.search.job import Job
-from pycbc_ratiofilter.search.results import EVENT_DTYPE, BatchResult
+from pycbc_ratiofilter.search.results import EVENT_DTYPE, TIE_DTYPE, BatchResult
 from pycbc_ratiofilter.stopwatch import Stopwatch
 from pycbc_ratiofilter.vetoes import GroupVetoes
 
@@ -38,14 +39,16 @@ class RatioSearch:
             prepared = self._filters.load(batch, self._noises, self._worth_filtering)
         with stopwatch.stage("direct"):
             found = [self._direct.filter(prepared.direct)]
-        scanned, slow = 0, Counter[int]()
+        scanned, slow, ties = 0, Counter[int](), [np.zeros(0, TIE_DTYPE)]
         for group in prepared.groups:
             job = self._job
             wanted = job.pairs_to_filter(group.members)
             with stopwatch.stage("filters"):
-                engine = GroupFilter(
-                    group, job.templates, self._noises[0].grid, job.filter_settings, stopwatch
-                )
+                scatter = job.templates.scatter(group.members).max()
+                error = np.hypot(max(job.design.tolerance, prepared.largest_error), scatter)
+                settings = replace(job.filter_settings, tie_error=float(error))
+                grid = self._noises[0].grid
+                engine = GroupFilter(group, job.templates, grid, settings, stopwatch)
             vetoes = GroupVetoes(engine, job.vetoes.settings, job.vetoes)
             for number in np.flatnonzero(wanted.any(axis=0)).tolist():
                 members = wanted[:, number]
@@ -53,6 +56,7 @@ class RatioSearch:
                 scanned += triggers.scanned_samples * int(members.sum())
                 slow[number] += triggers.slow_samples * int(members.sum())
                 found.append(self._events(triggers, number, vetoes, stopwatch))
+                ties.append(self._ties(triggers, number))
         return BatchResult(
             np.concatenate(found),
             stored_filters=prepared.stored,
@@ -62,11 +66,22 @@ class RatioSearch:
             seconds=dict(stopwatch.seconds),
             scanned_samples=scanned,
             slow_samples=dict(+slow),
+            ties=np.concatenate(ties),
         )
 
     def _worth_filtering(self, group: RatioGroup) -> NDArray[np.bool_]:
         job = self._job
         return worth_filtering(group, job.templates, self._noises[0], job.filter_settings)
+
+    def _ties(self, triggers: SegmentTriggers, number: int) -> NDArray[np.void]:
+        segment, found = self._job.engine_segments[number], triggers.ties
+        ties = np.zeros(len(found), TIE_DTYPE)
+        ties["template_id"] = triggers.series.members.group.members[found["member"]]
+        start = segment.series.cumulative_index - segment.analyze.start
+        ties["time_index"] = found["index"] + start
+        for name in ("snr", "margin", "kept"):
+            ties[name] = found[name]
+        return ties
 
     def _events(
         self, triggers: SegmentTriggers, number: int, vetoes: GroupVetoes, stopwatch: Stopwatch

@@ -19,6 +19,7 @@ from pycbc.types import FrequencySeries
 
 from pycbc_ratiofilter.errors import InputError, RatioFilterError, blame_machine
 from pycbc_ratiofilter.files import temporary_folder
+from pycbc_ratiofilter.flags import flag
 from pycbc_ratiofilter.stock.versions import psd_low_frequency_cutoff
 
 logger = logging.getLogger(__name__)
@@ -202,5 +203,5 @@ def _save(table: NDArray[np.float64], folder: Path) -> str:
 def _psd_source(opt: argparse.Namespace) -> str:
     for name in ("psd_file", "asd_file", "psd_model", "psd_estimation"):
         if value := getattr(opt, name, None):
-            return f"--{name.replace('_', '-')} {value}"
+            return f"{flag(name)} {value}"
     return "the PSD options"

@@ -1,8 +1,6 @@
 """RatioFilterBank and RatioFilterControl, call by call against the classes they stand in for."""
 
-import re
 from collections import Counter
-from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -344,13 +342,3 @@ def test_the_group_call_gives_stocks_triggers(both, program):
     assert found == pytest.approx(expected, abs=1e-3)
     with pytest.raises(InputError, match="needs a complex64 RatioFilterBank"):
         program(FilterBank).control.prepare(0)
-
-
-def test_the_examples_in_the_manual_run(tmp_path, monkeypatch):
-    page = (Path(__file__).parents[2] / "docs/python-api.md").read_text()
-    section = page[page.index("## Stand-ins for") :].split("\n## ")[0]
-    monkeypatch.chdir(tmp_path)
-    names = {}
-    exec("\n".join(re.findall(r"```python\n(.*?)```", section, re.DOTALL)), names)
-    assert names["control"].ratio_pairs == 10
-    assert sorted(names["by_group"]) == sorted(names["triggers"]) != []

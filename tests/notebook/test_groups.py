@@ -1,12 +1,11 @@
 """Whole SNR series of a group's members, held against PyCBC's matched filter."""
 
-import re
-from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 from pycbc import DYN_RANGE_FAC
-from pycbc.filter import matched_filter
+from pycbc.filter import matched_filter, sigmasq
 from pycbc.noise import frequency_noise_from_psd
 from pycbc.psd import aLIGOZeroDetHighPower
 from pycbc.types import FrequencySeries
@@ -136,12 +135,36 @@ def test_unusable_input_is_refused(bank_file):
         group.matched_filter(DATA)[5]
 
 
-def test_examples_in_the_manual_run(tmp_path, monkeypatch):
-    page = (Path(__file__).parents[2] / "docs/python-api.md").read_text()
-    blocks = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
-    examples = [block for block in blocks if re.search(r"(ratio_filter|template_groups)\(", block)]
-    assert len(examples) == 2
-    monkeypatch.chdir(tmp_path)
-    names = {}
-    exec("\n".join(examples), names)
-    assert len(names["peaks"]) == 10
+def test_a_table_in_memory_gives_the_groups_of_its_file(bank_file):
+    with h5py.File(bank_file) as file:
+        columns = {name: file[name][:] for name in file}
+    records = np.rec.fromarrays(list(columns.values()), names=list(columns))
+    for table in (columns, records):
+        groups = template_groups(table, PSD, 30, "TaylorF2")
+        np.testing.assert_array_equal(groups.bank.table["mass1"], columns["mass1"])
+        assert max(errors_from_pycbc(groups, groups[0]).values()) < 1e-4
+    with pytest.raises(InputError, match="columns differ in length"):
+        template_groups({"mass1": [1.0, 2], "mass2": [1.0, 2, 3]}, PSD, 30, "TaylorF2")
+
+
+@pytest.mark.parametrize("cutoff", [None, 60.0, 300.3])
+def test_sigmasq_windows_and_the_upper_cutoff_are_pycbcs(tmp_path, cutoff):
+    path = write_bank(tmp_path / "bank.hdf", clusters=(1.9,), size=5, loners=(9,))
+    groups = template_groups(path, PSD, 30, "TaylorF2", high_frequency_cutoff=cutoff)
+    start = float(DATA.epoch) + 40.25
+    for row in (1, 5):
+        group, template = groups.containing(row), groups.bank[row].astype(np.complex128)
+        assert (row in group.direct_rows) == (row == 5)
+        assert group.sigmasq(row) == pytest.approx(sigmasq(template, PSD, 30, cutoff), rel=1e-4)
+        expected = matched_filter(template, DATA, PSD, 30, cutoff).time_slice(start, start + 0.1)
+        window = group.matched_filter(DATA).window(row, start, start + 0.1)
+        assert window.start_time == expected.start_time
+        np.testing.assert_allclose(window.numpy(), expected.numpy(), atol=6e-4)
+    with pytest.raises(InputError, match="holds no samples"):
+        group.matched_filter(DATA).window(row, start, start + 100)
+
+
+@pytest.mark.parametrize("keyword", ["f_final", "f_lower", "delta_f", "phase_ordr"])
+def test_a_keyword_without_effect_is_refused(bank_file, keyword):
+    with pytest.raises(InputError, match=f"takes no {keyword}"):
+        template_groups(bank_file, PSD, 30, "TaylorF2", **{keyword: 60})

@@ -1,0 +1,186 @@
+"""Hunt for lost triggers: random searches of disturbed data, with the scan and with every sample.
+
+Exits with 1 if the scan loses 1 trigger in 10,000, in all or under any kind of disturbance, if a
+lost trigger is over 0.5 above its threshold, or if a job fails or disagrees with pycbc_inspiral.
+"""
+
+import argparse
+import logging
+import sys
+import tempfile
+from contextlib import nullcontext
+from dataclasses import dataclass, field
+from pathlib import Path
+from unittest.mock import patch
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from benchmarks.losses.disturbances import KINDS
+from benchmarks.losses.draws import Draw, draw_search, kind_of, write_bank
+from benchmarks.runs import arguments, command, run
+from benchmarks.tables import markdown
+from pycbc_ratiofilter.cli import inspiral
+from pycbc_ratiofilter.filtering.guard import Disturbance
+from pycbc_ratiofilter.report.comparison import compare_files
+from pycbc_ratiofilter.workers import map_in_order
+
+LARGEST_LOSS_RATE, LARGEST_LOST_EXCESS = 1e-4, 0.5
+#: Draws of one seed are numbered from the seed times this.
+DRAWS_PER_SEED = 1_000_000
+#: The two jobs round a sample differently by up to this, times the loudest SNR in the data.
+_ROUNDING = 2e-6
+_PYCBC_TEMPLATES = 10
+
+
+@dataclass
+class Outcome:
+    """What one draw, or many together, found."""
+
+    draws: int = 0
+    #: Those of the job that computed every sample, and those among them in scanned time.
+    triggers: int = 0
+    scanned: float = 0
+    #: How far above its threshold each lost trigger was.
+    lost: list[float] = field(default_factory=list)
+    #: Triggers of pycbc_inspiral that were compared, and those that the comparison cannot explain.
+    compared: int = 0
+    unexplained: int = 0
+    faults: list[str] = field(default_factory=list)
+
+    def add(self, other: "Outcome") -> None:
+        for name, value in vars(other).items():
+            setattr(self, name, getattr(self, name) + value)
+
+    @property
+    def passed(self) -> bool:
+        rare = len(self.lost) <= LARGEST_LOSS_RATE * self.triggers
+        return rare and max(self.lost, default=0) <= LARGEST_LOST_EXCESS and not self.faults
+
+
+def _read(path: Path) -> tuple[NDArray, NDArray, NDArray, float]:
+    """Each trigger's template, time and SNR, and the share of the time that was scanned."""
+    with h5py.File(path) as file:
+        (found,) = file.values()
+        notes = found["search"].attrs
+        scanned = (1 - notes["guard_slow_share"]) * (notes["guard_scanned_template_seconds"] > 0)
+        names = ("template_hash", "end_time", "snr")
+        return *(found[name][:] if name in found else np.zeros(0) for name in names), scanned
+
+
+def _losses(draw: Draw, complete: Path, scanned: Path) -> Outcome:
+    (hashes, times, snrs, _), (our_hashes, our_times, our_snrs, share) = map(
+        _read, (complete, scanned)
+    )
+    ours = set(zip(our_hashes.tolist(), our_times.tolist(), strict=True))
+    rounding = _ROUNDING * snrs.max(initial=0)
+    outcome = Outcome(1, len(snrs), share * len(snrs))
+    for template, time, snr in zip(hashes.tolist(), times.tolist(), snrs.tolist(), strict=True):
+        if (template, time) not in ours:
+            near = np.abs(our_times - time) <= 2 * draw.options["cluster_window"]
+            rivals = our_snrs[near & (our_hashes == template)]
+            excess = snr - draw.options["snr_threshold"]
+            if excess > rounding and not np.any(np.abs(rivals - snr) <= rounding):
+                outcome.lost.append(excess)
+    return outcome
+
+
+def _beside_pycbc(draw: Draw, ours: Path) -> Outcome:
+    """Run pycbc_inspiral on a few of the templates."""
+    folder = ours.parent
+    with h5py.File(draw.options["bank_file"]) as bank:
+        step = -(-len(bank["mass1"]) // _PYCBC_TEMPLATES)
+        # The lowest start stays in, since SPAtmplt's sums begin there.
+        lowest = np.argmin(bank["f_lower"]) if "f_lower" in bank else 0
+        rows = np.union1d(np.arange(0, len(bank["mass1"]), step), [lowest])
+        write_bank(folder / "few.hdf", {name: bank[name][:][rows] for name in bank})
+    options = draw.options | {"bank_file": folder / "few.hdf", "output": folder / "pycbc.hdf"}
+    run([command("pycbc_inspiral"), *arguments(options)], options["output"], cores=2)
+    comparison = compare_files(options["output"], ours, bank_file=options["bank_file"])
+    faults = [f"pycbc_inspiral disagrees: {problem}" for problem in comparison.problems]
+    unexplained = comparison.unexplained
+    return Outcome(compared=len(comparison.stock), unexplained=unexplained, faults=faults)
+
+
+def hunt(number: int, templates: int, guard: bool = True, beside_pycbc: bool = False) -> Outcome:
+    """Run one draw, and report it if it loses anything."""
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        draw = draw_search(number, folder, templates)
+
+        def search(name: str, **more: object) -> Path | None:
+            output = folder / name
+            failed = inspiral.main(arguments(draw.options | more | {"output": output}))
+            return None if failed else output
+
+        complete = search("complete.hdf", ratio_miss_probability=0, ratio_no_self_check=True)
+        blind = patch.object(Disturbance, "margin", lambda self, *_: np.zeros_like(self.ringing))
+        with nullcontext() if guard else blind:
+            scanned = search("scanned.hdf", ratio_no_self_check=None if guard else True)
+        if not (complete and scanned):
+            outcome = Outcome(1, faults=["a job failed"])
+        else:
+            outcome = _losses(draw, complete, scanned)
+            if beside_pycbc:
+                outcome.add(_beside_pycbc(draw, scanned))
+    if outcome.lost or outcome.faults:
+        repeat = f"--draw {number} --templates {templates}" + " --no-guard" * (not guard)
+        print(
+            f"{draw.kind}, {draw.description}: lost {len(outcome.lost)} of {outcome.triggers}, "
+            f"up to {max(outcome.lost, default=0):.2f} above it. {' '.join(outcome.faults)}\n"
+            f'  make bench-losses ARGS="{repeat}"',
+            flush=True,
+        )
+    return outcome
+
+
+def _row(name: str, outcome: Outcome) -> dict[str, str]:
+    return {
+        "Disturbance": name,
+        "Draws": f"{outcome.draws}",
+        "Triggers": f"{outcome.triggers:,}",
+        "Time scanned": f"{outcome.scanned / max(outcome.triggers, 1):.0%}",
+        "Lost": f"{len(outcome.lost)}",
+        "Lost in 10,000": f"{1e4 * len(outcome.lost) / max(outcome.triggers, 1):.2f}",
+        "Loudest lost, above threshold": f"{max(outcome.lost):.2f}" if outcome.lost else "",
+    }
+
+
+def main(argv: list[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.losses", description=__doc__)
+    add = parser.add_argument
+    add("--seed", type=int, default=1, help="chooses the draws (default: %(default)s)")
+    add("--draws", type=int, default=44 * len(KINDS), help="how many (default: %(default)s)")
+    add("--draw", type=int, help="repeat only this one, also with pycbc_inspiral")
+    add("--templates", type=int, default=160, help="in each bank (default: %(default)s)")
+    add(
+        "--pycbc-every",
+        type=int,
+        default=12,
+        metavar="N",
+        help="also run pycbc_inspiral on every Nth draw; 0 for none (default: %(default)s)",
+    )
+    add("--no-guard", action="store_true", help="switch the guard off, to see the hunt succeed")
+    add("--processes", type=int, default=1, help="default: %(default)s")
+    opt = parser.parse_args(argv)
+    first = opt.seed * DRAWS_PER_SEED
+    numbers = range(first, first + opt.draws) if opt.draw is None else [opt.draw]
+
+    def work(number: int) -> Outcome:
+        due = opt.draw is not None or (opt.pycbc_every and number % opt.pycbc_every == 0)
+        return hunt(number, opt.templates, not opt.no_guard, bool(due) and not opt.no_guard)
+
+    logging.disable(logging.WARNING)  # these jobs are meant to be slow and odd
+    by_kind, total = {kind: Outcome() for kind in KINDS}, Outcome()
+    for number, outcome in zip(numbers, map_in_order(work, numbers, opt.processes), strict=True):
+        by_kind[kind_of(number)].add(outcome)
+        total.add(outcome)
+    rows = {**{kind: each for kind, each in by_kind.items() if each.draws}, "all": total}
+    print(f"\n{markdown([_row(*pair) for pair in rows.items()])}\n")
+    print(f"Of {total.compared:,} triggers of pycbc_inspiral, {total.unexplained} are unexplained.")
+    return 0 if all(outcome.passed for outcome in rows.values()) else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,157 @@
+"""A random search: its bank, options and disturbed strain all follow from one number."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+from pycbc.conversions import mass1_from_mchirp_eta, mass2_from_mchirp_eta, tau0_from_mass1_mass2
+from pycbc.psd import from_string
+from scipy import fft
+
+from benchmarks.losses.disturbances import KINDS, Stretch
+from benchmarks.runs import Options, arguments
+from pycbc_ratiofilter.cli import inspiral
+from pycbc_ratiofilter.filtering import BankFilters, GroupFilter, Workspace
+from pycbc_ratiofilter.search.job import open_job
+
+START, PAD, CHANNEL = 1_000_000_000, 4, "H1:DRAWN"
+MODELS = ("aLIGOZeroDetHighPower", "aLIGOLateHighSensitivityP1200087", "AdvVirgo")
+#: Each kind of bank: its approximant, and the range of its chirp masses.
+BANKS = {
+    "sub-solar": ("TaylorF2", 0.3, 0.8),
+    "neutron stars": ("SPAtmplt", 0.9, 1.8),
+    "ending in band": ("TaylorF2", 2, 6),
+    "light mergers": ("IMRPhenomD", 1.2, 8),
+    "heavy mergers": ("IMRPhenomD", 8, 50),
+}
+_AIMED_SHARE = 0.4
+
+
+@dataclass(frozen=True)
+class Draw:
+    number: int
+    kind: str
+    description: str
+    options: Options
+
+
+def kind_of(number: int) -> str:
+    return list(KINDS)[number % len(KINDS)]
+
+
+def draw_search(number: int, folder: Path, templates: int) -> Draw:
+    """Write the files of draw ``number`` into ``folder``."""
+    rng, kind = np.random.default_rng(number), kind_of(number)
+    rate = int(rng.choice([1024, 2048, 4096], p=[0.35, 0.55, 0.1]))
+    length = int(rng.choice([64, 120, 128, 256]))
+    name = str(rng.choice(list(BANKS)))
+    columns, f_lower = _bank(rng, name, templates, length, rate)
+    write_bank(folder / "bank.hdf", columns)
+    model, seconds = str(rng.choice(MODELS)), 2 * length - length // 4 - 4
+    options: Options = {
+        "bank_file": folder / "bank.hdf",
+        "approximant": BANKS[name][0],
+        "low_frequency_cutoff": f_lower,
+        "enable_bank_start_frequency": True if "f_lower" in columns else None,
+        "hdf_store": folder / "strain.hdf",
+        "channel_name": CHANNEL,
+        "gps_start_time": START,
+        "gps_end_time": START + seconds,
+        "pad_data": PAD,
+        "sample_rate": rate,
+        "strain_high_pass": round(0.7 * f_lower),
+        "segment_length": length,
+        "segment_start_pad": length // 4,
+        "segment_end_pad": 4,
+        "psd_inverse_length": 4,
+        # Low thresholds give most triggers, and high ones leave the most out of the scan.
+        "snr_threshold": round(rng.uniform(*[(3.6, 4.3), (4.3, 6.5)][rng.random() < 0.4]), 2),
+        "cluster_window": rng.choice([0.05, 0.25, 1]),
+        "cluster_function": rng.choice(["symmetric", "findchirp"], p=[0.8, 0.2]),
+    }
+    samples = (seconds + 2 * PAD) * rate
+    asd = np.sqrt(from_string(model, samples // 2 + 1, rate / samples, 0.5 * f_lower).numpy())
+    masses = np.column_stack([columns["mass1"], columns["mass2"]])
+    data = Stretch(rng, rng.standard_normal(samples), rate, f_lower, asd, masses, [])
+    if rng.random() < _AIMED_SHARE:
+        _write_strain(folder / "strain.hdf", data)
+        data.aims = _weakest_frequencies(options | {"psd_model": model})
+    KINDS[kind](data)
+    _write_strain(folder / "strain.hdf", data)
+    options |= _psd_options(data, model, folder)
+    description = (
+        f"{name} from {f_lower} Hz at {rate} Hz, threshold {options['snr_threshold']}"
+        f"{', aimed' if data.aims else ''}"
+    )
+    return Draw(number, kind, description, options)
+
+
+def write_bank(path: Path, columns: dict[str, NDArray]) -> None:
+    with h5py.File(path, "w") as file:
+        file.update(columns)
+        file.attrs["parameters"] = list(columns)
+
+
+def _bank(
+    rng: np.random.Generator, name: str, count: int, length: int, rate: int
+) -> tuple[dict[str, NDArray], int]:
+    """Neighbours that fill one group or a few, and the lowest frequency that they start at."""
+    mchirp = np.exp(rng.uniform(*np.log(BANKS[name][1:])))
+    f_lower = int(rng.integers(15, 45))
+    # Templates may outlast the pad and wrap around, as in real searches, but not the segment.
+    while (duration := tau0_from_mass1_mass2(*[mchirp * 2**0.2] * 2, f_lower)) > length / 2:
+        f_lower += 2
+    spread = min(np.exp(rng.uniform(np.log(0.1), np.log(2))) / duration, 0.3)
+    chirp = mchirp * (1 + spread * rng.uniform(-0.5, 0.5, count))
+    eta, spin = rng.uniform(rng.uniform(0.12, 0.24), 0.25, count), rng.choice([0, 0.05, 0.4])
+    columns = {
+        "mass1": mass1_from_mchirp_eta(chirp, eta),
+        "mass2": mass2_from_mchirp_eta(chirp, eta),
+        "spin1z": spin * rng.uniform(-1, 1, count),
+        "spin2z": np.zeros(count),
+    }
+    if rng.random() < 0.4:
+        starts = f_lower * rng.uniform(1, rng.choice([1.07, 1.6]), rng.choice([2, count]))
+        columns["f_lower"] = np.resize(starts, count)
+    if rng.random() < 0.25 and name in ("sub-solar", "neutron stars", "light mergers"):
+        columns["f_final"] = rng.uniform(5 * f_lower, max(rate / 2, 6 * f_lower), count)
+    return columns, f_lower
+
+
+def _write_strain(path: Path, data: Stretch) -> None:
+    strain = fft.irfft(fft.rfft(data.white) * data.asd * np.sqrt(data.rate / 2)) * data.window
+    with h5py.File(path, "w") as file:
+        file[f"{CHANNEL}/0"] = strain
+        file[f"{CHANNEL}/segments/start"] = [START - PAD]
+        file[f"{CHANNEL}/segments/end"] = [START - PAD + round(data.seconds)]
+
+
+def _psd_options(data: Stretch, model: str, folder: Path) -> Options:
+    if data.asd_error is not None:
+        table = np.column_stack([data.frequencies, data.asd * data.asd_error])
+        table = table[table[:, 1] > 0][:: round(data.seconds / 8)]
+        np.savetxt(folder / "asd.txt", np.vstack([table, [data.rate, table[-1, 1]]]))
+        return {"asd_file": folder / "asd.txt"}
+    if data.rng.random() < 0.5:
+        return {"psd_model": model}
+    return {"psd_estimation": "median", "psd_segment_length": 4, "psd_segment_stride": 2}
+
+
+def _weakest_frequencies(options: Options) -> list[float]:
+    """In Hz: the first group's band edges, and where its scan ends or interpolates worst."""
+    words = arguments(options | {"output": "unused.hdf"})
+    with open_job(inspiral.parse(words)) as job:
+        segment = job.engine_segments[0]
+        groups = BankFilters(job.templates, None, job.design).load(0, [segment.noise]).groups
+        if not groups:
+            return []
+        engine = GroupFilter(groups[0], job.templates, segment.noise.grid, job.filter_settings)
+        engine.triggers(segment, Workspace(), np.arange(len(groups[0])) == 0)
+        aims = groups[0].bands[[0, -1]].ravel().tolist()
+        if engine.scanner:
+            plan = engine.scanner.plan
+            places = np.array([0, 0.5, 0.65, 0.8, 0.95, 1, 1.1])
+            aims += ((plan.first + places * (plan.stop - plan.first)) * job.delta_f).tolist()
+        return aims

@@ -1,0 +1,69 @@
+"""The programs in the manual, and those in the manual of each release."""
+
+import importlib
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+from pycbc.events import ThresholdCluster
+from pycbc.filter import matched_filter
+from pycbc.vetoes import power_chisq
+
+ROOT = Path(__file__).parents[1]
+RELEASED_NAMES = {
+    "": "DesignOptions GroupSNR InputError RatioFilter RatioFilterBank RatioFilterControl "
+    "TemplateGroup TemplateGroups ratio_filter template_groups",
+    ".cli.workflow_checks": "check_workflow",
+    ".search.results": "EVENT_DTYPE",
+}
+
+
+def run(program, folder, monkeypatch):
+    monkeypatch.chdir(folder)
+    names = {}
+    exec(program, names)
+    return names
+
+
+def examples(page):
+    return "\n".join(re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL))
+
+
+@pytest.mark.parametrize(
+    "program",
+    [
+        examples("docs/python-api.md"),
+        (ROOT / "tests/fixtures/release-0.1.0/python-api.txt").read_text(),
+    ],
+    ids=["today", "0.1.0"],
+)
+def test_the_examples_run(program, tmp_path, monkeypatch):
+    names = run(program, tmp_path, monkeypatch)
+    assert len(names["peaks"]) == names["control"].ratio_pairs == 10
+    assert sorted(names["by_group"]) == sorted(names["triggers"]) != []
+    prepared = names["prepared"]
+    assert (prepared.stored, prepared.designed) == (0, 10)
+    assert 0 < prepared.largest_error < 1e-4
+
+
+def test_released_names_are_where_they_were():
+    for module, names in RELEASED_NAMES.items():
+        assert set(names.split()) <= set(dir(importlib.import_module(f"pycbc_ratiofilter{module}")))
+
+
+def test_the_engines_program_finds_pycbcs_triggers(tmp_path, monkeypatch):
+    names = run(examples("docs/engine.md"), tmp_path, monkeypatch)
+    data, psd, analyze = names["data"], names["psd"], names["segment"].analyze
+    expected = []
+    for row in range(len(names["bank"])):
+        template = names["bank"][row]
+        snr = matched_filter(template, data, psd, 30)
+        chisq = power_chisq(template, data, 16, psd, 30)
+        _, indices = ThresholdCluster(snr[analyze]).threshold_and_cluster(4, 1024)
+        expected += [(row, n, abs(snr[n]), chisq[n]) for n in (indices + analyze.start).tolist()]
+    assert len(expected) > 5
+    found, expected = np.array(sorted(names["found"])), np.array(expected)
+    np.testing.assert_array_equal(found[:, :2], expected[:, :2])
+    np.testing.assert_allclose(found[:, 2], expected[:, 2], atol=5e-4)
+    np.testing.assert_allclose(found[:, 3], expected[:, 3], rtol=1e-2)
