@@ -11,6 +11,7 @@ from pycbc.filter import matched_filter
 from pycbc.vetoes import power_chisq
 
 ROOT = Path(__file__).parents[1]
+NEXT_EXAMPLE = "\n# ----\n"
 RELEASED_NAMES = {
     "": "DesignOptions GroupSNR InputError RatioFilter RatioFilterBank RatioFilterControl "
     "TemplateGroup TemplateGroups ratio_filter template_groups",
@@ -20,14 +21,18 @@ RELEASED_NAMES = {
 
 
 def run(program, folder, monkeypatch):
-    monkeypatch.chdir(folder)
     names = {}
-    exec(program, names)
+    for number, block in enumerate(program.split(NEXT_EXAMPLE)):
+        (folder / str(number)).mkdir()  # some write a bank of the same name
+        monkeypatch.chdir(folder / str(number))
+        exec(block, names)
     return names
 
 
 def examples(page):
-    return "\n".join(re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL))
+    return NEXT_EXAMPLE.join(
+        re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+    )
 
 
 @pytest.mark.parametrize(

@@ -70,7 +70,8 @@ def _remeasured_errors(
     group: RatioGroup, templates: Templates, noises: Sequence[Noise]
 ) -> NDArray[np.float64]:
     """The largest error under ``noises``, against freshly generated coarse waveforms."""
-    grid = _finest_structure(group)
+    # Twice as fine, for a PSD that puts all its weight between two nodes.
+    grid = CoarseGrid.covering(group.f_lower, group.f_upper, _finest_structure(group).delta_f / 2)
     size, half = round(group.tap_rate / grid.delta_f), grid.delta_f / 2
     intervals = np.append(grid.frequencies - half, grid.frequencies[-1] + half)
     weights = np.transpose(

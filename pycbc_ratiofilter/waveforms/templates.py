@@ -1,5 +1,6 @@
 """A bank's templates, each with the source of its waveform."""
 
+import weakref
 from functools import cached_property
 from types import SimpleNamespace
 from typing import Any
@@ -28,7 +29,9 @@ class Templates(TemplateTable):
 
     def __init__(self, bank: FilterBank) -> None:
         super().__init__(bank)
-        self._sources = {name: source_for(self, name) for name, _ in self.rows_by_approximant()}
+        # A cycle would keep the bank's file open, and so unwritable, after its last use.
+        table = weakref.proxy(self)
+        self._sources = {name: source_for(table, name) for name, _ in self.rows_by_approximant()}
 
     def source(self, rows: Rows) -> WaveformSource:
         """The source of ``rows``, which are of one kind."""

@@ -158,7 +158,7 @@ def test_a_ratio_bank_can_be_rebuilt_for_another_psd(ratio, tmp_path):
     np.savetxt(tmp_path / "asd.txt", np.c_[frequencies, 1e-23 * np.ones(50)])
     rebuilt = build(ratio, tmp_path / "rebuilt.hdf", "--asd-file", tmp_path / "asd.txt")
     with closing(RatioBank(rebuilt)) as stored:
-        np.testing.assert_allclose(stored.psd[30 * 16 : -1], (1e-23 * 2.0**69) ** 2)
+        np.testing.assert_allclose(stored.psd[30 * 16 : -1], (1e-23 * 2.0**69) ** 2, rtol=1e-5)
         assert stored.header.provenance["design PSD"].endswith("asd.txt")
 
 

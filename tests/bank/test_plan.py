@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from ratio_banks import WAVEFORM, build, design_psd, open_templates, rewrite, write_bank
 
+from pycbc_ratiofilter.bank import layout
 from pycbc_ratiofilter.bank.loading import BankFilters
 from pycbc_ratiofilter.cli import group_bank
 from pycbc_ratiofilter.design.accuracy import measured_error
@@ -125,6 +126,11 @@ def test_members_that_miss_the_tolerance_are_redesigned_together(copy, caplog):
         "residuals",
         lambda values: values * np.where(np.arange(24) % 2, 1, 1e4)[:, None].astype("f4"),
     )
+    assert counts(copy) == (24, 0, 1)  # a high bound alone only has the error measured
+    with h5py.File(copy) as file:
+        tap_counts = file[layout.ROOT]["templates"]["tap_count"][:24]
+    gains = np.where(np.arange(24) % 2, 1, 1.01).astype("f4").repeat(tap_counts)
+    rewrite(copy, "taps", lambda taps: taps * gains)
     assert counts(copy) == (12, 12, 1)
     (message,) = caplog.messages
     assert "miss --ratio-tolerance 0.0001 under this job's PSD" in message

@@ -1,6 +1,5 @@
 """A short version of the campaign that hunts for lost triggers."""
 
-
 from benchmarks.losses.__main__ import main
 from benchmarks.losses.disturbances import KINDS
 

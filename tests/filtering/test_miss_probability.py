@@ -9,6 +9,7 @@ from searches import dense_masses
 
 from pycbc_ratiofilter.design.least_squares import design_group
 from pycbc_ratiofilter.filtering import FilterSettings, GroupFilter, Noise
+from pycbc_ratiofilter.filtering.guard import Disturbance
 from pycbc_ratiofilter.kernels.transforms import Workspace
 
 #: Samples between planted peaks: odd, so that they fall everywhere between the scan's samples.
@@ -53,12 +54,16 @@ class Trial:
     [
         ("TaylorF2", 1.4, 5.5, 1e-1, 6),
         ("TaylorF2", 1.4, 5.5, 1e-2, 30),
-        ("TaylorF2", 1.4, 5.5, 1e-4, 160),
+        ("TaylorF2", 1.4, 5.5, 1e-4, 60),
         ("TaylorF2", 3.5, 5.5, 3e-2, 12),
         ("IMRPhenomD", 8, 4.5, 3e-2, 12),
     ],
 )
-def test_misses_at_the_threshold(tmp_path, approximant, mchirp, threshold, allowed, segments):
+def test_misses_at_the_threshold(
+    tmp_path, monkeypatch, approximant, mchirp, threshold, allowed, segments
+):
+    # So many peaks alarm the guard, which would hide what the thresholds alone let through.
+    monkeypatch.setattr(Disturbance, "margin", lambda self, *_: np.zeros_like(self.ringing))
     trial = Trial(tmp_path, approximant, mchirp)
     engine = trial.engine(threshold, allowed)
     missed = scanned = 0

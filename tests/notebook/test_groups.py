@@ -1,6 +1,5 @@
 """Whole SNR series of a group's members, held against PyCBC's matched filter."""
 
-
 import h5py
 import numpy as np
 import pytest
