@@ -1,0 +1,282 @@
+"""The live filter beside PyCBC's: its peaks, its speed, its coincidence and its memory.
+
+Run from the top of the repository: python -m benchmarks.live
+"""
+
+import argparse
+import gc
+import logging
+import multiprocessing
+import os
+import sys
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pycbc.filter import resample
+from pycbc.psd import estimate
+
+from benchmarks import banks, live_mpi
+from benchmarks.live_replay import (
+    BLOCK,
+    Agreement,
+    Replay,
+    Search,
+    burst,
+    chirp,
+    random_bank,
+    simulate,
+)
+from benchmarks.runs import ROOT, THREAD_VARIABLES, processor, stock_fft
+from benchmarks.tables import markdown
+from benchmarks.workloads import BNS, SPATMPLT_SCATTER, SSM
+from pycbc_ratiofilter import DesignOptions
+from pycbc_ratiofilter.cli.common import run_command
+
+#: A row of a table, with whether it meets its target.
+Row = dict[str, str]
+VERDICT = "Meets its target"
+#: The cuts of PyCBC Live's searches.
+CUTS = {"snr_abort_threshold": 500, "newsnr_threshold": 4.5}
+CAP = 30
+#: Glitches that are too quiet for a gate: centre and width in Hz, and SNR.
+GLITCHES = [(35, 8, 100), (70, 25, 40), (250, 100, 30), (700, 3, 100), (24, 1, 200)]
+
+
+def agreement(opt: argparse.Namespace, model: str) -> Row:
+    """Blocks with new PSDs, a signal, glitches, a gate and missing frames."""
+    count, blocks = (24, 14) if opt.quick else (120, 100)
+    if model == "IMRPhenomD":
+        table = random_bank(2 * count, (4.0, 4.6))
+        table["f_lower"] = np.random.default_rng(0).uniform(22, 25, 2 * count)
+        table = {name: values.astype(np.float32) for name, values in table.items()}
+    else:
+        table = random_bank(count, (1.45, 1.5))
+    search = Search(
+        banks.write_bank(opt.output_folder / f"{model}.hdf", table),
+        model,
+        None if "f_lower" in table else 25,
+        snr_threshold=4,
+        chisq_bins="max(0.72*get_freq('fSEOBNRv2Peak',params.mass1,params.mass2,0,0)**0.45,8)",
+        sg_locations=["mtotal>9:20-15,20-30,20-45"],
+    )
+    ours, pycbc = search.ours(), search.pycbc()
+    seconds = 64 + BLOCK * (blocks + 4)
+    parameters = {name: float(table[name][0]) for name in ("mass1", "mass2", "spin1z", "spin2z")}
+    transients = [(chirp(22, **parameters), 0.9 * seconds, 15), (burst(120, 60), 100.2, 3000)]
+    times = np.linspace(0.45, 0.8, len(GLITCHES)) * seconds
+    transients += [(burst(*g[:2]), at, g[2]) for g, at in zip(GLITCHES, times, strict=True)]
+    missing = {seconds // BLOCK // 2, seconds // BLOCK // 2 + 1}
+    reader = Replay(simulate(seconds, search.rate, transients), search.rate, 128, missing)
+    error = SPATMPLT_SCATTER if model == "SPAtmplt" else DesignOptions.tolerance
+    found = Agreement(search.snr_threshold, error)
+    for _ in reader.blocks(blocks):
+        found.add(ours.process_data(reader), pycbc.process_data(reader))
+    return {
+        "Model": model,
+        "Ratio / direct": _ways(ours),
+        "Blocks / PSDs / gated / missing": " / ".join(
+            map(str, (blocks, reader.psd_updates, reader.gated_blocks, len(missing)))
+        ),
+        "Peaks": f"{found.peaks:,}",
+        "Same sample": f"{found.same_sample / found.peaks:.2%}",
+        "Ties": str(found.ties),
+        "Unexplained": str(found.unexplained),
+        **{f"{name} rms": f"{found.rms(name):.1e}" for name in found.differences},
+        VERDICT: _verdict(found.agrees and found.rms("chisq") < 1e-2),
+    }
+
+
+def speed(opt: argparse.Namespace, case: str) -> Row:
+    """Both filters on the same blocks, each with its own whitening, in CPU seconds."""
+    workload = SSM if case == "sub-solar share" else BNS
+    table = banks.read_bank(workload.placement.place(opt.bank_folder or opt.output_folder))
+    if opt.quick or not case.endswith("share"):
+        table = banks.middle(table, 60 if opt.quick else 1200)
+    search = Search(
+        banks.write_bank(opt.output_folder / "timed.hdf", table),
+        workload.options["approximant"],
+        workload.placement.f_lower,
+    )
+    bank = search.bank()
+    if case.endswith("share"):
+        bank = bank.share(0, 2 if workload is SSM else 8)
+    start = time.process_time()
+    ours = search.ours(bank, max_triggers_in_batch=CAP, **CUTS)
+    start_up = time.process_time() - start
+    # PyCBC keeps megabytes for each template, so on a share it is timed on a sample.
+    sampled = min(len(bank), 10 if opt.quick else 300 if case.endswith("share") else len(bank))
+    rows = bank.ids()[banks.spread_rows({"mass1": bank.ids()}, sampled)]
+    scale = len(bank) / len(rows)
+    pycbc = search.pycbc(rows, max_triggers_in_batch=max(round(CAP / scale), 1), **CUTS)
+
+    blocks = 3 if opt.quick else 35
+    longest = round(1 / min(pycbc.delta_fs)) + 2 * BLOCK
+    seconds = longest + BLOCK * (blocks + 2)
+    times = longest + BLOCK * np.linspace(0.5, blocks - 0.5, len(GLITCHES)) + 0.3
+    glitches = [(burst(*g[:2]), at, g[2]) for g, at in zip(GLITCHES, times, strict=True)]
+    strain = simulate(seconds, search.rate, glitches if case == "glitches" else [])
+    readers = [Replay(strain, search.rate, longest) for _ in range(2)]
+    for reader in readers:
+        for _ in range(longest // BLOCK):
+            reader.advance(BLOCK)
+    spent = np.zeros((2, blocks + 1))
+    for number, _ in zip(*(reader.blocks(blocks + 1) for reader in readers), strict=True):
+        spent[0, number] = _seconds(ours.process_data, readers[0])
+        spent[1, number] = sum(_seconds(readers[1].overwhitened_data, df) for df in pycbc.delta_fs)
+        spent[1, number] += scale * _seconds(pycbc.process_data, readers[1])
+    # Both make their plans in the first block, once in a run of weeks.
+    first, spent = spent[:, 0], spent[:, 1:]
+    mean, gains = spent.mean(axis=1), spent[1] / spent[0]
+    target = 40 if case.endswith("share") else 25
+    return {
+        "Case": case,
+        "Ratio / direct": _ways(ours),
+        "Lengths / groups": f"{len(ours.buffers)} / {sum(len(b.groups) for b in ours.buffers)}",
+        "PSDs": str(readers[0].psd_updates - 1),
+        "Speed-up": f"{mean[1] / mean[0]:.1f}",
+        "In the worst block": f"{gains.min():.1f}",
+        "Mean block, s (PyCBC's)": "{:.3f} ({:.2f})".format(*mean),
+        "Slowest block": "{:.3f} ({:.2f})".format(*spent.max(axis=1)),
+        "First block": "{:.3f} ({:.2f})".format(*first),
+        "Real-time templates a core": "{:,.0f} ({:,.0f})".format(*len(bank) * BLOCK / mean),
+        "Start-up, s": f"{start_up:.0f}",
+        VERDICT: _verdict(gains.min() >= 1 and (case == "glitches" or mean[1] / mean[0] >= target)),
+    }
+
+
+def coincidence(opt: argparse.Namespace, workers: str) -> Row:
+    """Both commands under MPI, with the same number of workers."""
+    scene, folder = live_mpi.NEUTRON_STARS, opt.output_folder / "mpi"
+    options = replace(scene, templates=40 if opt.quick else scene.templates).write(folder)
+    names = "pycbc_ratio_live", "pycbc_live"
+    outputs = [live_mpi.search(name, int(workers), options, folder) for name in names]
+    ours, pycbc = map(live_mpi.loudest_coincidence, outputs)
+    triggers = [
+        {
+            (detector, *trigger)
+            for detector in live_mpi.DETECTORS
+            for columns in [live_mpi.read_triggers(output, detector)]
+            for trigger in zip(columns["template_id"], columns["end_time"], strict=True)
+        }
+        for output in outputs
+    ]
+    found = abs(ours["H1/end_time"] - scene.signal_time) < 0.1
+    return {
+        "Workers": workers,
+        "Statistic (PyCBC's)": f"{ours['stat']:.4f} ({pycbc['stat']:.4f})",
+        "Triggers (PyCBC's)": "{} ({})".format(*map(len, triggers)),
+        "In both": str(len(triggers[0] & triggers[1])),
+        VERDICT: _verdict(found and live_mpi.same_coincidence(ours, pycbc)),
+    }
+
+
+def memory(opt: argparse.Namespace, model: str) -> Row:
+    """Resident memory after a tenth of the blocks, and at the end. Two detectors take turns."""
+    blocks = 100 if opt.quick else 2000
+    table = random_bank(200, (2.5, 2.6))
+    table["mass1"][0] = 30  # alone in its buffer, and so filtered directly
+    path = banks.write_bank(opt.output_folder / "memory.hdf", table)
+    search = Search(path, model, 25, sg_locations=["mtotal>0:20-15"])
+    ours = search.ours(max_triggers_in_batch=CAP, **CUTS)
+    # A period of no whole number of blocks, so that no block comes twice.
+    glitches = [(burst(*glitch[:2]), 100 * n + 50, glitch[2]) for n, glitch in enumerate(GLITCHES)]
+    readers = [
+        Replay(strain, search.rate, 80, detector=name, psd_recalculate_difference=None)
+        for seed, name in enumerate(live_mpi.DETECTORS)
+        for strain in [simulate(1009, search.rate, glitches, seed)]
+    ]
+    resident = []
+    for _ in zip(*(reader.blocks(blocks // 2, psd_every=10) for reader in readers), strict=True):
+        for reader in readers:
+            ours.process_data(reader)
+        pages = int(Path("/proc/self/statm").read_text().split()[1])
+        resident.append(pages * os.sysconf("SC_PAGE_SIZE") / 1e6)
+    # Blocks differ, so compare the peaks of stretches that each hold every glitch.
+    peaks = [stretch.max() for stretch in np.array_split(resident, 5)]
+    return {
+        "Model": model,
+        "Ratio / direct": _ways(ours),
+        "Blocks / PSDs": f"{blocks} / {sum(reader.psd_updates for reader in readers)}",
+        "Peak MB in each fifth": " ".join(f"{peak:.0f}" for peak in peaks),
+        VERDICT: _verdict(peaks[-1] <= 1.01 * peaks[1]),
+    }
+
+
+PARTS: dict[str, tuple[Callable[[argparse.Namespace, str], Row], list[str]]] = {
+    "agreement": (agreement, ["TaylorF2", "SPAtmplt", "IMRPhenomD"]),
+    "speed": (speed, ["neighbours", "glitches", "neutron-star share", "sub-solar share"]),
+    "coincidence": (coincidence, ["1", "2"]),
+    "memory": (memory, ["SPAtmplt", "TaylorF2"]),
+}
+
+
+def parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.live", description=__doc__)
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.add_argument("--cases", nargs="+", help="only these rows of the parts' tables")
+    parser.add_argument("--quick", action="store_true", help="tiny sizes, which only show it runs")
+    parser.add_argument("--output-folder", type=Path, default=ROOT / "results" / "live")
+    parser.add_argument(
+        "--bank-folder",
+        type=Path,
+        help="has or gets the placed banks bns.hdf and ssm.hdf (default: the output folder)",
+    )
+    return parser
+
+
+def main(argv: list[str] | None = None) -> int:
+    arguments = parser()
+    opt = arguments.parse_args(argv)
+    known = [case for part in opt.parts for case in PARTS[part][1]]
+    if unknown := set(opt.cases or ()) - set(known):
+        arguments.error(f"--cases {unknown.pop()} is not among {', '.join(known)}")
+    return run_command("benchmarks.live", lambda: _run(opt))
+
+
+def _run(opt: argparse.Namespace) -> int:
+    opt.output_folder.mkdir(parents=True, exist_ok=True)
+    os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
+    print(f"{processor()}, with PyCBC's FFTs by {stock_fft(opt.output_folder)}", flush=True)
+    rows = []
+    # Each case has a new process, which finds MKL and inherits no memory.
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, context, _as_pycbc_live, max_tasks_per_child=1) as pool:
+        for part in opt.parts:
+            measure, cases = PARTS[part]
+            chosen = [case for case in cases if case in (opt.cases or cases)]
+            if table := [pool.submit(measure, opt, case).result() for case in chosen]:
+                print(f"\n{markdown(table)}", flush=True)
+            rows += table
+    return 0 if opt.quick or all(row[VERDICT] == "yes" for row in rows) else 1
+
+
+def _as_pycbc_live() -> None:
+    resample.USE_CACHING_FOR_LFILTER = True
+    estimate.USE_CACHING_FOR_WELCH_FFTS = estimate.USE_CACHING_FOR_INV_SPEC_TRUNC = True
+    # It warns of every plan, and the first line of the output names the FFT already.
+    logging.getLogger("pycbc.events.npfft").setLevel(logging.ERROR)
+
+
+def _seconds(work: Callable[[Any], Any], argument: Any) -> float:
+    gc.collect()  # so that neither filter pays for the other's garbage
+    start = time.process_time()
+    work(argument)
+    return time.process_time() - start
+
+
+def _ways(ours: Any) -> str:
+    direct = sum(len(buffer.direct) for buffer in ours.buffers)
+    return f"{sum(len(buffer.bank) for buffer in ours.buffers) - direct:,} / {direct:,}"
+
+
+def _verdict(met: Any) -> str:
+    return "yes" if met else "NO"
+
+
+if __name__ == "__main__":
+    sys.exit(main())
