@@ -33,7 +33,7 @@ from benchmarks.live_replay import (
 )
 from benchmarks.runs import ROOT, THREAD_VARIABLES, processor, stock_fft
 from benchmarks.tables import markdown
-from benchmarks.workloads import BNS, SPATMPLT_SCATTER, SSM
+from benchmarks.workloads import BNS, SPATMPLT_SCATTER, SSM, START
 from pycbc_ratiofilter import DesignOptions
 from pycbc_ratiofilter.cli.common import run_command
 
@@ -49,7 +49,7 @@ GLITCHES = [(35, 8, 100), (70, 25, 40), (250, 100, 30), (700, 3, 100), (24, 1, 2
 
 def agreement(opt: argparse.Namespace, model: str) -> Row:
     """Blocks with new PSDs, a signal, glitches, a gate and missing frames."""
-    count, blocks = (24, 14) if opt.quick else (120, 100)
+    count, blocks = (24, 14) if opt.quick else (50, 100)
     if model == "IMRPhenomD":
         table = random_bank(2 * count, (4.0, 4.6))
         table["f_lower"] = np.random.default_rng(0).uniform(22, 25, 2 * count)
@@ -68,14 +68,16 @@ def agreement(opt: argparse.Namespace, model: str) -> Row:
     seconds = 64 + BLOCK * (blocks + 4)
     parameters = {name: float(table[name][0]) for name in ("mass1", "mass2", "spin1z", "spin2z")}
     transients = [(chirp(22, **parameters), 0.9 * seconds, 15), (burst(120, 60), 100.2, 3000)]
-    times = np.linspace(0.45, 0.8, len(GLITCHES)) * seconds
+    times = np.linspace(0.55, 0.8, len(GLITCHES)) * seconds
     transients += [(burst(*g[:2]), at, g[2]) for g, at in zip(GLITCHES, times, strict=True)]
     missing = {seconds // BLOCK // 2, seconds // BLOCK // 2 + 1}
     reader = Replay(simulate(seconds, search.rate, transients), search.rate, 128, missing)
     error = SPATMPLT_SCATTER if model == "SPAtmplt" else DesignOptions.tolerance
     found = Agreement(search.snr_threshold, error)
     for _ in reader.blocks(blocks):
-        found.add(ours.process_data(reader), pycbc.process_data(reader))
+        ages = float(reader.strain.end_time) - START - times
+        glitch = np.any((ages > 0) & (ages < 1 / min(pycbc.delta_fs) + BLOCK))
+        found.add(ours.process_data(reader), pycbc.process_data(reader), bool(glitch))
     return {
         "Model": model,
         "Ratio / direct": _ways(ours),
@@ -178,13 +180,15 @@ def coincidence(opt: argparse.Namespace, workers: str) -> Row:
 def memory(opt: argparse.Namespace, model: str) -> Row:
     """Resident memory after a tenth of the blocks, and at the end. Two detectors take turns."""
     blocks = 100 if opt.quick else 2000
-    table = random_bank(200, (2.5, 2.6))
+    table = random_bank(100, (3.0, 3.05))
     table["mass1"][0] = 30  # alone in its buffer, and so filtered directly
     path = banks.write_bank(opt.output_folder / "memory.hdf", table)
-    search = Search(path, model, 25, sg_locations=["mtotal>0:20-15"])
+    search = Search(path, model, 28, rate=1024, sg_locations=["mtotal>0:20-15"])
     ours = search.ours(max_triggers_in_batch=CAP, **CUTS)
     # A period of no whole number of blocks, so that no block comes twice.
-    glitches = [(burst(*glitch[:2]), 100 * n + 50, glitch[2]) for n, glitch in enumerate(GLITCHES)]
+    glitches = [
+        (burst(f, w), 100 * n + 50, snr) for n, (f, w, snr) in enumerate(GLITCHES) if f < 500
+    ]
     readers = [
         Replay(strain, search.rate, 80, detector=name, psd_recalculate_difference=None)
         for seed, name in enumerate(live_mpi.DETECTORS)
@@ -211,7 +215,7 @@ PARTS: dict[str, tuple[Callable[[argparse.Namespace, str], Row], list[str]]] = {
     "agreement": (agreement, ["TaylorF2", "SPAtmplt", "IMRPhenomD"]),
     "speed": (speed, ["neighbours", "glitches", "neutron-star share", "sub-solar share"]),
     "coincidence": (coincidence, ["1", "2"]),
-    "memory": (memory, ["SPAtmplt", "TaylorF2"]),
+    "memory": (memory, ["SPAtmplt", "IMRPhenomD"]),
 }
 
 

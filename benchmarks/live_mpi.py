@@ -139,6 +139,8 @@ def _environment(folder: Path, fftw: bool) -> dict[str, str]:
     variables = dict.fromkeys(THREAD_VARIABLES, "1") | {
         "XDG_CONFIG_HOME": str(settings),
         "MPIEXEC_TIMEOUT": str(_TIMEOUT),
+        # Waiting ranks sleep, since there may be more of them than cores.
+        "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",
         "UCX_TLS": "self,sm",
         "FI_PROVIDER": "tcp",
         "FI_TCP_IFACE": "lo",

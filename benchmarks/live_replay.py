@@ -218,7 +218,8 @@ class Agreement:
     #: Between the peaks at the same sample. Those of sigmasq and the vetoes are relative.
     differences: dict[str, list[float]] = field(default_factory=lambda: defaultdict(list))
 
-    def add(self, ours: Triggers, pycbc: Triggers) -> None:
+    def add(self, ours: Triggers, pycbc: Triggers, glitch: bool = False) -> None:
+        """With a ``glitch`` anywhere in the buffer, the SNR's error is kept apart from noise's."""
         _, mine, theirs = np.intersect1d(
             ours["template_id"], pycbc["template_id"], return_indices=True
         )
@@ -234,7 +235,8 @@ class Agreement:
         self.ties += int(tied.sum())
         self.unexplained += int((~tied).sum() + (ours["chisq_dof"] != pycbc["chisq_dof"]).sum())
         snrs = [each["snr"] * np.exp(1j * each["coa_phase"]) for each in (ours, pycbc)]
-        self.differences["snr"] += list((np.abs(snrs[0] - snrs[1]) / scale / np.sqrt(2))[same])
+        errors = np.abs(snrs[0] - snrs[1]) / scale / np.sqrt(2)
+        self.differences["snr by glitches" if glitch else "snr"] += list(errors[same])
         for name in ("sigmasq", "chisq", "sg_chisq"):
             relative = np.abs(ours[name] - pycbc[name]) / np.maximum(pycbc[name], 1)
             self.differences[name] += list(relative[same])
