@@ -92,9 +92,8 @@ def _blame(opt: argparse.Namespace, error: Exception) -> str:
     )
 
 
-def overwhitened_segments(opt: argparse.Namespace, strain: TimeSeries) -> list[FrequencySeries]:
-    """The segments to search, each divided by its ``psd``. There are none if nothing is due."""
-    logger.info("Making frequency-domain data segments")
+def segment_layout(opt: argparse.Namespace, strain: TimeSeries) -> pycbc.strain.StrainSegments:
+    """Where the segments lie. There are none if ``--filter-inj-only`` finds no injection."""
     try:
         layout = pycbc.strain.StrainSegments.from_cli(opt, strain)
     except ValueError as error:
@@ -105,10 +104,18 @@ def overwhitened_segments(opt: argparse.Namespace, strain: TimeSeries) -> list[F
                 f"A segment of --segment-length {opt.segment_length} overhangs both ends of the "
                 f"{strain.duration:g} s of data, which PyCBC cannot pad. Shorten it."
             )
+    return layout
+
+
+def overwhitened_segments(
+    opt: argparse.Namespace, layout: pycbc.strain.StrainSegments
+) -> list[FrequencySeries]:
+    """The segments to search, each divided by its ``psd``."""
+    logger.info("Making frequency-domain data segments")
     segments = layout.fourier_segments()
     if not segments:
         return []
-    _attach_psds(opt, segments, strain)
+    _attach_psds(opt, segments, layout.strain)
     logger.info("Overwhitening frequency-domain data segments")
     for segment in segments:
         with np.errstate(divide="ignore", invalid="ignore"):

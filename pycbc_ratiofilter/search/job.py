@@ -20,6 +20,7 @@ from pycbc_ratiofilter.errors import InputError
 from pycbc_ratiofilter.filtering import FilterSettings
 from pycbc_ratiofilter.noise import Segment, distinct_noises, segments_of
 from pycbc_ratiofilter.search import data
+from pycbc_ratiofilter.search.idle import stand_in_strain
 from pycbc_ratiofilter.search.options.processing import Processing, fft_settings, one_thread
 from pycbc_ratiofilter.search.options.settings import filter_settings, veto_settings
 from pycbc_ratiofilter.stock.generators import SPA
@@ -44,7 +45,10 @@ class Job:
     templates: Templates
     template_buffer: Array
     #: Overwhitened, each with PyCBC's ``psd``, ``analyze`` and ``cumulative_index``.
+    #: None are made if no template is left.
     segments: list[FrequencySeries]
+    #: How many segments the data are divided into, whether or not they are made.
+    segment_count: int
     #: The same segments, each with the `Noise` of its PSD.
     engine_segments: list[Segment]
     filter_settings: FilterSettings
@@ -101,12 +105,19 @@ def open_job(opt: argparse.Namespace) -> Iterator[Job]:
         # The bank comes first, so that a fault in it is reported without waiting for the data.
         bank = _read_bank(opt)
         rejector = InjFilterRejector.from_cli(opt)
-        # As in pycbc_inspiral, the strain is conditioned before the scheme applies.
-        strain = data.read_strain(opt, rejector)
-        with one_thread_scheme(processing.use_mkl):
-            segments = data.overwhitened_segments(opt, strain)
+        if (strain := stand_in_strain(opt, bank, rejector)) is not None:
+            logger.info("Not reading the strain, since there is nothing to filter")
+            if data.segment_layout(opt, strain).segment_slices:
+                bank.table = bank.table[:0]
+        else:
+            # As in pycbc_inspiral, the strain is conditioned before the scheme applies.
+            strain = data.read_strain(opt, rejector)
             thin_bank(bank, rejector)
-            logger.info("Template bank size after thinning: %d", len(bank))
+        logger.info("Template bank size after thinning: %d", len(bank))
+        with one_thread_scheme(processing.use_mkl):
+            layout = data.segment_layout(opt, strain)
+            needed = len(bank) or opt.psd_output
+            segments = data.overwhitened_segments(opt, layout) if needed else []
             templates = Templates(bank)
             engine_segments = segments_of(segments)
             if SPA in templates.approximant:
@@ -122,6 +133,7 @@ def open_job(opt: argparse.Namespace) -> Iterator[Job]:
                 templates=templates,
                 template_buffer=bank.out,
                 segments=segments,
+                segment_count=len(layout.segment_slices),
                 engine_segments=engine_segments,
                 filter_settings=filter_settings(opt),
                 vetoes=SharedVetoes(veto_settings(opt), bank),
@@ -130,10 +142,10 @@ def open_job(opt: argparse.Namespace) -> Iterator[Job]:
                 cluster_window=int(opt.cluster_window * strain.sample_rate),
                 gating_info=strain.gating_info,
                 injection_times=_injection_times(strain),
-                psd_variation=data.psd_variation(opt, strain) if segments else None,
+                psd_variation=data.psd_variation(opt, strain) if segments and len(bank) else None,
                 processes=processing.processes,
             )
-            del strain  # as large as all the segments, and not needed again
+            del strain, layout  # as large as all the segments, and not needed again
             yield job
 
 

@@ -6,6 +6,8 @@ import signal
 import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 
@@ -28,6 +30,7 @@ from pycbc_ratiofilter.search.ratio import RatioSearch
 from pycbc_ratiofilter.search.results import BatchResult, BatchSearch
 from pycbc_ratiofilter.search.selfcheck import SelfCheck
 from pycbc_ratiofilter.stock.trigger_file import Performance
+from pycbc_ratiofilter.stopwatch import STARTUP, Stopwatch
 from pycbc_ratiofilter.workers import map_in_order
 
 logger = logging.getLogger(__name__)
@@ -51,7 +54,6 @@ def run_search(opt: argparse.Namespace) -> int:
         with _stopping_on_sigterm(), open_job(opt) as job:
             run = _Run(job, started)
             if job.segments and len(job.bank):
-                warn_of_stock_errors(job)
                 run.filter_bank(checkpoint_path)
             else:
                 logger.info("No injection calls for any filtering")
@@ -82,6 +84,19 @@ def _stopping_on_sigterm() -> Iterator[None]:
         signal.signal(signal.SIGTERM, previous)
 
 
+def _search_batch(job: Job, search: BatchSearch, batch: int) -> BatchResult:
+    """``search.search``, with all of its time in one stage or another."""
+    stopwatch = Stopwatch()
+    with stopwatch.stage("other"):
+        if job.rejector.enabled:
+            # The job keeps the answers, so the filtering's own stages do not pay for them again.
+            with stopwatch.stage("rejector"):
+                job.pairs_to_filter(search.batches[batch])
+        result = search.search(batch)
+        stopwatch.add(result.seconds)
+    return replace(result, seconds=dict(stopwatch.seconds))
+
+
 class _Run:
     """What a job has found so far."""
 
@@ -89,19 +104,22 @@ class _Run:
         self._job = job
         self._started = started
         self._record = JobRecord(job)
-        self._record.stopwatch.seconds["setup"] = time.monotonic() - started
         self._triggers = TriggerStore(job)
         self._check = SelfCheck(job)
         self._ties: list[NDArray[np.void]] = []
         self._finished = np.zeros(len(job.bank), dtype=bool)
+        self._timed = self._record.stopwatch.stage
+        self._record.stopwatch.add({**STARTUP.seconds, "setup": time.monotonic() - started})
 
     def filter_bank(self, checkpoint_path: Path | None) -> None:
-        with self._record.stopwatch.stage("planning"):
+        with self._timed("planning"):
+            warn_of_stock_errors(self._job)
             search = make_search(self._job)
         if checkpoint_path is None:
             self._filter(search, None)
             return
-        checkpoint = self._resume(checkpoint_path)
+        with self._timed("checkpoint"):
+            checkpoint = self._resume(checkpoint_path)
         try:
             self._filter(search, checkpoint)
         except _Stop:
@@ -130,48 +148,52 @@ class _Run:
         # taken in this one order, so the self-check is the same for any workers and evictions.
         due.sort(key=lambda batch: -len(search.batches[batch]))
         done = int(self._finished.sum())
-        synced = time.monotonic()
+        synced, work = time.monotonic(), partial(_search_batch, job, search)
         with (
             closing(Progress(opt, len(job.bank), done)) as progress,
-            closing(map_in_order(search.search, due, job.processes)) as results,
+            closing(map_in_order(work, due, job.processes)) as results,
         ):
             for batch, result in zip(due, results, strict=True):
                 rows = search.batches[batch]
                 if not opt.ratio_no_self_check:
-                    with self._record.stopwatch.stage("self_check"):
+                    with self._timed("self_check"):
                         self._check.inspect(rows, result)
                 # Part of a batch is finished already if another release grouped the bank.
                 rows = rows[~self._finished[rows]]
                 new = result.part(rows, len(search.batches[batch]))
                 if checkpoint:
-                    checkpoint.append(Record(rows, new, self._check.summary))
+                    with self._timed("checkpoint"):
+                        checkpoint.append(Record(rows, new, self._check.summary))
                 self._keep(rows, new)
                 progress.advance(len(rows), len(new.events))
                 now, limit = time.monotonic(), opt.checkpoint_exit_maxtime
                 if limit and now - self._started > limit and batch != due[-1]:
                     raise _Stop("at --checkpoint-exit-maxtime")
                 if checkpoint and 0 < (opt.checkpoint_interval or 0) < now - synced:
-                    checkpoint.sync()
+                    with self._timed("checkpoint"):
+                        checkpoint.sync()
                     synced = now
 
     def _keep(self, rows: NDArray[np.int64], result: BatchResult) -> None:
         self._finished[rows] = True
         self._record.count(result)
         self._ties.append(result.ties.copy())  # a view would hold on to a checkpoint's events
-        with self._record.stopwatch.stage("cuts"):
+        with self._timed("cuts"):
             self._triggers.add(result.events)
 
     def write(self) -> None:
         job = self._job
-        with self._record.stopwatch.stage("cuts"):
+        with self._timed("cuts"):
             parts = self._triggers.finish()
         attributes = self._record.report(self._check.summary)
         logger.info("Outputting %d triggers", sum(map(tables.length, parts)))
         performance = Performance(
             job.processes,
-            len(job.segments),
+            job.segment_count,
             len(job.bank),
             time.monotonic() - self._started,
             self._record.stopwatch.seconds["setup"],
         )
-        write_triggers(job, parts, performance if job.segments else None, attributes, self._ties)
+        write_triggers(
+            job, parts, performance if job.segment_count else None, attributes, self._ties
+        )

@@ -1,5 +1,6 @@
 """The decisions of PyCBC's ``InjFilterRejector``, for many templates at once."""
 
+import argparse
 import copy
 from collections.abc import Sequence
 from functools import cached_property
@@ -8,7 +9,8 @@ from typing import Any
 import numpy as np
 from ducc0 import fft
 from numpy.typing import NDArray
-from pycbc.inject import InjFilterRejector
+from pycbc.conversions import tau0_from_mass1_mass2
+from pycbc.inject import InjectionSet, InjFilterRejector
 from pycbc.pnutils import mass1_mass2_to_tau0_tau3
 from pycbc.types import FrequencySeries
 from pycbc.waveform import FilterBank
@@ -29,6 +31,27 @@ def thin_bank(bank: FilterBank, rejector: InjFilterRejector) -> None:
         bank.table = bank.table[:0]
     else:
         bank.template_thinning(rejector)
+
+
+def injections_within_reach(opt: argparse.Namespace) -> tuple[list[Any], NDArray] | None:
+    """All the binaries that PyCBC may inject into the padded strain, and their GPS end times.
+
+    None if only conditioning the strain can tell, or say what is wrong with the file.
+    """
+    if not getattr(opt, "generate_injections", True):
+        return None
+    try:
+        injections = InjectionSet.from_cli(opt)
+        rows, times = list(injections.table), np.array(injections.end_times(), dtype=float)
+        columns = np.array([(row.mass1, row.mass2, row.f_lower) for row in rows], dtype=float)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            lengths = tau0_from_mass1_mass2(*columns.T)
+    except Exception:  # ringdowns have no such columns, and a damaged file raises any kind
+        return None
+    # PyCBC's own estimate of each injection's span, with a second to spare at each end.
+    near = ~(times + 3 < opt.gps_start_time - opt.pad_data)
+    near &= ~(times - 2 * lengths - 3 > opt.gps_end_time + opt.pad_data)
+    return [rows[number] for number in np.flatnonzero(near)], times[near]
 
 
 def chirp_time_gaps(table: Any, injections: Any, f_lower: float) -> tuple[NDArray, NDArray]:

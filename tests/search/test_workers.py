@@ -40,6 +40,20 @@ def test_workers_run_only_so_far_ahead_of_a_slow_task():
     assert max(counts) == 200
 
 
+def test_workers_carry_on_while_the_caller_is_busy():
+    last_started = multiprocessing.get_context("fork").Event()
+
+    def work(task):
+        if task == 19:
+            last_started.set()
+        return bytes(1_000_000)  # more than a pipe holds
+
+    results = map_in_order(work, range(20), 2)
+    next(results)
+    assert last_started.wait(30)
+    assert len(list(results)) == 19
+
+
 def die():
     os.kill(os.getpid(), signal.SIGKILL)
 
