@@ -32,6 +32,8 @@ DRAWS_PER_SEED = 1_000_000
 #: The two jobs round a sample differently by up to this, times the loudest SNR in the data.
 _ROUNDING = 2e-6
 _PYCBC_TEMPLATES = 10
+#: The self-check costs as much as the rest of so small a job.
+_SELF_CHECK_EVERY = 3
 
 
 @dataclass
@@ -83,13 +85,22 @@ def _losses(draw: Draw, complete: Path, scanned: Path) -> Outcome:
             excess = snr - draw.options["snr_threshold"]
             if excess > rounding and not np.any(np.abs(rivals - snr) <= rounding):
                 outcome.lost.append(excess)
+                print(
+                    "DEBUG",
+                    template,
+                    time - 1e9,
+                    snr,
+                    our_times[near & (our_hashes == template)] - time,
+                    rivals - snr,
+                    rounding,
+                )
     return outcome
 
 
 def _beside_pycbc(draw: Draw, ours: Path) -> Outcome:
     """Run pycbc_inspiral on a few of the templates."""
     folder = ours.parent
-    with h5py.File(draw.options["bank_file"]) as bank:
+    with h5py.File(folder / "bank.hdf") as bank:
         step = -(-len(bank["mass1"]) // _PYCBC_TEMPLATES)
         # The lowest start stays in, since SPAtmplt's sums begin there.
         lowest = np.argmin(bank["f_lower"]) if "f_lower" in bank else 0
@@ -115,9 +126,10 @@ def hunt(number: int, templates: int, guard: bool = True, beside_pycbc: bool = F
             return None if failed else output
 
         complete = search("complete.hdf", ratio_miss_probability=0, ratio_no_self_check=True)
+        unchecked = None if guard and number % _SELF_CHECK_EVERY == 0 else True
         blind = patch.object(Disturbance, "margin", lambda self, *_: np.zeros_like(self.ringing))
         with nullcontext() if guard else blind:
-            scanned = search("scanned.hdf", ratio_no_self_check=None if guard else True)
+            scanned = search("scanned.hdf", ratio_no_self_check=unchecked)
         if not (complete and scanned):
             outcome = Outcome(1, faults=["a job failed"])
         else:

@@ -1,20 +1,31 @@
 """A random search: its bank, options and disturbed strain all follow from one number."""
 
+from contextlib import redirect_stdout
 from dataclasses import dataclass
 from pathlib import Path
 
 import h5py
 import numpy as np
 from numpy.typing import NDArray
+from pycbc import DYN_RANGE_FAC
 from pycbc.conversions import mass1_from_mchirp_eta, mass2_from_mchirp_eta, tau0_from_mass1_mass2
 from pycbc.psd import from_string
+from pycbc.types import FrequencySeries
 from scipy import fft
 
 from benchmarks.losses.disturbances import KINDS, Stretch
 from benchmarks.runs import Options, arguments
-from pycbc_ratiofilter.cli import inspiral
-from pycbc_ratiofilter.filtering import BankFilters, GroupFilter, Workspace
-from pycbc_ratiofilter.search.job import open_job
+from pycbc_ratiofilter.cli import build_bank, inspiral
+from pycbc_ratiofilter.filtering import (
+    BankFilters,
+    GroupFilter,
+    Noise,
+    Segment,
+    Templates,
+    Workspace,
+)
+from pycbc_ratiofilter.search.options.settings import filter_settings
+from pycbc_ratiofilter.waveforms.loading import bank_from_cli
 
 START, PAD, CHANNEL = 1_000_000_000, 4, "H1:DRAWN"
 MODELS = ("aLIGOZeroDetHighPower", "aLIGOLateHighSensitivityP1200087", "AdvVirgo")
@@ -26,7 +37,13 @@ BANKS = {
     "light mergers": ("IMRPhenomD", 1.2, 8),
     "heavy mergers": ("IMRPhenomD", 8, 50),
 }
-_AIMED_SHARE = 0.4
+_WAVEFORM_OPTIONS = (
+    "approximant",
+    "low_frequency_cutoff",
+    "enable_bank_start_frequency",
+    "sample_rate",
+)
+_AIMED_SHARE, _SECONDS = 0.4, 512
 
 
 @dataclass(frozen=True)
@@ -44,14 +61,14 @@ def kind_of(number: int) -> str:
 def draw_search(number: int, folder: Path, templates: int) -> Draw:
     """Write the files of draw ``number`` into ``folder``."""
     rng, kind = np.random.default_rng(number), kind_of(number)
-    rate = int(rng.choice([1024, 2048, 4096], p=[0.35, 0.55, 0.1]))
+    rate = int(rng.choice([1024, 2048, 4096], p=[0.5, 0.45, 0.05]))
     length = int(rng.choice([64, 120, 128, 256]))
     name = str(rng.choice(list(BANKS)))
     columns, f_lower = _bank(rng, name, templates, length, rate)
     write_bank(folder / "bank.hdf", columns)
-    model, seconds = str(rng.choice(MODELS)), 2 * length - length // 4 - 4
+    model, seconds = str(rng.choice(MODELS)), _SECONDS - 2 * PAD
     options: Options = {
-        "bank_file": folder / "bank.hdf",
+        "bank_file": folder / "ratio.hdf",
         "approximant": BANKS[name][0],
         "low_frequency_cutoff": f_lower,
         "enable_bank_start_frequency": True if "f_lower" in columns else None,
@@ -67,17 +84,18 @@ def draw_search(number: int, folder: Path, templates: int) -> Draw:
         "segment_end_pad": 4,
         "psd_inverse_length": 4,
         # Low thresholds give most triggers, and high ones leave the most out of the scan.
-        "snr_threshold": round(rng.uniform(*[(3.6, 4.3), (4.3, 6.5)][rng.random() < 0.4]), 2),
-        "cluster_window": rng.choice([0.05, 0.25, 1]),
+        "snr_threshold": round(rng.uniform(*[(3.5, 4.1), (4.1, 6.5)][rng.random() < 0.4]), 2),
+        "cluster_window": rng.choice([0.02, 0.1, 1], p=[0.5, 0.3, 0.2]),
         "cluster_function": rng.choice(["symmetric", "findchirp"], p=[0.8, 0.2]),
     }
     samples = (seconds + 2 * PAD) * rate
     asd = np.sqrt(from_string(model, samples // 2 + 1, rate / samples, 0.5 * f_lower).numpy())
     masses = np.column_stack([columns["mass1"], columns["mass2"]])
     data = Stretch(rng, rng.standard_normal(samples), rate, f_lower, asd, masses, [])
+    _build_ratio_bank(options, model)
     if rng.random() < _AIMED_SHARE:
-        _write_strain(folder / "strain.hdf", data)
-        data.aims = _weakest_frequencies(options | {"psd_model": model})
+        options["hdf_store"].touch()  # the options are checked before the strain is made
+        data.aims = _weakest_frequencies(options, model)
     KINDS[kind](data)
     _write_strain(folder / "strain.hdf", data)
     options |= _psd_options(data, model, folder)
@@ -139,19 +157,30 @@ def _psd_options(data: Stretch, model: str, folder: Path) -> Options:
     return {"psd_estimation": "median", "psd_segment_length": 4, "psd_segment_stride": 2}
 
 
-def _weakest_frequencies(options: Options) -> list[float]:
+def _build_ratio_bank(options: Options, model: str) -> None:
+    """Design the filters once for both jobs, under the model that the data then depart from."""
+    waveforms = {name: options.get(name) for name in _WAVEFORM_OPTIONS}
+    output = options["bank_file"]
+    files = {"bank_file": output.with_name("bank.hdf"), "output": output, "psd_model": model}
+    with redirect_stdout(None):
+        assert build_bank.main(arguments(waveforms | files)) == 0
+
+
+def _weakest_frequencies(options: Options, model: str) -> list[float]:
     """In Hz: the first group's band edges, and where its scan ends or interpolates worst."""
-    words = arguments(options | {"output": "unused.hdf"})
-    with open_job(inspiral.parse(words)) as job:
-        segment = job.engine_segments[0]
-        groups = BankFilters(job.templates, None, job.design).load(0, [segment.noise]).groups
-        if not groups:
-            return []
-        engine = GroupFilter(groups[0], job.templates, segment.noise.grid, job.filter_settings)
-        engine.triggers(segment, Workspace(), np.arange(len(groups[0])) == 0)
-        aims = groups[0].bands[[0, -1]].ravel().tolist()
-        if engine.scanner:
-            plan = engine.scanner.plan
-            places = np.array([0, 0.5, 0.65, 0.8, 0.95, 1, 1.1])
-            aims += ((plan.first + places * (plan.stop - plan.first)) * job.delta_f).tolist()
-        return aims
+    opt = inspiral.parse(arguments(options | {"output": "unused.hdf", "psd_model": model}))
+    bins, delta_f = int(opt.segment_length * opt.sample_rate) // 2 + 1, 1 / opt.segment_length
+    templates = Templates(bank_from_cli(opt, bins, delta_f))
+    noise = Noise(from_string(model, bins, delta_f, 10) * DYN_RANGE_FAC**2)
+    groups = BankFilters(templates, opt.bank_file).load(0, [noise]).groups
+    if not groups:
+        return []
+    silence = FrequencySeries(np.zeros(bins, np.complex64), delta_f)
+    engine = GroupFilter(groups[0], templates, noise.grid, filter_settings(opt))
+    engine.triggers(Segment(silence, noise, slice(0, bins)), Workspace())
+    aims = groups[0].bands[[0, -1]].ravel().tolist()
+    if engine.scanner:
+        plan = engine.scanner.plan
+        places = np.array([0, 0.5, 0.65, 0.8, 0.95, 1, 1.1])
+        aims += ((plan.first + places * (plan.stop - plan.first)) * delta_f).tolist()
+    return aims

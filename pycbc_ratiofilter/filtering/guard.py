@@ -23,11 +23,9 @@ from pycbc_ratiofilter.kernels.transforms import band_envelope
 
 #: A time cell lasts at most this many seconds: about as long as the filters, which blur any finer.
 _CELL_SECONDS = 0.5
-#: Mean seconds between false alarms in Gaussian noise, for each band and window length. They cost
-#: time, never triggers. A short window's alarm lowers a threshold much more than a long one's.
-_SHORT_ALARM_SECONDS, _LONG_ALARM_SECONDS = 300.0, 30.0
-#: The longest windows raise a false alarm at most this often.
-_LARGEST_ALARM_SHARE = 0.1
+#: Mean seconds between false alarms in Gaussian noise, for each band and window length. An alarm
+#: slows several seconds of the scan, and there are a hundred such windows, so this costs about 5%.
+_FALSE_ALARM_SECONDS = 3e4
 
 
 def cell_count(members: Members) -> int:
@@ -82,7 +80,7 @@ class Disturbance:
     ringing: NDArray[np.float64]
     reach: int
 
-    def margin(self, residual: Residual, snr_threshold: float) -> NDArray[np.float64]:
+    def margin(self, residual: Residual, snr_threshold: float | NDArray) -> NDArray[np.float64]:
         """For each cell, the SNR by which a threshold must drop to keep its miss probability."""
         coupling = residual.gain * np.sqrt(self.most)
         bursts = coupling @ self.amplitude
@@ -204,12 +202,9 @@ class Guard:
     def _ceilings(self, band: int, independence: float) -> NDArray[np.float32]:
         """The energy that noise seldom exceeds in windows of 2, 4, 8... samples of a band."""
         size = self._sizes[band]
-        powers = np.arange(1, size.bit_length())
-        samples = 2.0**powers
-        apart = np.where(
-            powers <= self._short_lengths[band], _SHORT_ALARM_SECONDS, _LONG_ALARM_SECONDS
-        )
-        chance = np.minimum(samples / (size * self._members.delta_f) / apart, _LARGEST_ALARM_SHARE)
+        samples = 2.0 ** np.arange(1, size.bit_length())
+        seconds = samples / (size * self._members.delta_f)
+        chance = seconds / (seconds + _FALSE_ALARM_SECONDS)
         # Wilson and Hilferty's quantile of a chi-squared variable.
         ninth = 1 / (9 * (1 + (samples - 1) * independence))
         return (2 * samples * (1 - ninth - ndtri(chance) * np.sqrt(ninth)) ** 3).astype(np.float32)

@@ -33,6 +33,8 @@ _COUNTED_CELLS = 8
 _FADE = 20.0
 #: The nodes fold part of what is cut from a filter back into it, where its error does not show.
 _FOLDING_FACTOR = 1.5
+#: Noise never comes near this, so a higher SNR would save nothing more.
+_HIGHEST_SNR = 8.0
 
 
 class Scanner:
@@ -112,6 +114,7 @@ class Scanner:
         disturbance: Disturbance,
         edge_shares: NDArray[np.float64],
         edge_gain: NDArray[np.float64],
+        wanted_snr: NDArray[np.float64] | None = None,
     ) -> "SegmentScan":
         """Set the thresholds for one segment, and leave its worst cells to be computed in full.
 
@@ -121,6 +124,8 @@ class Scanner:
             The share of each member's SNR squared in the correction at its end.
         edge_gain : ndarray, shape (bands,)
             The largest response of any such correction in each of the guard's bands.
+        wanted_snr : ndarray, shape (cells,), optional
+            The SNR from which each cell's triggers are wanted, if not the settings' threshold.
         """
         members, plan = self.members, self.plan
         at_nodes = self._node_weights(norms.noise)
@@ -128,22 +133,24 @@ class Scanner:
         spectra = spectra / norms.band_sigmasq[self._extremes, None]
         errors = _FOLDING_FACTOR * (self._squared_errors @ at_nodes) / norms.band_sigmasq
         error = float(np.max(errors + edge_shares)) + ROUNDING_VARIANCE * plan.block
-        # The lowest threshold of any member, in units of its own noise.
-        snr = settings.snr_threshold * np.sqrt(np.min(norms.sigmasq / norms.band_sigmasq))
-        first, seconds = self._model.thresholds(spectra, error, snr, settings.miss_probability)
-        margins = np.array(
-            [
-                disturbance.margin(self._residual(unseen, guard, edge_gain), snr)
-                for unseen in self._model.unseen(spectra, error, settings.miss_probability)
-            ]
-        )
-        by_cell = np.array([[first], [seconds.min()]]) - margins
+        if wanted_snr is None:
+            wanted_snr = np.full(guard.cells, float(settings.snr_threshold))
+        searched = np.isfinite(wanted_snr)
+        # In units of each member's own noise, for the member to which that is least.
+        snr = np.where(searched, wanted_snr, np.min(wanted_snr, initial=_HIGHEST_SNR))
+        snr = np.minimum(snr, max(_HIGHEST_SNR, settings.snr_threshold))
+        snr *= np.sqrt(np.min(norms.sigmasq / norms.band_sigmasq))
+        by_cell, seconds = self._model.by_cell(spectra, error, snr, settings.miss_probability)
+        for row, unseen in zip(
+            by_cell, self._model.unseen(spectra, error, settings.miss_probability), strict=True
+        ):
+            row -= disturbance.margin(self._residual(unseen, guard, edge_gain), snr)
 
         series = reference.in_band(plan.first, plan.stop, plan.decimation)
         level = np.sqrt(at_nodes.sum(dtype=np.float64)) / (4 * members.delta_f)
-        dense = self._too_costly(series, level * seconds.min(), by_cell)
+        dense = self._too_costly(series, level, by_cell) & searched
         span = Span(members.length, analyze.start, analyze.stop, dense.astype(np.uint8))
-        starts, by_block = self._lay_blocks(span, np.where(dense, np.inf, by_cell))
+        starts, by_block = self._lay_blocks(span, np.where(dense | ~searched, np.inf, by_cell))
         thresholds = Thresholds(
             self._model.interpolator(seconds),
             norms.noise_level.astype(np.float32),
@@ -168,12 +175,16 @@ class Scanner:
         """The cells in which candidates would cost more than computing every sample."""
         cells = by_cell.shape[1]
         affordable = TIMES.dense / exact_sample_time(self.members.group.tap_counts.mean())
+        lowest = np.sqrt(-2 * np.log(affordable))
         # The reference is much like any member, so it shows where candidates will be many.
-        passing = np.flatnonzero(np.abs(series) > np.float32(level)) * cells // len(series)
+        cuts = level * np.maximum(by_cell[1], lowest)
+        passing = np.flatnonzero(np.abs(series) > np.float32(cuts.min()))
+        passing = passing[np.abs(series[passing]) > cuts[passing * cells // len(series)]]
+        passing = passing * cells // len(series)
         shares = np.bincount(passing, minlength=cells) * (cells / len(series))
         many = uniform_filter1d(shares, _COUNTED_CELLS, mode="wrap") > affordable
         # Under an SNR of 1, the first threshold passes most of the noise.
-        return many | (by_cell[0] < 1) | (by_cell[1] < np.sqrt(-2 * np.log(affordable)))
+        return many | (by_cell[0] < 1) | (by_cell[1] < lowest)
 
     def _lay_blocks(self, span: Span, by_cell: NDArray[np.float64]) -> tuple[Indices, NDArray]:
         """Where blocks start so as to cover the span for every member, and their thresholds."""

@@ -52,6 +52,10 @@ def _both_below(h: NDArray, k: NDArray, correlation: NDArray) -> NDArray[np.floa
     )
 
 
+def _proportions(second_thresholds: NDArray[np.float64]) -> NDArray[np.float64]:
+    return np.maximum(second_thresholds / max(second_thresholds.min(), 1), 1)
+
+
 def _unseen(spectra: NDArray, responses: NDArray, error: float, allowed: float) -> Unseen:
     """``responses`` has a column for each place that a trigger may have between scan samples."""
     overlaps = spectra @ responses
@@ -102,6 +106,28 @@ class ScanModel:
             self._second_thresholds(spectra, error, signal, miss_probability - first_share),
         )
 
+    def by_cell(
+        self, spectra: NDArray, error: float, snr: NDArray[np.float64], miss_probability: float
+    ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """`thresholds` for an SNR threshold that varies from cell to cell.
+
+        Returns
+        -------
+        ndarray, shape (2, cells)
+            The first threshold, and the lowest second one.
+        ndarray, shape (decimation,)
+            The second thresholds whose proportions hold in every cell.
+        """
+        lowest, highest = float(snr.min()), float(snr.max())
+        first, seconds = self.thresholds(spectra, error, lowest, miss_probability)
+        start = np.array([[first], [seconds.min()]])
+        if highest == lowest:
+            return start.repeat(len(snr), axis=1), seconds
+        top_first, top_seconds = self.thresholds(spectra, error, highest, miss_probability)
+        end = np.array([[top_first], [np.min(top_seconds / _proportions(seconds))]])
+        # Each threshold is the least of several lines in the SNR, so it lies above its chord.
+        return start + (end - start) * ((snr - lowest) / (highest - lowest)), seconds
+
     def unseen(
         self, spectra: NDArray, error: float, miss_probability: float
     ) -> tuple[Unseen, Unseen]:
@@ -116,8 +142,7 @@ class ScanModel:
 
     def interpolator(self, second_thresholds: NDArray[np.float64]) -> ComplexArray:
         """Weights for the data samples around a scan sample, scaled to the lowest threshold."""
-        lowest = max(second_thresholds.min(), 1)
-        weights = self._weights * (lowest / np.maximum(second_thresholds, lowest))
+        weights = self._weights / _proportions(second_thresholds)
         laid_out = np.zeros((len(weights) + 1, 2 * len(second_thresholds) - 1), dtype=np.complex64)
         laid_out[:-1, : len(second_thresholds) - 1] = weights[:, 1:]
         laid_out[1:, len(second_thresholds) - 1 :] = weights

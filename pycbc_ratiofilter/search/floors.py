@@ -1,0 +1,105 @@
+"""Which triggers the job's cuts are sure to drop, so that they need not be made.
+
+``docs/method.md`` explains why skipping them leaves the output as it is.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pycbc_ratiofilter.filtering.floors import Floors
+from pycbc_ratiofilter.search.job import Job
+from pycbc_ratiofilter.search.output.cuts import TriggerStore, injection_reach, keep_loudest_pools
+from pycbc_ratiofilter.stock.ranking import largest_rank_over_snr
+
+#: A sample's fate in symmetric clustering hangs on the two windows beside its own, and at the
+#: join of two segments on a trigger that is one window further.
+_WINDOWS_OF_REACH = 3
+#: Floors are raised at least so many times in a long job. Workers wait for each other each time.
+_ROUNDS = 8
+#: Ranks are single-precision numbers.
+_ROUNDING = 1 - 1e-6
+
+
+class JobFloors:
+    """For each template and time, the SNR under which a trigger cannot reach the output.
+
+    Attributes
+    ----------
+    rising
+        Whether the triggers that the job has found can raise the floors.
+    witness_snr
+        One trigger above this changes ``chisq_dof`` for all of its template's in that segment. So
+        it must be found wherever it lies.
+    """
+
+    def __init__(self, job: Job) -> None:
+        self._job, opt = job, job.options
+        self._pools = keep_loudest_pools(job)
+        tests_only_some = opt.chisq_bins and (opt.chisq_snr_threshold or 0) > opt.snr_threshold
+        self.witness_snr: float = opt.chisq_snr_threshold if tests_only_some else np.inf
+        self._fixed = self._around_injections()
+        self._width = (opt.keep_loudest_interval or 0) * opt.sample_rate
+        self._rank_over_snr = None
+        # With injections, PyCBC's cut frees places again, so no rank is safe as a floor.
+        if self._width >= 1 and injection_reach(job) is None:
+            count = int((opt.gps_end_time - opt.gps_start_time) * opt.sample_rate / self._width) + 1
+            times = opt.gps_start_time + opt.keep_loudest_interval * np.arange(count + 1)
+            self._rank_over_snr = largest_rank_over_snr(
+                opt.keep_loudest_stat, job.psd_variation, times
+            )
+        self.rising = self._rank_over_snr is not None
+        #: By pool, the floor of each interval, once any of them has one.
+        self._levels: dict[int, NDArray[np.float64]] = {}
+
+    def rounds(self, sizes: list[int]) -> list[int]:
+        """How many of the batches of these sizes are finished each time that the floors rise."""
+        if not self.rising:
+            return [len(sizes)]
+        done, ends = np.cumsum(sizes), [min(2, len(sizes))]
+        while ends[-1] < len(sizes):
+            so_far = done[ends[-1] - 1]
+            goal = so_far + min(so_far, done[-1] / _ROUNDS)
+            ends.append(min(int(np.searchsorted(done, goal)) + 1, len(sizes)))
+        return ends
+
+    def rise(self, triggers: TriggerStore) -> None:
+        """Take the floors that the triggers so far give."""
+        if self._rank_over_snr is None:
+            return
+        pools, intervals, ranks = triggers.lowest_kept_ranks()
+        count = len(self._rank_over_snr)
+        usable = (intervals >= 0) & (intervals < count) & np.isfinite(ranks)
+        for pool in np.unique(pools[usable]).tolist():
+            own = usable & (pools == pool)
+            levels = self._levels[pool] = np.zeros(count)
+            levels[intervals[own]] = _ROUNDING * ranks[own] / self._rank_over_snr[intervals[own]]
+
+    def of(self, rows: NDArray[np.int64]) -> Floors | None:
+        """The floors that hold for all of ``rows``, by ``time_index``. None if there are none."""
+        pools = np.unique(self._pools[rows]).tolist()
+        floors = self._fixed
+        if all(pool in self._levels for pool in pools):
+            levels = np.min([self._levels[pool] for pool in pools], axis=0)
+            steps = np.ceil(np.arange(len(levels) + 1) * self._width).astype(np.int64)
+            floors = Floors(steps, np.pad(levels, 1))
+        if floors is None:
+            return None
+        job = self._job
+        if job.cluster_window and job.options.cluster_function == "findchirp":
+            # Its chains of ever louder samples have no longest length.
+            first, last = job.segments[0], job.segments[-1]
+            stop = last.cumulative_index + last.analyze.stop - last.analyze.start
+            lowest = floors.lowest(np.array([first.cumulative_index]), np.array([stop]))
+            return Floors(floors.steps[:0], lowest)
+        # One more sample allows for the rounding of an interval's ends.
+        return floors.widened(_WINDOWS_OF_REACH * job.cluster_window + 1)
+
+    def _around_injections(self) -> Floors | None:
+        job, opt = self._job, self._job.options
+        reach = injection_reach(job)
+        if reach is None or job.injection_times is None:
+            return None
+        samples = np.unique(np.rint((job.injection_times - opt.gps_start_time) * opt.sample_rate))
+        steps = np.add.outer(samples.astype(np.int64), [0, 1]).ravel()
+        at_injections = Floors(steps, np.resize([np.inf, 0], len(steps) + 1))
+        return at_injections.widened(int(reach * opt.sample_rate) + 2)
