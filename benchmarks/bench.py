@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from benchmarks import banks
+from benchmarks import banks, catalogue
 from benchmarks.banks import Table
 from benchmarks.runs import Options, Run, arguments, command, run, stock_fft
 from benchmarks.workloads import Workload, compare_searches
@@ -64,7 +64,8 @@ class Bench:
             "bank_file": self.bank_file(table),
             **{name: options[name] for name in ("approximant", "low_frequency_cutoff")},
             "sample_rate": options["sample_rate"],
-            "psd_model": options["fake_strain"],
+            "enable_bank_start_frequency": options.get("enable_bank_start_frequency"),
+            "psd_model": options.get("fake_strain", catalogue.NOISE),
         }
         name = "pycbc_ratio_build_bank"
         return self._run_once(name, [command(name), *arguments(build_options)], 1, 1, {})
@@ -125,9 +126,10 @@ class Bench:
         )
         ours = self.time(program, options, table, prebuilt=prebuilt, kernels=kernels)
         stock = self.time(STOCK, options, sample, single=banks.middle(table, 1))
-        comparison = compare_searches(
-            options, stock.whole.output, ours.whole.output, self.bank_file(sample)
-        )
+        expected = stock.whole.output
+        if options.get("keep_loudest_interval"):
+            expected = catalogue.without_outranked(options, expected, ours.whole.output)
+        comparison = compare_searches(options, expected, ours.whole.output, self.bank_file(sample))
         triggers = read_triggers(ours.whole.output)
         analysed = triggers.coverage["search/end_time"] - triggers.coverage["search/start_time"]
         return {

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks import banks
+from benchmarks import banks, catalogue
 from benchmarks.banks import Table
 from benchmarks.bench import RATIO, STOCK, SWAPPED, Bench, Timing
 from benchmarks.runs import run
@@ -56,6 +56,25 @@ class Suite:
 
 def prebuilt(name: str, suite: Suite) -> Results:
     yield name, suite.speed_up(WORKLOADS[name])
+
+
+def catalogue_job(injections: bool, suite: Suite) -> Results:
+    folder, table = suite.bench.folder, catalogue.bank(suite.bank_folder)
+    options = catalogue.with_frames(catalogue.OPTIONS, folder / "H-SIM.gwf")
+    if injections:
+        options = catalogue.with_injections(options, folder / "injections.hdf")
+    else:
+        options |= catalogue.FULL_DATA
+    workload = replace(BNS, options=options, stock_templates=catalogue.SAMPLE)
+    result = suite.speed_up(workload, suite.cut(table))
+    ours, stock = result["ratio"], result["stock"]
+    scaled = stock["one_template_seconds"] + (ours["templates"] - 1) * stock["seconds_per_template"]
+    # A user waits for the whole process, so here nothing is taken off either side.
+    speed_up = scaled / ours["seconds"]
+    told = sum(result["stage_seconds"].values()) / ours["seconds"]
+    outcome = f"{speed_up:.1f} times for the whole job; its stages account for {told:.0%} of it"
+    result |= {"speed_up": speed_up} | _figure("s", ours["seconds"], scaled, outcome)
+    yield f"catalogue, {'injections' if injections else 'full data'}", result
 
 
 def plain(suite: Suite) -> Results:
@@ -197,6 +216,12 @@ CASES: dict[str, Case] = {
         name: _described(partial(prebuilt, name), f"the {name} workload from a prebuilt ratio bank")
         for name in WORKLOADS
     },
+    "catalogue": _described(
+        partial(catalogue_job, False), "a whole job of a broad search, on glitchy frames"
+    ),
+    "catalogue-injections": _described(
+        partial(catalogue_job, True), "the same job with injections and their rejector"
+    ),
     "plain": plain,
     **{
         kernels: _described(

@@ -2,6 +2,7 @@
 
 The speed-up is stock's time per added template over ours: whole processes on one core, back to
 back, each less the time of a one-template run. Stock is timed on an even sample of the bank.
+The catalogue cases compare whole jobs instead, with pycbc_inspiral's scaled up from its sample.
 Cases of one command share their runs. Exits with 1 if a case fails or disagrees with stock.
 """
 
@@ -23,6 +24,7 @@ from pycbc_ratiofilter.cli.common import run_command
 from pycbc_ratiofilter.errors import InputError, RatioFilterError
 from pycbc_ratiofilter.files import atomic_output, check_writable
 
+DEFAULT_CASES = ["catalogue", "catalogue-injections", *WORKLOADS]
 QUICK_WORKLOADS = ["bns", "bns-deep", "ssm"]
 QUICK_TEMPLATES = 4000
 QUICK_STOCK_SHARE = 0.4
@@ -32,15 +34,15 @@ def parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="python -m benchmarks.speed",
         description=__doc__,
-        epilog="cases:\n" + "\n".join(f"  {name:16}{case.__doc__}" for name, case in CASES.items()),
+        epilog="cases:\n" + "\n".join(f"  {name:22}{case.__doc__}" for name, case in CASES.items()),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     add = parser.add_argument
-    add("cases", nargs="*", metavar="CASE", help="what to measure (default: the four workloads)")
+    add("cases", nargs="*", metavar="CASE", help="what to measure (default: the first six)")
     add(
         "--quick",
         action="store_true",
-        help=f"a few minutes: no et, --most-templates {QUICK_TEMPLATES} and "
+        help=f"a few minutes: no catalogue or et, --most-templates {QUICK_TEMPLATES} and "
         f"--stock-share {QUICK_STOCK_SHARE}",
     )
     add(
@@ -52,7 +54,8 @@ def parser() -> argparse.ArgumentParser:
         "--bank-folder",
         type=Path,
         default=ROOT / "results" / "banks",
-        help="holds bns.hdf, ssm.hdf and et.hdf; a missing one is placed (default: results/banks)",
+        help="holds bns.hdf, ssm.hdf, et.hdf and catalogue.hdf; a missing one is made "
+        "(default: results/banks)",
     )
     add("--sparse-bank", type=Path, help="HDF bank for the case sparse")
     add(
@@ -70,7 +73,7 @@ def main(argv: list[str] | None = None) -> int:
 
 
 def _measure(options: argparse.Namespace) -> int:
-    names = options.cases or (QUICK_WORKLOADS if options.quick else list(WORKLOADS))
+    names = options.cases or (QUICK_WORKLOADS if options.quick else DEFAULT_CASES)
     _check(options, names)
     folder = options.output_folder
     suite = Suite(

@@ -17,6 +17,7 @@ from pycbc_ratiofilter.errors import InputError, blame_machine
 from pycbc_ratiofilter.files import atomic_output, temporary_folder
 from pycbc_ratiofilter.flags import flag
 from pycbc_ratiofilter.search.options.checks import STRAIN_FILES, file_names
+from pycbc_ratiofilter.stock.conditioning import reading_frames_once, reusing_mkl_descriptors
 from pycbc_ratiofilter.waveforms.psd_files import (
     check_psd,
     cleaned_fake_strain_options,
@@ -28,7 +29,11 @@ logger = logging.getLogger(__name__)
 
 def read_strain(opt: argparse.Namespace, rejector: InjFilterRejector) -> TimeSeries:
     """The conditioned strain, with injections added and gates applied."""
-    with cleaned_fake_strain_options(opt) as cleaned:
+    with (
+        cleaned_fake_strain_options(opt) as cleaned,
+        reading_frames_once(),
+        reusing_mkl_descriptors(),
+    ):
         try:
             strain = pycbc.strain.from_cli(
                 cleaned,
@@ -107,6 +112,7 @@ def segment_layout(opt: argparse.Namespace, strain: TimeSeries) -> pycbc.strain.
     return layout
 
 
+@reusing_mkl_descriptors()
 def overwhitened_segments(
     opt: argparse.Namespace, layout: pycbc.strain.StrainSegments
 ) -> list[FrequencySeries]:
@@ -149,6 +155,7 @@ def distinct_psds(segments: list[FrequencySeries]) -> list[FrequencySeries]:
     return list({id(segment.psd): segment.psd for segment in segments}.values())
 
 
+@reusing_mkl_descriptors()
 def psd_variation(opt: argparse.Namespace, strain: TimeSeries) -> TimeSeries | None:
     """The series from which ``psd_var_val`` is interpolated, if the options ask for it."""
     if opt.psdvar_segment is None:

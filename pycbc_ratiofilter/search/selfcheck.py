@@ -84,7 +84,6 @@ class SelfCheck:
 
     def __init__(self, job: Job) -> None:
         self._job = job
-        self._bounded = _promises_tolerance(job)
         self.summary = CheckSummary()
         probability = max(job.options.ratio_miss_probability, _DEFAULT_MISS_PROBABILITY)
         # Each deviation that the user gives up takes at most 1 in SNR to win back, if the scan
@@ -105,6 +104,10 @@ class SelfCheck:
             if not len(numbers):
                 return
             self.check_template(row, numbers, result.events)
+
+    @cached_property
+    def _bounded(self) -> bool:
+        return _promises_tolerance(self._job)
 
     @cached_property
     def _excess(self) -> NDArray[np.float64]:

@@ -4,13 +4,19 @@ import numpy as np
 from numpy.typing import NDArray
 from pycbc.vetoes import SingleDetBankVeto
 
+from pycbc_ratiofilter.design.filters import power_of_two
 from pycbc_ratiofilter.filtering.engine import GroupFilter, MemberSeries, SegmentTriggers
 from pycbc_ratiofilter.kernels import active_kernels
-from pycbc_ratiofilter.kernels.records import Candidates, ComplexArray, Indices
+from pycbc_ratiofilter.kernels.records import Candidates, ComplexArray, Indices, Nodes
 from pycbc_ratiofilter.kernels.transforms import Workspace
 from pycbc_ratiofilter.noise import Noise, Segment
 from pycbc_ratiofilter.stock.bank_veto import LARGEST_OVERLAP, veto_snrs
 from pycbc_ratiofilter.vetoes.memory import PerNoise
+
+#: A sum over the band takes about 24 operations for each bin, and a transform of it about 200.
+_FEW_MEMBERS = 6
+#: Nodes for each tap, at which interpolating a response is right to 2e-5.
+_OVERSAMPLING = 8
 
 
 class BankChisq:
@@ -54,10 +60,22 @@ class BankChisq:
 
 
 def _at_time_zero(series: MemberSeries, chosen: Indices) -> ComplexArray:
-    """``series.at`` sample zero, which needs the reference's series only at the taps' rate."""
+    """``series.at`` sample zero: for few members, a sum over the band with no series at all."""
     reference, members = series.reference, series.reference.members
-    at_taps = reference.in_band(*reference.aligned(*members.band), members.group.stride)
-    zeros = np.zeros_like(chosen)
-    values = active_kernels().evaluate(at_taps[None], members.filters, chosen, zeros)
+    group, kernels, zeros = members.group, active_kernels(), np.zeros_like(chosen)
+    if len(chosen) <= _FEW_MEMBERS:
+        size = power_of_two(_OVERSAMPLING * group.tap_counts[chosen].max())
+        spacing = members.length / group.stride / size
+        times = -group.stride * group.middle_tap[chosen, None]
+        sums = [
+            kernels.sum_band(
+                reference.spectrum, members.length, Nodes(response, spacing), 0, *members.band, time
+            )
+            for response, time in zip(group.responses(size, chosen), times, strict=True)
+        ]
+        values = np.concatenate(sums)
+    else:
+        at_taps = reference.in_band(*reference.aligned(*members.band), group.stride)
+        values = kernels.evaluate(at_taps[None], members.filters, chosen, zeros)
     series.edges.correct(Candidates(chosen, zeros, values), reference.spectrum)
     return values

@@ -4,13 +4,14 @@ import dataclasses
 import json
 import sys
 
+import h5py
 import numpy as np
 import pytest
 from pycbc.filter import sigma
 from pycbc.frame import read_frame
 from pycbc.psd import from_string
 
-from benchmarks import agreement, banks, bench, runs, speed, transients
+from benchmarks import agreement, banks, bench, catalogue, runs, speed, transients
 from benchmarks.workloads import BNS_OPTIONS, START, WORKLOADS
 from examples import demo
 from pycbc_ratiofilter.cli import inspiral
@@ -48,14 +49,38 @@ def test_the_demo_finds_its_signal_and_reports_the_defined_speed_up(tmp_path, mo
     assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.parametrize("name", WORKLOADS)
-def test_the_workloads_are_the_reference_ones(shared, name):
+@pytest.mark.parametrize(
+    ("names", "options"),
+    [
+        *(([name], workload.options) for name, workload in WORKLOADS.items()),
+        (["catalogue", "catalogue-loudest"], catalogue.OPTIONS | catalogue.FULL_DATA),
+        (["catalogue", "catalogue-injections"], catalogue.OPTIONS | catalogue.REJECTOR),
+    ],
+)
+def test_the_workloads_are_the_reference_ones(shared, names, options):
     def parsed(words):
-        return vars(inspiral.parser().parse_args([*words, "--bank-file", "b", "--output", "o.hdf"]))
+        files = ["--bank-file", "b", "--output", "o", "--frame-files", "f", "--injection-file", "i"]
+        return vars(inspiral.parser().parse_args([*words, *files]))
 
-    reference = (shared / "workloads" / f"{name}.args").read_text().split()
-    ours, theirs = parsed(runs.arguments(WORKLOADS[name].options)), parsed(reference)
+    reference = " ".join((shared / "workloads" / f"{name}.args").read_text() for name in names)
+    ours, theirs = parsed(runs.arguments(options)), parsed(reference.split())
     assert {key for key in ours if not callable(ours[key]) and ours[key] != theirs[key]} == set()
+
+
+def test_only_outranked_triggers_are_excused(tmp_path):
+    def write(name, rows):
+        hashes, seconds, snr = np.transpose(rows)
+        with h5py.File(tmp_path / name, "w") as file:
+            columns = {"template_hash": hashes, "end_time": START + seconds, "snr": snr}
+            file.create_group("H1").update(columns | {"chisq": 0 * snr})
+        return tmp_path / name
+
+    options = catalogue.OPTIONS | {"keep_loudest_interval": 1, "keep_loudest_num": 2}
+    whole = write("whole.hdf", [(1, 0.5, 5), (9, 0.5, 7), (9, 1.5, 7)])
+    sample = write("sample.hdf", [(1, 0.5, 5), (2, 0.5, 4.5), (3, 0.5, 6), (4, 1.5, 4.5)])
+    copy = catalogue.without_outranked(options | {"keep_loudest_stat": "snr"}, sample, whole)
+    with h5py.File(copy) as file:
+        assert list(file["H1/template_hash"]) == [1, 3, 4]
 
 
 def test_a_glitch_has_its_time_and_snr(tmp_path):

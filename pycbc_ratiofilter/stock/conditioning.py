@@ -1,0 +1,86 @@
+"""PyCBC's conditioning without the work that it repeats. Every sample keeps its bits."""
+
+import ctypes
+import math
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import lal
+import lalframe
+import pycbc.frame
+import pycbc.scheme
+from pycbc.frame.frame import _read_channel, locations_to_cache
+from pycbc.types import Array, TimeSeries
+
+#: A descriptor holds tables as large as its transform, and few lengths are in use at a time.
+_KEPT_DESCRIPTORS = 3
+
+
+@contextmanager
+def _replaced(module: Any, **functions: Callable) -> Iterator[None]:
+    originals = {name: getattr(module, name) for name in functions}
+    vars(module).update(functions)
+    try:
+        yield
+    finally:
+        vars(module).update(originals)
+
+
+@contextmanager
+def reusing_mkl_descriptors() -> Iterator[None]:
+    """Keep MKL's latest plans, which PyCBC's ``fft`` and ``ifft`` make anew for each call."""
+    mkl = sys.modules.get("pycbc.fft.mkl")
+    if mkl is None:
+        yield
+        return
+    kept: dict[tuple, ctypes.c_void_p] = {}
+
+    def free(key: tuple) -> None:
+        mkl.lib.DftiFreeDescriptor(ctypes.byref(kept.pop(key)))
+
+    def transform(compute: Any) -> Callable:
+        compute.argtypes = [ctypes.c_void_p] * 3
+
+        def run(source: Array, target: Array, *_: str) -> None:
+            size, in_place = max(len(source), len(target)), source.ptr == target.ptr
+            # One descriptor serves both directions.
+            types = frozenset([source.dtype, target.dtype])
+            key = size, types, in_place, pycbc.scheme.mgr.state.num_threads
+            if key in kept:
+                kept[key] = kept.pop(key)
+            else:
+                if len(kept) == _KEPT_DESCRIPTORS:
+                    free(next(iter(kept)))
+                kept[key] = mkl.create_descriptor(size, source.dtype, target.dtype, in_place)
+            mkl.check_status(compute(kept[key], source.ptr, target.ptr))
+
+        return run
+
+    forward, backward = mkl.lib.DftiComputeForward, mkl.lib.DftiComputeBackward
+    try:
+        with _replaced(mkl, fft=transform(forward), ifft=transform(backward)):
+            yield
+    finally:
+        for key in list(kept):
+            free(key)
+
+
+@contextmanager
+def reading_frames_once() -> Iterator[None]:
+    """Spare ``strain.from_cli`` the three reads of a channel that only look up its length."""
+    with _replaced(pycbc.frame, read_frame=_read_span):
+        yield
+
+
+def _read_span(
+    location: str | list[str], channel: str, start_time: int, end_time: int, sieve: str | None
+) -> TimeSeries:
+    cache = locations_to_cache(location if isinstance(location, list) else [location])
+    if sieve:
+        lal.CacheSieve(cache, 0, 0, None, None, sieve)
+    lal.CacheSieve(cache, int(start_time), math.ceil(end_time), None, None, None)
+    stream = lalframe.FrStreamCacheOpen(cache)
+    lalframe.FrStreamSetMode(stream, lalframe.FR_STREAM_VERBOSE_MODE)
+    return _read_channel(channel, stream, lal.LIGOTimeGPS(start_time), float(end_time - start_time))
