@@ -11,8 +11,8 @@ PIP = "$(VENV)/bin/python" -m pip install $(PIPFLAGS) --disable-pip-version-chec
 NATIVE_SOURCES = $(shell find pycbc_ratiofilter -type f \
 	\( -name '*.pyx' -o -name '*.pxd' -o -name '*.cpp' -o -name '*.hpp' -o -name '*.h' \))
 
-.PHONY: demo test lint demo-workflow rehearse environment
-.PHONY: bench bench-quick bench-agreement bench-losses bench-costs bench-kernels
+.PHONY: demo test lint demo-live demo-workflow rehearse environment environment-live
+.PHONY: bench bench-quick bench-agreement bench-losses bench-costs bench-live bench-kernels
 
 demo: environment
 	$(RUN) python -m examples.demo $(ARGS)
@@ -24,6 +24,9 @@ lint: environment
 	$(RUN) ruff check
 	$(RUN) ruff format --check
 	$(RUN) mypy
+
+demo-live: $(VENV)/.live
+	$(RUN) python -m examples.demo_live $(ARGS)
 
 demo-workflow: environment
 	$(RUN) python workflow_configs/demo/run.py $(ARGS)
@@ -46,10 +49,15 @@ bench-losses: environment
 bench-costs: $(VENV)/.bench
 	$(RUN) python -m benchmarks.costs $(ARGS)
 
+bench-live: $(VENV)/.bench $(VENV)/.live
+	$(RUN) python -m benchmarks.live $(ARGS)
+
 bench-kernels: $(VENV)/.matchedfilter
 	$(RUN) python -m benchmarks.kernels $(ARGS)
 
 environment: $(VENV)/.installed
+
+environment-live: $(VENV)/.live
 
 $(VENV)/.created:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
@@ -65,6 +73,10 @@ $(VENV)/.installed: $(VENV)/.created pyproject.toml setup.py $(wildcard bin/pycb
 # MKL gives stock its fastest FFT, but has wheels only for x86-64.
 $(VENV)/.bench: $(VENV)/.installed
 	$(PIP) mkl || echo "MKL did not install. The benchmarks will name the FFT that stock uses."
+	touch "$@"
+
+$(VENV)/.live: $(VENV)/.installed
+	$(PIP) --editable ".[live]"
 	touch "$@"
 
 $(VENV)/.matchedfilter: $(VENV)/.installed

@@ -20,6 +20,7 @@ from pycbc_ratiofilter.filtering import (
     Templates,
     Workspace,
 )
+from pycbc_ratiofilter.filtering.loudest import LoudestSamples
 from pycbc_ratiofilter.stock.live_direct import Columns, DirectBatches
 from pycbc_ratiofilter.vetoes import GroupVetoes, SharedVetoes
 
@@ -78,7 +79,7 @@ class GroupPeaks:
     #: Its own, so that the vetoes can wait until the cap has chosen among all groups' peaks.
     _workspace: Workspace = field(default_factory=Workspace)
     #: For each detector, since an engine keeps only what follows from its latest PSD.
-    _engines: dict[str, tuple[GroupFilter, GroupVetoes]] = field(default_factory=dict)
+    _engines: dict[str, tuple[LoudestSamples, GroupVetoes]] = field(default_factory=dict)
 
     def find(self, reader: StrainBuffer, segment: Segment) -> Peaks:
         engine, vetoes = self._engine(reader.detector, segment.analyze)
@@ -94,10 +95,10 @@ class GroupPeaks:
         }
         return Peaks(columns, partial(_vetoes, vetoes, triggers, segment))
 
-    def _engine(self, detector: str, block: slice) -> tuple[GroupFilter, GroupVetoes]:
+    def _engine(self, detector: str, block: slice) -> tuple[LoudestSamples, GroupVetoes]:
         # One cluster window over the whole block leaves each member its largest sample.
         window, known = block.stop - block.start, self._engines.get(detector)
-        if known is None or known[0].settings.cluster_window != window:
+        if known is None or known[0].engine.settings.cluster_window != window:
             settings = FilterSettings(
                 snr_threshold=self.settings.snr_threshold,
                 clustering="symmetric",
@@ -105,7 +106,8 @@ class GroupPeaks:
                 miss_probability=self.settings.miss_probability,
             )
             engine = GroupFilter(self.group, self.templates, self.grid, settings)
-            self._engines[detector] = engine, GroupVetoes(engine, self.shared.settings, self.shared)
+            vetoes = GroupVetoes(engine, self.shared.settings, self.shared)
+            self._engines[detector] = LoudestSamples(engine), vetoes
         return self._engines[detector]
 
     def _with_nyquist(self, triggers: SegmentTriggers, segment: Segment) -> SegmentTriggers:
