@@ -1,11 +1,13 @@
-"""One model of time, for grouping, planning, splitting and the class swap.
+"""One model of time and memory, for grouping, planning, splitting, dry runs and workflows.
 
 Times are nanoseconds on one core. Plans depend only on their ratios, and never on a clock, so every
-machine makes the same plan from the same inputs.
+machine makes the same plan from the same inputs. ``python -m benchmarks.costs`` measures the table.
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import astuple, dataclass
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -43,8 +45,57 @@ class Times:
     #: Designing one filter.
     design: float = 1.5e6
 
+    # In the rest of a job:
+    #: Starting Python, with PyCBC loaded.
+    start: float = 2.0e9
+    #: Conditioning the strain, for each sample that is searched.
+    condition: float = 900.0
+    #: Reading a sample of a frame, and resampling it.
+    frame_sample: float = 150.0
+    #: The PSD variation, for each sample that is searched.
+    psd_variation: float = 700.0
+    #: Generating a template other than SPAtmplt, for each sample of a segment.
+    generate: float = 35.0
+    #: Loading one filter, and checking it under the job's PSDs.
+    load: float = 8e4
+    #: One power chi-squared of one bin, for each sample of a segment. It grows as sqrt(bins).
+    chisq: float = 0.04
+    #: PyCBC's power chi-squared of a segment's triggers, for each sample of the segment.
+    direct_chisq: float = 2.3
+    #: Recording, cutting and writing one trigger.
+    trigger: float = 500.0
+    #: The self-check, for each sample of a segment.
+    self_check: float = 150.0
+
+    #: A sample of the FFT by which a printed estimate is scaled to the core at hand.
+    yardstick: float = 4.0
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """What each thing takes at the peak, in bytes."""
+
+    #: Python with PyCBC and LAL loaded.
+    program: float = 280e6
+    #: One process that designs or applies ratio filters, whatever the segments' length.
+    worker: float = 60e6
+    #: A sample of the strain while it is simulated or read, and conditioned.
+    simulated_sample: float = 70.0
+    frame_sample: float = 30.0
+    #: A sample of each segment, with its PSD and running sums.
+    segment_sample: float = 16.0
+    #: A sample of one process's buffers, which are as long as a segment.
+    work_sample: float = 70.0
+    #: A row of the bank, with its delays and bookkeeping.
+    template: float = 1000.0
+    #: A trigger, with the copies made while it is cut and written.
+    trigger: float = 80.0
+    #: An estimate is this many times the sum of its parts, so that it covers the peak.
+    safety_factor: float = 1.25
+
 
 TIMES = Times()
+SIZES = Sizes()
 
 #: Block sizes, with the cost of a sample over `Times.block_sample`: large blocks leave the cache.
 _BLOCK_FACTORS = {256: 1.0, 512: 1.0, 1024: 1.0, 2048: 1.15, 4096: 1.5, 8192: 3.0}
@@ -77,3 +128,241 @@ def edge_times(bins: float, samples: float) -> tuple[float, float]:
 def group_time(members: int, spread: float = 0) -> float:
     """A group whose delays spread over ``spread`` seconds, for each sample of a segment."""
     return TIMES.reference + members * TIMES.member * (1 + TIMES.member_growth * spread)
+
+
+#: The rate to expect of frames, in Hz, which no option states.
+FRAME_SAMPLE_RATE = 16384
+#: What stands for an expression in --chisq-bins that has not been evaluated.
+_TYPICAL_CHISQ_BINS = 100
+#: The segment, in samples, for which `Times` holds. Longer ones leave the cache.
+_CACHED_SAMPLES = 2**20
+#: The threshold for which `Times.member` holds.
+_MEMBER_THRESHOLD = 5.5
+#: A typical bank's members in a group, and their spread of delays in seconds.
+_TYPICAL_MEMBERS, _TYPICAL_SPREAD = 150, 2.0
+#: A part is sized for its set-up to be this share of a job, unless it would outgrow these bytes.
+_SETUP_SHARE, _PART_BYTES = 0.05, 2e9
+
+
+@dataclass(frozen=True)
+class BankSize:
+    """What a bank brings to the cost of a job."""
+
+    #: Templates with a stored filter, with one that the job designs, and with none.
+    stored: float
+    designed: float
+    direct: float
+    groups: float
+    #: The spread of each filtered template's group, in seconds, summed over those templates.
+    spreads: float
+    #: Templates other than SPAtmplt, and those of them that are filtered directly.
+    generated: float
+    generated_direct: float
+    #: Sets of templates that compete under a keep-loudest cut.
+    pools: float = 1
+
+    @classmethod
+    def typical(cls, templates: float, generated: bool = True, pools: float = 1) -> "BankSize":
+        """A ratio bank of which only the number of templates is known."""
+        groups, spreads = templates / _TYPICAL_MEMBERS, templates * _TYPICAL_SPREAD
+        return cls(templates, 0, 0, groups, spreads, templates * generated, 0, pools)
+
+    @property
+    def templates(self) -> float:
+        return self.stored + self.designed + self.direct
+
+    def share(self, fraction: float) -> "BankSize":
+        """A part of this bank that holds whole groups."""
+        return BankSize(*(fraction * value for value in astuple(self)))
+
+
+@dataclass(frozen=True)
+class JobSize:
+    """What the data and the options bring to the cost of a job. Rates are in Hz."""
+
+    data_seconds: float
+    trigger_seconds: float
+    segments: int
+    segment_samples: float
+    sample_rate: float
+    #: Of the strain as it is read or simulated.
+    raw_rate: float
+    simulated: bool
+    psd_variation: bool
+    snr_threshold: float
+    #: In seconds; 0 for no clustering.
+    cluster_window: float
+    #: 0 for no power chi-squared, which only triggers above `chisq_snr_threshold` get.
+    chisq_bins: float
+    chisq_snr_threshold: float
+    #: Whether every sample is computed, without a scan.
+    dense: bool
+    #: Triggers that keep-loudest leaves to a pool each second; infinite without that cut.
+    kept_rate: float
+    self_check: bool
+    processes: int
+
+    @classmethod
+    def from_options(
+        cls,
+        options: Mapping[str, Any],
+        data_seconds: float,
+        trigger_seconds: float,
+        processes: int = 1,
+    ) -> "JobSize":
+        """``options`` holds those of ``pycbc_ratio_inspiral`` that are given, as in [inspiral]."""
+
+        def number(name: str, default: float | None = None) -> float:
+            return float(options[name] if default is None else options.get(name, default))
+
+        length, rate = number("segment-length"), number("sample-rate")
+        analysed = length - number("segment-start-pad") - number("segment-end-pad")
+        simulated = "fake-strain" in options or "fake-strain-from-file" in options
+        raw_rate = number("fake-strain-sample-rate", FRAME_SAMPLE_RATE)
+        bins, interval = str(options.get("chisq-bins", 0)), number("keep-loudest-interval", 0)
+        return cls(
+            data_seconds=float(data_seconds),
+            trigger_seconds=float(trigger_seconds),
+            segments=math.ceil(trigger_seconds / analysed),
+            segment_samples=length * rate,
+            sample_rate=rate,
+            raw_rate=raw_rate if simulated else FRAME_SAMPLE_RATE,
+            simulated=simulated,
+            psd_variation="psdvar-segment" in options,
+            snr_threshold=number("snr-threshold"),
+            cluster_window=number("cluster-window", 0),
+            chisq_bins=int(bins) if bins.isdecimal() else _TYPICAL_CHISQ_BINS,
+            chisq_snr_threshold=number("chisq-snr-threshold", 0),
+            dense=number("ratio-miss-probability", 1) == 0,
+            kept_rate=number("keep-loudest-num", 1) / interval if interval else math.inf,
+            self_check="ratio-no-self-check" not in options,
+            processes=processes,
+        )
+
+    @property
+    def cache_factor(self) -> float:
+        """How much longer a sample takes in the FFTs of a segment that has outgrown the cache."""
+        return math.sqrt(max(1, self.segment_samples / _CACHED_SAMPLES))
+
+    def triggers_above(self, snr: float) -> float:
+        """How many one template gives in Gaussian noise, before any cut."""
+        snr = max(snr, self.snr_threshold)
+        if not self.cluster_window:
+            return self.trigger_seconds * self.sample_rate * math.exp(-(snr**2) / 2)
+        return self.trigger_seconds * trigger_rate(snr, self.cluster_window)
+
+    @property
+    def chisq_triggers(self) -> float:
+        """How many of one template's triggers get a power chi-squared."""
+        return self.triggers_above(self.chisq_snr_threshold) if self.chisq_bins else 0
+
+
+def trigger_rate(snr_threshold: float, cluster_window: float = 1) -> float:
+    """Clustered triggers per template and second in Gaussian noise: 0.2 at a threshold of 4."""
+    return min(1 / cluster_window, 630 * math.exp(-(snr_threshold**2) / 2))
+
+
+def kept_triggers(job: JobSize, bank: BankSize) -> float:
+    """The triggers that a job writes, in Gaussian noise."""
+    most = job.kept_rate * job.trigger_seconds * max(bank.pools, 1)
+    return min(bank.templates * job.triggers_above(0), most)
+
+
+def _conditioning_time(job: JobSize) -> float:
+    samples = job.data_seconds * job.sample_rate
+    raw = job.data_seconds * job.raw_rate
+    return (
+        samples * job.cache_factor * TIMES.condition
+        + samples * job.psd_variation * TIMES.psd_variation
+        + (raw - samples * job.simulated) * TIMES.frame_sample
+    )
+
+
+def _direct_time(job: JobSize, templates: float, generated: float) -> float:
+    with_chisq = job.segments * -math.expm1(-job.chisq_triggers / job.segments)
+    each = job.segments * job.cache_factor * TIMES.direct + with_chisq * TIMES.direct_chisq
+    return job.segment_samples * (templates * each + generated * TIMES.generate)
+
+
+def job_seconds(job: JobSize, bank: BankSize) -> dict[str, float]:
+    """The CPU seconds of each stage of ``pycbc_ratio_inspiral``, in Gaussian noise.
+
+    The names follow the trigger file's ``seconds_*`` attributes: `STAGES` says how.
+    """
+    filtered, samples = bank.stored + bank.designed, job.segments * job.segment_samples
+    members = filtered + TIMES.member_growth * bank.spreads
+    # A lower threshold needs a wider band in the scan, and more exact samples after it.
+    depth = math.exp(_MEMBER_THRESHOLD - min(job.snr_threshold, _MEMBER_THRESHOLD + 0.5))
+    member = TIMES.dense * filtered
+    if not job.dense:
+        member = min(member, TIMES.member * members * depth)
+    chisq = job.segment_samples * math.sqrt(job.chisq_bins) * TIMES.chisq
+    nanoseconds = {
+        "start": TIMES.start,
+        "setup": _conditioning_time(job),
+        "filters": filtered * TIMES.load + bank.designed * TIMES.design,
+        "reference": bank.groups * samples * TIMES.reference,
+        "scan": job.trigger_seconds * job.sample_rate * member,
+        "direct": _direct_time(job, bank.direct, bank.generated_direct),
+        "vetoes": filtered * job.chisq_triggers * chisq,
+        "events": bank.templates * job.triggers_above(0) * TIMES.trigger,
+        "self_check": job.self_check * job.segment_samples * TIMES.self_check,
+    }
+    return {stage: time / 1e9 for stage, time in nanoseconds.items()}
+
+
+#: For each term of `job_seconds`, the ``seconds_*`` attributes that measure it.
+STAGES = {
+    "start": ("imports",),
+    "setup": ("setup", "planning"),
+    "filters": ("filters",),
+    "reference": ("reference", "watch", "gates"),
+    "scan": ("scan", "refine", "dense", "strips", "cluster"),
+    "direct": ("direct",),
+    "vetoes": ("vetoes",),
+    "events": ("events", "cuts", "output"),
+    "self_check": ("self_check",),
+}
+
+
+def pycbc_inspiral_seconds(job: JobSize, bank: BankSize) -> float:
+    """The CPU seconds of the same job by ``pycbc_inspiral``, with MKL."""
+    filtering = _direct_time(job, bank.templates, bank.generated)
+    return (TIMES.start + _conditioning_time(job) + filtering) / 1e9
+
+
+def _megabytes(size: float) -> int:
+    return 100 * math.ceil(SIZES.safety_factor * (SIZES.program + size) / 2**20 / 100)
+
+
+def _bank_bytes(job: JobSize, bank: BankSize) -> float:
+    # Under keep-loudest, triggers pile up to twice the number that is kept before they are cut.
+    held = min(bank.templates * job.triggers_above(0), 2 * kept_triggers(job, bank))
+    return bank.templates * SIZES.template + held * SIZES.trigger
+
+
+def job_megabytes(job: JobSize, bank: BankSize) -> int:
+    """The memory to request for a filtering job, in MiB."""
+    raw_sample = SIZES.simulated_sample if job.simulated else SIZES.frame_sample
+    conditioning = job.data_seconds * job.raw_rate * raw_sample
+    filtering = (
+        job.segments * job.segment_samples * SIZES.segment_sample
+        + job.processes * (SIZES.worker + job.segment_samples * SIZES.work_sample)
+        + _bank_bytes(job, bank)
+    )
+    return _megabytes(max(conditioning, filtering))
+
+
+def bank_megabytes(templates: int, workers: int = 1) -> int:
+    """The memory to request for a job that groups, builds or summarises a bank, in MiB."""
+    return _megabytes(templates * SIZES.template + workers * SIZES.worker)
+
+
+def templates_per_part(job: JobSize) -> int:
+    """Enough to make a job's set-up a small share of it, but no more than its memory allows."""
+    one = BankSize.typical(1)
+    fixed = sum(job_seconds(job, BankSize.typical(0)).values())
+    each = sum(job_seconds(job, one).values()) - fixed
+    # What keep-loudest leaves does not grow with the part.
+    size = _bank_bytes(job, one) if math.isinf(job.kept_rate) else SIZES.template
+    return math.ceil(min(fixed / each * (1 / _SETUP_SHARE - 1), _PART_BYTES / size))

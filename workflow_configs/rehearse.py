@@ -11,6 +11,7 @@ import os
 import runpy
 import subprocess
 import sys
+import zlib
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -33,26 +34,31 @@ SIMULATION = [
 class Rehearsal:
     """How one search is scaled down."""
 
-    #: Seconds of each science segment: one too short for a job, and the shortest that gets one.
+    #: Seconds of each science segment: one too short for a job, and one just long enough.
     stretches: tuple[int, int]
     sample_rate: int
     noise: str
     #: Of each component of the injections and of the lightest template, in solar masses.
     mass: float
     injection_kiloparsecs: int
+    #: Whether the search, as shipped, simulates its own noise.
+    simulated: bool = False
 
 
 REHEARSALS = {
     "open_data_bns": Rehearsal((450, 528), 1024, "aLIGOZeroDetHighPower", 1.4, 60_000),
     "subsolar": Rehearsal((800, 1040), 1024, "aLIGOZeroDetHighPower", 0.9, 40_000),
-    "einstein_telescope": Rehearsal((1000, 4112), 256, "EinsteinTelescopeP1600143", 1.9, 1_500_000),
+    "einstein_telescope": Rehearsal(
+        (1000, 4912), 256, "EinsteinTelescopeP1600143", 1.9, 1_500_000, simulated=True
+    ),
 }
 
 
-def write_bank(path: Path, lightest: float) -> None:
+def write_bank(path: Path, lightest: float, f_lower: float) -> None:
     """Four clumps of close templates: groups to filter, and a range of durations to fit."""
     mass = lightest * np.add.outer([1, 1.02, 1.04, 1.06], 2e-6 * np.arange(12)).ravel()
     columns = {"mass1": mass, "mass2": mass, "spin1z": 0 * mass, "spin2z": 0 * mass}
+    columns["f_lower"] = np.full_like(mass, f_lower)
     with h5py.File(path, "w") as file:
         file.update(columns)
         file.attrs["parameters"] = list(columns)
@@ -65,7 +71,7 @@ def write_frames(
     ifo, rate, lines = channel[:2], size.sample_rate, []
     for start, end in science:
         path = folder / f"{ifo[0]}-{ifo}_NOISE-{start}-{end - start}.gwf"
-        seed = start + ord(ifo[0])
+        seed = start + zlib.crc32(ifo.encode()) % 10_000
         noise = noise_from_string(size.noise, (end - start) * rate, 1 / rate, seed, 3)
         noise.start_time = start
         write_frame(str(path), channel, noise)
@@ -83,7 +89,8 @@ def write_inputs(folder: Path, name: str) -> list[str]:
     resumed = start + size.stretches[0] + GAP_SECONDS
     end = resumed + size.stretches[1]
     science = [(start, resumed - GAP_SECONDS), (resumed, end)]
-    write_bank(folder / "bank.hdf", size.mass)
+    f_lower = cp.getfloat("inspiral&calculate_psd", "low-frequency-cutoff")
+    write_bank(folder / "bank.hdf", size.mass, f_lower)
 
     settings: dict[str, dict[str, object]] = {
         "workflow": {"end-time": end},
@@ -128,7 +135,7 @@ def rehearse(folder: Path, name: str, processes: int) -> bool:
         *("pycbc_make_ratio_search_workflow", "--workflow-name", name, "--output-dir", "search"),
         *("--config-files", *sorted(HERE.glob("common/*.ini")), HERE / f"{name}.ini"),
         *("--config-overrides", *overrides.read_text().splitlines()),
-        *("--config-delete", *SIMULATION),
+        *(("--config-delete", *SIMULATION) if REHEARSALS[name].simulated else ()),
         *("--run-locally", str(processes)),
     ]
     offline = runpy.run_path(str(HERE / "demo" / "run.py"))["offline_environment"](folder)

@@ -8,6 +8,8 @@ from contextlib import contextmanager
 import pycbc
 
 from pycbc_ratiofilter.cli.common import add_version_option, run_command
+from pycbc_ratiofilter.search.checkpoints.folder import checkpoint_in_folder
+from pycbc_ratiofilter.search.dry_run import describe_job
 from pycbc_ratiofilter.search.options.checks import verify_environment, verify_options
 from pycbc_ratiofilter.search.options.parser import add_search_options
 from pycbc_ratiofilter.search.run import run_search
@@ -40,8 +42,12 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     def work() -> int:
         verify_options(opt, arguments)
+        if opt.ratio_dry_run:
+            print(describe_job(opt))
+            return 0
         verify_environment(opt, arguments)
-        return run_search(opt)
+        with checkpoint_in_folder(opt):
+            return run_search(opt)
 
     with _pycbc_logging(opt.verbose):
         return run_command(NAME, work)

@@ -4,6 +4,7 @@ It takes the options and configuration of pycbc_make_offline_search_workflow, an
 stages replaced: the bank is grouped and built into ratio banks instead of split, and
 pycbc_ratio_inspiral filters the data. The section [workflow-ratiofilter] takes templates-per-part,
 num-parts or prebuilt-banks, and for an audit by pycbc_inspiral, audit-jobs and audit-templates.
+It prints what the filtering is expected to cost.
 """
 
 import argparse
@@ -22,6 +23,7 @@ from igwn_segments import segmentlist
 
 from pycbc_ratiofilter.cli.common import add_version_option, run_command
 from pycbc_ratiofilter.cli.workflow_checks import check_jobs, check_workflow
+from pycbc_ratiofilter.cli.workflow_estimate import SearchEstimate
 from pycbc_ratiofilter.errors import InputError, RatioFilterError
 from pycbc_ratiofilter.files import check_writable
 from pycbc_ratiofilter.flags import flag
@@ -29,14 +31,17 @@ from pycbc_ratiofilter.stock.versions import planning_options
 from pycbc_ratiofilter.stock.workflow_generator import GENERATOR, run_generator
 from pycbc_ratiofilter.stock.workflow_plots import notes_for_plots
 from pycbc_ratiofilter.workflow import (
+    injections_need_own_parts,
     record,
     setup_ratio_bank_workflow,
     setup_ratio_matchedfltr_workflow,
 )
+from pycbc_ratiofilter.workflow.cautions import warn_of_bank_plot, warn_of_failures
 from pycbc_ratiofilter.workflow.executables import executables_to_set
 from pycbc_ratiofilter.workflow.graph import read_graph
 from pycbc_ratiofilter.workflow.local import find_make, run_locally
-from pycbc_ratiofilter.workflow.settings import require_plain
+from pycbc_ratiofilter.workflow.settings import FULL_DATA, INJECTIONS, require_plain
+from pycbc_ratiofilter.workflow.sites import library_path_overrides
 
 NAME = "pycbc_make_ratio_search_workflow"
 
@@ -80,6 +85,7 @@ class _Stages:
 
     def __init__(self) -> None:
         self._parts: dict[str, wf.FileList] = {}
+        self.estimate = SearchEstimate()
 
     def setup_splittable_workflow(
         self,
@@ -88,11 +94,15 @@ class _Stages:
         out_dir: str = "bank",
         tags: Sequence[str] | None = None,
     ) -> wf.FileList:
-        # The generator asks twice, with different tags. Both runs get the same ratio banks.
+        # The generator asks twice, with different tags. If they can, all runs share their parts.
         (bank,) = input_tables
-        if bank.name not in self._parts:
-            self._parts[bank.name] = setup_ratio_bank_workflow(workflow, bank, out_dir)
-        return self._parts[bank.name]
+        injecting = INJECTIONS in (tags or ()) and workflow.cp.get_subsections(INJECTIONS)
+        run = INJECTIONS if injecting and injections_need_own_parts(workflow.cp) else FULL_DATA
+        if run not in self._parts:
+            self._parts[run] = setup_ratio_bank_workflow(workflow, bank, out_dir, run=run)
+            if run == FULL_DATA:
+                warn_of_bank_plot(workflow, bank)
+        return self._parts[run]
 
     def setup_matchedfltr_workflow(
         self,
@@ -108,9 +118,12 @@ class _Stages:
             workflow, science_segs, datafind_outs, tmplt_banks, output_dir, injection_file, tags
         )
         if injection_file is None:
-            check_workflow(workflow)
+            templates = check_workflow(workflow)
+            self.estimate.learn_bank(templates, tmplt_banks)
+            warn_of_failures(workflow, triggers)
         else:
             check_jobs(workflow, (file.node for file in triggers))
+        self.estimate.add_run(triggers, tmplt_banks, injections=injection_file is not None)
         return triggers
 
 
@@ -167,6 +180,8 @@ def _generate(
     opt: argparse.Namespace, arguments: list[str], cp: wf.WorkflowConfigParser, folder: Path
 ) -> None:
     overrides = [*(opt.config_overrides or []), *_overrides(cp, folder)]
+    if opt.run_locally is None:  # A local run's jobs have the shell's own variables.
+        overrides += library_path_overrides(cp)
     check_writable(folder / f"{opt.workflow_name}.dax", "--output-dir")
     stages = _Stages()
     run_generator(
@@ -178,6 +193,7 @@ def _generate(
             **notes_for_plots([ifo.upper() for ifo in cp.options("workflow-ifos")]),
         },
     )
+    print(stages.estimate.describe())
 
 
 def _make_workflow(opt: argparse.Namespace, arguments: list[str]) -> None:

@@ -1,6 +1,7 @@
 """Our commands' own checks, made while a workflow is generated and no job has waited in a queue."""
 
 import argparse
+import os
 import shlex
 from collections.abc import Iterable
 from contextlib import closing
@@ -8,15 +9,24 @@ from contextlib import closing
 from pycbc.workflow import File, Node, Workflow
 
 from pycbc_ratiofilter.bank.reader import RatioBank, holds_filters
-from pycbc_ratiofilter.cli import build_bank, compare, group_bank, inspect_bank, inspiral
+from pycbc_ratiofilter.cli import (
+    build_bank,
+    compare,
+    group_bank,
+    inspect_bank,
+    inspiral,
+    split_bank,
+)
 from pycbc_ratiofilter.cli.bank_common import frequency_bins, templates_from_cli
 from pycbc_ratiofilter.design.options import DesignOptions
 from pycbc_ratiofilter.errors import InputError
 from pycbc_ratiofilter.flags import option_name
 from pycbc_ratiofilter.stock.workflow_jobs import node_arguments, node_inputs, workflow_nodes
+from pycbc_ratiofilter.waveforms.templates import Templates
 from pycbc_ratiofilter.workflow import design_options, source_bank
 from pycbc_ratiofilter.workflow.command_lines import Reader, check_command_lines
 from pycbc_ratiofilter.workflow.prebuilt import PREBUILT_BANKS
+from pycbc_ratiofilter.workflow.sites import check_image
 
 #: Reading a larger bank is left to the group job, which is the first to run anyway.
 _MOST_TEMPLATES_TO_READ = 1_000_000
@@ -32,35 +42,44 @@ _READERS: dict[str, Reader] = {
     inspiral.NAME: inspiral.parse,
     group_bank.NAME: lambda argv: _read_bank_command(group_bank.parser(), argv),
     build_bank.NAME: lambda argv: _read_bank_command(build_bank.parser(), argv),
+    split_bank.NAME: lambda argv: split_bank.parser().parse_args(argv),
     inspect_bank.NAME: lambda argv: inspect_bank.parser().parse_args(argv),
     compare.NAME: lambda argv: compare.parser().parse_args(argv),
 }
 
 
 def check_jobs(workflow: Workflow, nodes: Iterable[Node]) -> None:
-    """Raise `InputError` if one of our commands would refuse the options of its job."""
+    """Raise `InputError` if one of our commands is not in its job's image, or would refuse it."""
+    nodes = list(nodes)
+    for executable in dict.fromkeys(node.executable for node in nodes):
+        if os.path.basename(program := executable.executable_url) in _READERS:
+            check_image(executable.name, program, executable.place)
     check_command_lines(workflow.cp, nodes, _READERS)
 
 
-def check_workflow(workflow: Workflow) -> None:
-    """Raise `InputError` if a job so far would refuse its options, or they do not fit the bank."""
+def check_workflow(workflow: Workflow) -> Templates | None:
+    """Raise `InputError` if a job so far would refuse its options, or they do not fit the bank.
+
+    Returns the bank's templates, if they could be read before any job has run.
+    """
     nodes = workflow_nodes(workflow)
     check_jobs(workflow, nodes)
     for node in nodes:
-        if node.executable.name == "ratio_group_bank":
-            _check_plain_bank(node)
-        elif node.executable.name == "ratio_inspect_bank":
+        if node.executable.name == "ratio_inspect_bank":
             _check_prebuilt(workflow, [part for part in node_inputs(node) if part.node is None])
+    builds = [node for node in nodes if node.executable.name == "ratio_build_bank"]
+    return _read_plain_bank(builds[0]) if builds else None
 
 
-def _check_plain_bank(grouping: Node) -> None:
-    (bank,) = node_inputs(grouping)
+def _read_plain_bank(building: Node) -> Templates | None:
+    (piece,) = (file for file in node_inputs(building) if file.node is not None)
+    (bank,) = node_inputs(piece.node)
     path = source_bank.unconverted_path(bank)
     if path is None or (source_bank.count_templates(bank) or 0) > _MOST_TEMPLATES_TO_READ:
-        return
-    opt = group_bank.parser().parse_args([*node_arguments(grouping), "--bank-file", path])
+        return None
+    opt = build_bank.parser().parse_args([*node_arguments(building), "--bank-file", path])
     try:
-        templates_from_cli(opt)
+        return templates_from_cli(opt)
     except InputError as error:
         raise InputError(
             f"{source_bank.PREGENERATED_BANK}, with the waveform options of [inspiral]: {error}"

@@ -45,11 +45,6 @@ def node_arguments(node: Node) -> list[str]:
     return shlex.split(" ".join(map(str, node._dax_node.args)))
 
 
-def declare_checkpoint(node: Node, name: str) -> None:
-    """Have Pegasus carry the file ``name`` from one attempt at a job to the next."""
-    node._dax_node.add_checkpoint(name, stage_out=False, register_replica=False)
-
-
 def show_text(file: File) -> None:
     """Show a job's text file on its results page, which by itself would only link to it."""
     path = Path(file.storage_path)

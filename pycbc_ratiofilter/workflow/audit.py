@@ -4,7 +4,6 @@ Stock filters a random sample of the templates in a job's ratio bank. Its trigge
 those that the job itself gave the search, unless the job's options make the two incomparable.
 """
 
-import copy
 import random
 from collections.abc import Sequence
 from dataclasses import replace
@@ -13,16 +12,16 @@ from igwn_segments import segment
 from pycbc.results import layout
 from pycbc.workflow import File, Workflow
 
+from pycbc_ratiofilter import costs
 from pycbc_ratiofilter.errors import InputError
-from pycbc_ratiofilter.workflow import resources
 from pycbc_ratiofilter.workflow.banks import TEMPLATES, part_size
 from pycbc_ratiofilter.workflow.executables import RatioExecutable
-from pycbc_ratiofilter.workflow.inspiral import InspiralExecutable, InspiralJob
-from pycbc_ratiofilter.workflow.settings import SECTION, Settings, sections_of
+from pycbc_ratiofilter.workflow.inspiral import InspiralExecutable, InspiralJob, without_options
+from pycbc_ratiofilter.workflow.settings import SECTION, Settings
 from pycbc_ratiofilter.workflow.source_bank import PREGENERATED_BANK
 
 #: Keep-loudest ties a template's triggers to the other templates. Exact sums are not stock's.
-_INCOMPARABLE = ("keep-loudest-", "ratio-exact-sums")
+_INCOMPARABLE = ("keep-loudest-", "ratio-keep-loudest-", "ratio-exact-sums")
 #: Stock refuses these, crashes on them, or with several processes spoils its bank chi-squared.
 _NOT_FOR_STOCK = (
     "ratio-",
@@ -83,7 +82,7 @@ class _Audit:
         sampler = RatioExecutable(
             self.workflow.cp, "audit_sample", bank.ifo_list, self.output_dir, list(self.tags)
         )
-        sampler.request(resources.bank_megabytes(part_size(bank), workers=0))
+        sampler.request(costs.bank_megabytes(part_size(bank), workers=0))
         # PyCBC's splitter shuffles the bank into PREFIX0.hdf, PREFIX1.hdf, ... We keep the first.
         prefix = f"{sampler.tagged_name}-".upper()
         attrs = {"ifos": bank.ifo_list, "segs": bank.segment}
@@ -106,7 +105,7 @@ class _Audit:
         if not any(option.startswith(_INCOMPARABLE) for option in original.all_added_options):
             return job
         # The whole ratio bank again: a sparse sample would be filtered directly, and test nothing.
-        rate = part_size(job.bank) * resources.trigger_rate(original.number("snr-threshold"))
+        rate = part_size(job.bank) * costs.trigger_rate(original.number("snr-threshold"))
         start, end = job.valid_segment
         if rate * (end - start) > _MOST_UNCUT_TRIGGERS:
             end = min(end, start + max(_SHORTEST_AUDIT_SECONDS, int(_MOST_UNCUT_TRIGGERS / rate)))
@@ -120,12 +119,8 @@ class _Audit:
     def _repeat(
         self, job: InspiralJob, program: str, tag: str, left_out: tuple[str, ...]
     ) -> InspiralJob:
-        cp = copy.deepcopy(self.workflow.cp)
+        cp = without_options(self.workflow.cp, left_out)
         cp.set("executables", "inspiral", cp.get("executables", program, raw=True))
-        for section in sections_of(cp, "inspiral"):
-            for option in cp.options(section):
-                if option.startswith(left_out):
-                    cp.remove_option(section, option)
         tags = [*self.tags, tag]
         inspiral = InspiralExecutable(cp, "inspiral", job.ifo, self.output_dir, tags=tags)
         inspiral.prepare(part_size(job.bank), abs(job.data_segment), abs(job.valid_segment))

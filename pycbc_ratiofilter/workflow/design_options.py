@@ -18,6 +18,7 @@ GROUP_OPTIONS = (
     "enable-bank-start-frequency",
     "max-template-length",
     "use-compressed-waveforms",
+    "waveform-decompression-method",
     "sample-rate",
     "ratio-design",
     "ratio-paper-duration-spread",

@@ -9,7 +9,10 @@ from pycbc.workflow import Executable, WorkflowConfigParser
 
 from pycbc_ratiofilter.errors import InputError
 from pycbc_ratiofilter.stock.workflow_generator import find_command
-from pycbc_ratiofilter.workflow.settings import Settings, check_sections
+from pycbc_ratiofilter.stock.workflow_sites import IMAGE_PROFILE, default_image
+from pycbc_ratiofilter.workflow.keep_loudest import split_of_run
+from pycbc_ratiofilter.workflow.settings import FULL_DATA, INJECTIONS, Settings, check_sections
+from pycbc_ratiofilter.workflow.sites import place_of
 
 logger = logging.getLogger(__name__)
 
@@ -35,6 +38,8 @@ def executables_to_set(cp: WorkflowConfigParser) -> dict[str, str]:
     wanted = dict(_BANK_COMMANDS)
     if Settings.from_config(cp).audit_jobs:
         wanted |= _AUDIT_COMMANDS
+    if any(split_of_run(cp, run)[0] for run in (FULL_DATA, INJECTIONS)):
+        wanted["ratio_split_bank"] = "pycbc_ratio_split_bank"
     wanted = {name: command for name, command in wanted.items() if name not in given}
     if os.path.basename(inspiral) == STOCK_INSPIRAL:
         wanted["inspiral"] = RATIO_INSPIRAL
@@ -43,14 +48,25 @@ def executables_to_set(cp: WorkflowConfigParser) -> dict[str, str]:
             f"[executables] inspiral = {inspiral} cannot be replaced by ratio filtering. "
             f"Name {STOCK_INSPIRAL} or {RATIO_INSPIRAL}."
         )
-    return {name: _locate(name, command, inspiral) for name, command in wanted.items()}
+    return {name: _locate(cp, name, command, inspiral) for name, command in wanted.items()}
 
 
-def _locate(name: str, command: str, inspiral: str) -> str:
+def _locate(cp: WorkflowConfigParser, name: str, command: str, inspiral: str) -> str:
     # The search's own installation comes first: it may be a container, or not the one on PATH.
     sibling = os.path.join(os.path.dirname(inspiral), command)
-    if inspiral.startswith("singularity:") or (os.path.isabs(sibling) and os.path.isfile(sibling)):
+    # An audit's pycbc_inspiral runs where the filtering jobs do.
+    place = place_of(cp, "inspiral" if name == "audit_inspiral" else name)
+    beside_inspiral = place == place_of(cp, "inspiral")
+    if inspiral.startswith("singularity:"):
+        if beside_inspiral:
+            return sibling
+    elif os.path.isabs(sibling) and os.path.isfile(sibling):
         return sibling
+    if place.image and not beside_inspiral:
+        raise InputError(
+            f"{command} would run in the image {place.image}, where its path is not known. "
+            f"Give it as [executables] {name} = singularity:///PATH."
+        )
     if path := find_command(command):
         return path
     raise InputError(f"{command} is not on PATH. Give its path as [executables] {name}.")
@@ -81,6 +97,11 @@ class RatioExecutable(Executable):
             cp.add_section(name)
         check_sections(cp, name, self.file_input_options)
         super().__init__(cp, name, *args, **kwargs)
+        self.place = place = place_of(cp, name, self.sections)
+        default = default_image(place.site)
+        if default and place.image != default and not place.pegasus_container:
+            # Only this spelling, in a job's own profile, outranks the image of PyCBC's catalogue.
+            self.add_profile("condor", IMAGE_PROFILE, f'"{place.image}"')
 
     def request(self, megabytes: int, cpus: int = 1) -> None:
         """Ask HTCondor for these, except where [pegasus_profile-NAME] has spoken."""

@@ -1,6 +1,5 @@
 """The jobs that filter the data with ratio banks."""
 
-import logging
 from collections.abc import Mapping, Sequence
 
 from igwn_segments import segmentlist
@@ -12,8 +11,8 @@ from pycbc_ratiofilter.workflow.audit import setup_audit
 from pycbc_ratiofilter.workflow.banks import BANK_PAGE, part_size
 from pycbc_ratiofilter.workflow.executables import complete_executables
 from pycbc_ratiofilter.workflow.inspiral import InspiralExecutable, InspiralJob
-
-logger = logging.getLogger(__name__)
+from pycbc_ratiofilter.workflow.keep_loudest import sub_banks_in_a_part, with_own_cut
+from pycbc_ratiofilter.workflow.settings import FULL_DATA, INJECTIONS
 
 AUDIT_PAGE = f"{BANK_PAGE}/audit"
 _METHOD = "WORKFLOW_INDEPENDENT_IFOS"
@@ -53,12 +52,15 @@ def setup_ratio_matchedfltr_workflow(
                 f"ratio jobs filter one detector each. Give {_METHOD}."
             )
 
+    run = FULL_DATA if injection_file is None else INJECTIONS
+    cp = with_own_cut(cp, run, tmplt_banks)
+    pools = sub_banks_in_a_part(tmplt_banks)
     outputs = FileList()
     jobs: list[InspiralJob] = []
     for ifo, science in science_segs.items():
         inspiral = InspiralExecutable(cp, "inspiral", ifo, output_dir, injection_file, list(tags))
         seconds = _longest_job(inspiral, science)
-        inspiral.prepare(max(map(part_size, tmplt_banks)), seconds, seconds)
+        inspiral.prepare(max(map(part_size, tmplt_banks)), seconds, seconds, pools)
         jobsetup.sngl_ifo_job_setup(
             workflow,
             ifo,
@@ -74,12 +76,6 @@ def setup_ratio_matchedfltr_workflow(
                 f"No science segment of {ifo} is long enough for a job; the longest lasts "
                 f"{max(map(abs, science))} s. Shorten [workflow-matchedfilter] "
                 "min-analysis-length or [inspiral] segment-length, or search more time."
-            )
-        if injection_file is None and inspiral.has_opt("keep-loudest-interval"):
-            logger.warning(
-                "[inspiral] keep-loudest-num counts within a job, for %s. A ratio bank is large "
-                "and its templates are alike, so the cut bites harder than on a small random part.",
-                ifo,
             )
         jobs += inspiral.jobs
     if injection_file is None:

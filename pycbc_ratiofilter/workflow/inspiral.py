@@ -1,22 +1,36 @@
-"""The filtering job: PyCBC's, with its files, checkpoint, memory and CPUs declared."""
+"""The filtering job: PyCBC's, with its files, checkpoint, memory and CPUs arranged."""
 
+import copy
+import logging
 import math
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 from igwn_segments import segment
-from pycbc.workflow import Executable, File, FileList, Node, jobsetup
+from pycbc.workflow import Executable, File, FileList, Node, WorkflowConfigParser, jobsetup
 
+from pycbc_ratiofilter import costs
 from pycbc_ratiofilter.errors import InputError
-from pycbc_ratiofilter.stock.workflow_jobs import declare_checkpoint
-from pycbc_ratiofilter.workflow import resources
 from pycbc_ratiofilter.workflow.executables import RatioExecutable
-from pycbc_ratiofilter.workflow.settings import whole_number
+from pycbc_ratiofilter.workflow.settings import require_plain, sections_of, whole_number
 
-#: The rate to expect of frames, which the configuration does not state.
-_FRAME_SAMPLE_RATE = 16384
+logger = logging.getLogger(__name__)
+
+#: In the workflow's folder.
+CHECKPOINT_FOLDER = "checkpoints"
+_FOLDER_OPTION = "ratio-checkpoint-dir"
 #: A job that stops itself at --checkpoint-exit-maxtime is continued by DAGMan's retries.
 _CHECKPOINT_RETRIES = 20
+_THREADS_VARIABLE = "PYCBC_NUM_THREADS"
+#: The numerical options that size a job, with a stand-in for those that may be absent.
+_SIZING_OPTIONS = {
+    "sample-rate": None,
+    "snr-threshold": None,
+    **dict.fromkeys(("fake-strain-sample-rate", "cluster-window", "chisq-snr-threshold"), 0),
+    **dict.fromkeys(("keep-loudest-interval", "keep-loudest-num", "ratio-miss-probability"), 0),
+}
 
 
 @dataclass(frozen=True)
@@ -31,36 +45,98 @@ class InspiralJob:
     output: File
 
 
+def without_options(cp: WorkflowConfigParser, prefixes: tuple[str, ...]) -> WorkflowConfigParser:
+    """A copy whose filtering jobs lack the options that start with any of ``prefixes``."""
+    cp = copy.deepcopy(cp)
+    for section in sections_of(cp, "inspiral"):
+        for option in cp.options(section):
+            if option.startswith(prefixes):
+                cp.remove_option(section, option)
+    return cp
+
+
 class InspiralExecutable(RatioExecutable, jobsetup.PyCBCInspiralExecutable):
     """pycbc_ratio_inspiral, or pycbc_inspiral in an audit."""
 
     current_retention_level = Executable.ALL_TRIGGERS
+    cp: WorkflowConfigParser
 
-    def prepare(self, templates: int, data_seconds: float, trigger_seconds: float) -> None:
+    def prepare(
+        self, templates: int, data_seconds: float, trigger_seconds: float, pools: float = 1
+    ) -> None:
         """Size the jobs to come, given the longest. Call this before `create_node`."""
         self.jobs: list[InspiralJob] = []
-        threads = (self.get_opt("processing-scheme") or "").partition(":")[2]
-        workers = max(
-            int(threads) if threads.isdigit() else 1,
-            self._count("multiprocessing-nprocesses", default=1),
+        self._arrange_checkpoints()
+        self.processes = self._threads() * self._count("multiprocessing-nprocesses", default=1)
+        self.analysed_seconds_per_segment()
+        for option, default in _SIZING_OPTIONS.items():
+            self.number(option, default)
+        bank = costs.BankSize.typical(templates, pools=pools)
+        self.megabytes = costs.job_megabytes(self.job_size(data_seconds, trigger_seconds), bank)
+        self.request(self.megabytes, self.processes)
+
+    @cached_property
+    def options(self) -> dict[str, str]:
+        """The options that the configuration gives these jobs."""
+        sections = filter(self.cp.has_section, ("inspiral-defaultvalues", *self.sections))
+        return {option: value for section in sections for option, value in self.cp.items(section)}
+
+    def job_size(self, data_seconds: float, trigger_seconds: float) -> costs.JobSize:
+        """For the cost model, one job that reads and searches this much time."""
+        return costs.JobSize.from_options(
+            self.options, data_seconds, trigger_seconds, self.processes
         )
-        if self.has_opt("keep-loudest-interval"):
-            held = min(templates, self._count("finalize-events-template-rate", default=templates))
-        else:
-            held = templates
-        simulated = self.has_opt("fake-strain") or self.has_opt("fake-strain-from-file")
-        raw_rate = self.number("fake-strain-sample-rate", _FRAME_SAMPLE_RATE)
-        self.megabytes = resources.inspiral_megabytes(
-            raw_samples=data_seconds * (raw_rate if simulated else _FRAME_SAMPLE_RATE),
-            segments=math.ceil(trigger_seconds / self.analysed_seconds_per_segment()) + 1,
-            segment_samples=self._count("segment-length") * self.number("sample-rate"),
-            templates=templates,
-            triggers=held * trigger_seconds * resources.trigger_rate(self.number("snr-threshold")),
-            workers=workers,
+
+    def _threads(self) -> int:
+        count = self.options.get("processing-scheme", "").partition(":")[2]
+        if count == "env":
+            # Left to itself, the job would take every core of the machine that it lands on.
+            count = self.profiles.get(("env", _THREADS_VARIABLE)) or next(
+                (
+                    self.cp.get(section, f"env|{_THREADS_VARIABLE}")
+                    for section in (f"pegasus_profile-{self.place.site}", "pegasus_profile")
+                    if self.cp.has_option(section, f"env|{_THREADS_VARIABLE}")
+                ),
+                os.environ.get(_THREADS_VARIABLE, "1"),
+            )
+            self.add_profile("env", _THREADS_VARIABLE, count)
+        return int(count) if count.isdecimal() else 1
+
+    def _arrange_checkpoints(self) -> None:
+        """Keep them in a shared folder. None is declared to Pegasus, which cannot carry one.
+
+        Its wrapper hides an eviction from the job, and then the job's folder is lost. And while a
+        declared file is absent, Pegasus sleeps for minutes, or HTCondor holds the job.
+        """
+        if not self.options.keys() & {"checkpoint-interval", "checkpoint-exit-maxtime"}:
+            return
+        if folder := self.options.get(_FOLDER_OPTION):
+            require_plain(folder, f"[inspiral] {_FOLDER_OPTION} =")
+            if not os.path.isabs(folder):
+                raise InputError(
+                    f"[inspiral] {_FOLDER_OPTION} = {folder} would lie in the job's own folder, "
+                    "which an eviction deletes. Give an absolute path that all machines share."
+                )
+        elif not self.place.sees_workflow_folder:
+            self._leave_checkpoints_off()
+            return
+        if "checkpoint-exit-maxtime" in self.options:
+            # A job that stops has no output yet, and Pegasus would wait for it to appear.
+            patience = ("pegasus", "transfer.lite.arguments"), "--max-attempts 1"
+            for key, value in ((("dagman", "retry"), _CHECKPOINT_RETRIES), patience):
+                if key not in self.profiles:
+                    self.add_profile(*key, value)
+
+    def _leave_checkpoints_off(self) -> None:
+        place = self.place
+        logger.warning(
+            "Checkpoints are left off for %s: a job on the site %s%s has no folder that outlives "
+            "an eviction. If it can reach one, give that as [inspiral] %s.",
+            *(self.tagged_name, place.site, " in a container" * bool(place.image), _FOLDER_OPTION),
         )
-        self.request(self.megabytes, workers)
-        if self.has_opt("checkpoint-exit-maxtime") and ("dagman", "retry") not in self.profiles:
-            self.add_profile("dagman", "retry", _CHECKPOINT_RETRIES)
+        self.cp = without_options(self.cp, ("checkpoint-", "require-valid-checkpoint"))
+        del self.options
+        self.update_current_tags(self.tags)  # which reads the options again
 
     def analysed_seconds_per_segment(self) -> int:
         """A segment's length less its pads."""
@@ -110,7 +186,8 @@ class InspiralExecutable(RatioExecutable, jobsetup.PyCBCInspiralExecutable):
     ) -> Node:
         node = super().create_node(data_seg, valid_seg, parent, df_parents, tags)
         output = node.output_file
-        if self.has_opt("checkpoint-interval") or self.has_opt("checkpoint-exit-maxtime"):
-            declare_checkpoint(node, f"{output.name}.checkpoint")
+        checkpoints = self.options.keys() & {"checkpoint-interval", "checkpoint-exit-maxtime"}
+        if checkpoints and _FOLDER_OPTION not in self.options:
+            node.add_opt(f"--{_FOLDER_OPTION}", os.path.abspath(CHECKPOINT_FOLDER))
         self.jobs.append(InspiralJob(self.ifo, data_seg, valid_seg, parent, df_parents, output))
         return node

@@ -71,7 +71,7 @@ def _cpus(job: Job) -> str:
 
 def _exit_code_to_go_on(job: Job) -> str:
     """The status by which a job says that it saved a checkpoint and must be run again."""
-    if not (job.checkpoints and "--checkpoint-exit-maxtime" in job.command):
+    if "--checkpoint-exit-maxtime" not in job.command:
         return "none"
     if "--checkpoint-exit-code" in job.command:
         return job.command[job.command.index("--checkpoint-exit-code") + 1]

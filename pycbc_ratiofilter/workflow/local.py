@@ -1,6 +1,7 @@
 """Running a generated workflow on this machine. GNU make does the scheduling."""
 
 import fcntl
+import logging
 import os
 import re
 import shutil
@@ -13,6 +14,8 @@ from pathlib import Path
 from pycbc_ratiofilter.errors import InputError, RatioFilterError
 from pycbc_ratiofilter.workflow.graph import Graph, Job, with_ancestors
 from pycbc_ratiofilter.workflow.job_script import job_script
+
+logger = logging.getLogger(__name__)
 
 
 def find_make() -> str:
@@ -35,12 +38,7 @@ def run_locally(graph: Graph, folder: Path, processes: int, until: Sequence[str]
     for subfolder in ("jobs", "logs", "done", "failed"):
         (folder / subfolder).mkdir(parents=True, exist_ok=True)
     with (folder / "lock").open("w") as lock:
-        try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError as error:
-            raise RatioFilterError(
-                f"Jobs are still running in {folder}. Wait for them, or stop them."
-            ) from error
+        locked = _lock(lock.fileno(), folder)
         for job in wanted:
             script = job_script(job, names[job], folder, places)
             (folder / "jobs" / f"{names[job]}.sh").write_text(script)
@@ -51,9 +49,26 @@ def run_locally(graph: Graph, folder: Path, processes: int, until: Sequence[str]
         (folder / "Makefile").write_text(_makefile(wanted, names))
         if graph.left_out:
             print(f"Leaving out {len(graph.left_out)} mini-followups, which need Pegasus.")
-        status = _run_make(folder, processes, lock.fileno())
+        status = _run_make(folder, processes, lock.fileno(), locked)
     if status:
         raise RatioFilterError(_describe_failures(folder, status))
+
+
+def _lock(descriptor: int, folder: Path) -> bool:
+    """Keep a second run out of ``folder``. False if its file system has no locks."""
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError as error:
+        raise RatioFilterError(
+            f"Jobs are still running in {folder}. Wait for them, or stop them."
+        ) from error
+    except OSError as error:
+        logger.warning(
+            "%s cannot be locked (%s), so nothing stops a second run there. Start only one.",
+            *(folder, error.strerror),
+        )
+        return False
+    return True
 
 
 def _job_name(number: int, job: Job) -> str:
@@ -110,13 +125,15 @@ def _makefile(jobs: Sequence[Job], names: Mapping[Job, str]) -> str:
     return "\n".join(lines) + "\n"
 
 
-def _run_make(folder: Path, processes: int, lock: int) -> int:
+def _run_make(folder: Path, processes: int, lock: int, locked: bool) -> int:
     # Settings of a make that started us, such as -n or its job server, are not meant for this one.
     environment = {
         name: value
         for name, value in os.environ.items()
         if not re.match(r"(GNU)?MAKE|MFLAGS", name)
     }
+    if not locked:
+        environment.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")  # or no job could open a file
     command = [find_make(), "--silent", "--no-builtin-rules", f"--jobs={processes}"]
     sys.stdout.flush()
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)

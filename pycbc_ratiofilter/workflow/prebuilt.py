@@ -6,10 +6,12 @@ from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
+import h5py
 import numpy as np
 from pycbc.workflow import File
 
 from pycbc_ratiofilter.errors import InputError
+from pycbc_ratiofilter.stock.workflow_split import SPLIT_ATTRIBUTE
 from pycbc_ratiofilter.workflow.settings import SECTION, require_plain
 from pycbc_ratiofilter.workflow.source_bank import (
     PREGENERATED_BANK,
@@ -46,6 +48,13 @@ def find_prebuilt_banks(patterns: Sequence[str], bank: File) -> dict[Path, int]:
             f"{counts}. Give all the parts that a workflow built from this bank."
         )
     return {path: part.size for path, part in hashes.items()}
+
+
+def recorded_split(path: Path) -> str | None:
+    """The encoded split along which a part was cut, if it was."""
+    with h5py.File(path) as file:
+        split = file.attrs.get(SPLIT_ATTRIBUTE)
+    return split.decode() if isinstance(split, bytes) else None
 
 
 def _expand(patterns: Sequence[str]) -> list[Path]:

@@ -5,7 +5,7 @@ import math
 import os
 import re
 import shlex
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from urllib.parse import urlparse
 
@@ -14,6 +14,9 @@ from pycbc.workflow import WorkflowConfigParser
 from pycbc_ratiofilter.errors import InputError
 
 SECTION = "workflow-ratiofilter"
+#: The two kinds of run, as PyCBC tags them.
+FULL_DATA, INJECTIONS = "full_data", "injections"
+#: What a part is taken to hold where its size cannot be known.
 DEFAULT_TEMPLATES_PER_PART = 100_000
 DEFAULT_AUDIT_TEMPLATES = 100
 
@@ -25,6 +28,8 @@ _OPTIONS = (*_BANK_OPTIONS, "audit-jobs", "audit-templates")
 class Settings:
     """How the bank is divided, and how much of the search is audited."""
 
+    #: The section that sets the parts.
+    section: str
     num_parts: int | None
     templates_per_part: int | None
     prebuilt_banks: list[str]
@@ -32,54 +37,66 @@ class Settings:
     audit_templates: int
 
     @classmethod
-    def from_config(cls, cp: WorkflowConfigParser) -> "Settings":
-        given = dict(cp.items(SECTION)) if cp.has_section(SECTION) else {}
-        for option in given:
-            if option not in _OPTIONS:
-                close = difflib.get_close_matches(option, _OPTIONS, n=1)
-                cure = f"Did you mean {close[0]}?" if close else f"Use {', '.join(_OPTIONS)}."
-                raise InputError(f"[{SECTION}] {option} is not an option. {cure}")
+    def from_config(cls, cp: WorkflowConfigParser, run: str = FULL_DATA) -> "Settings":
+        of_runs = [f"{SECTION}-{each}" for each in (FULL_DATA, INJECTIONS)]
         for section in cp.sections():
-            if section.startswith(f"{SECTION}-"):
+            if section.startswith(f"{SECTION}-") and section not in of_runs:
                 raise InputError(
-                    f"[{section}] would not be read, since all runs share the ratio banks. "
-                    f"Move its options to [{SECTION}]."
+                    f"[{section}] would not be read. Move its options to [{SECTION}], or for all "
+                    f"injection runs to [{of_runs[1]}]."
                 )
-        if len(rivals := [option for option in _BANK_OPTIONS if option in given]) > 1:
-            raise InputError(f"[{SECTION}] {' and '.join(rivals)} each set the parts. Keep one.")
+        given = _read_section(cp, SECTION, _OPTIONS)
+        own = {section: _read_section(cp, section, _BANK_OPTIONS) for section in of_runs}
+        # Injection runs that set no parts share those of the full data.
+        section = next(filter(own.get, (f"{SECTION}-{run}", of_runs[0])), SECTION)
+        parts = own.get(section, given)
         if "audit-templates" in given and "audit-jobs" not in given:
             raise InputError(f"[{SECTION}] audit-templates needs audit-jobs. Add it, or remove it.")
-        if given.get("prebuilt-banks") == "":
-            raise InputError(f"[{SECTION}] prebuilt-banks is empty. Name the ratio banks.")
 
-        def count(option: str, least: int = 1) -> int | None:
-            return whole_number(SECTION, option, given[option], least) if option in given else None
+        def count(section: str, option: str, least: int = 1) -> int | None:
+            value = cp.get(section, option, fallback=None)
+            return None if value is None else whole_number(section, option, value, least)
 
         return cls(
-            num_parts=count("num-parts"),
-            templates_per_part=count("templates-per-part"),
-            prebuilt_banks=given.get("prebuilt-banks", "").split(),
-            audit_jobs=count("audit-jobs", least=0) or 0,
-            audit_templates=count("audit-templates") or DEFAULT_AUDIT_TEMPLATES,
+            section=section,
+            num_parts=count(section, "num-parts"),
+            templates_per_part=count(section, "templates-per-part"),
+            prebuilt_banks=parts.get("prebuilt-banks", "").split(),
+            audit_jobs=count(SECTION, "audit-jobs", least=0) or 0,
+            audit_templates=count(SECTION, "audit-templates") or DEFAULT_AUDIT_TEMPLATES,
         )
 
-    def parts_for(self, templates: int | None) -> int:
+    def parts_for(self, templates: int | None, best_size: int = DEFAULT_TEMPLATES_PER_PART) -> int:
         """The number of parts for a bank of this size. None is a bank yet to be placed."""
         if templates is None:
             if self.num_parts is None:
                 raise InputError(
-                    f"[{SECTION}] num-parts is needed, because the bank is placed in the workflow "
-                    "and its size is not known yet."
+                    f"[{self.section}] num-parts is needed, because the bank is placed in the "
+                    "workflow and its size is not known yet."
                 )
             return self.num_parts
         if self.num_parts is None:
-            return math.ceil(templates / (self.templates_per_part or DEFAULT_TEMPLATES_PER_PART))
+            return math.ceil(templates / (self.templates_per_part or best_size))
         if self.num_parts > templates:
             raise InputError(
-                f"[{SECTION}] num-parts = {self.num_parts} exceeds the bank's {templates} "
+                f"[{self.section}] num-parts = {self.num_parts} exceeds the bank's {templates} "
                 "templates. Give fewer parts."
             )
         return self.num_parts
+
+
+def _read_section(cp: WorkflowConfigParser, section: str, known: Sequence[str]) -> dict[str, str]:
+    given = dict(cp.items(section)) if cp.has_section(section) else {}
+    for option in given:
+        if option not in known:
+            close = difflib.get_close_matches(option, known, n=1)
+            cure = f"Did you mean {close[0]}?" if close else f"Use {', '.join(known)}."
+            raise InputError(f"[{section}] {option} is not an option. {cure}")
+    if len(rivals := [option for option in _BANK_OPTIONS if option in given]) > 1:
+        raise InputError(f"[{section}] {' and '.join(rivals)} each set the parts. Keep one.")
+    if given.get("prebuilt-banks") == "":
+        raise InputError(f"[{section}] prebuilt-banks is empty. Name the ratio banks.")
+    return given
 
 
 def whole_number(section: str, option: str, value: str, least: int) -> int:

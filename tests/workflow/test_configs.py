@@ -93,7 +93,7 @@ def test_the_overlay_turns_a_stock_search_into_a_ratio_search(tmp_path, source):
     assert len(jobs_of(graph, "ratio_compare")) == 2
     for job in jobs_of(graph, "inspiral", "FULL_DATA-"):
         assert Path(job.command[0]).name == "pycbc_ratio_inspiral"
-        assert job.checkpoints
+        assert "--ratio-checkpoint-dir" in job.command
     assert len(graph.left_out) == 2
     assert not jobs_of(graph, "foreground_minifollowup")
 

@@ -2,6 +2,7 @@
 
 import configparser
 import os
+import re
 from pathlib import Path
 
 import h5py
@@ -98,7 +99,7 @@ def test_the_design_psd(tmp_path, changes, model):
     assert values(build, "--psd-model") == [model]
 
 
-def test_files_and_checkpoints_are_declared(tmp_path):
+def test_files_are_declared_and_checkpoints_are_shared(tmp_path):
     design, noise = write_asd(tmp_path / "design.txt"), write_asd(tmp_path / "noise.txt")
     (tmp_path / "veto_bank.xml").touch()
     graph = generate(
@@ -118,10 +119,12 @@ def test_files_and_checkpoints_are_declared(tmp_path):
     assert graph.places["design.txt"].read_text() == design.read_text()
     for job in jobs_of(graph, "inspiral", "_BANK"):
         assert {"noise.txt", "veto_bank.xml"} < set(job.inputs)
-        assert job.checkpoints == [values(job, "--output")[0] + ".checkpoint"]
+        assert not job.checkpoints
+        assert values(job, "--ratio-checkpoint-dir") == [str(tmp_path / "demo" / "checkpoints")]
+        assert job.profiles["pegasus"]["transfer.lite.arguments"] == "--max-attempts 1"
         assert int(job.profiles["dagman"]["retry"]) > 2
     (stock,) = jobs_of(graph, "inspiral", "STOCK")
-    assert not stock.checkpoints
+    assert not any("checkpoint" in word for word in stock.command if word.startswith("--"))
 
 
 def test_jobs_request_memory_and_cpus_that_follow_their_size(tmp_path, graph):
@@ -129,14 +132,15 @@ def test_jobs_request_memory_and_cpus_that_follow_their_size(tmp_path, graph):
         tmp_path,
         SHORT,
         "inspiral:processing-scheme:cpu:3",
+        "inspiral:multiprocessing-nprocesses:2",
         "ratio_build_bank:nprocesses:4",
         "pegasus_profile-ratio_group_bank:condor|request_memory:9G",
     )
-    for executable, cpus in (("inspiral", "3"), ("ratio_build_bank", "4")):
+    for executable, cpus in (("inspiral", "6"), ("ratio_build_bank", "4")):
         before, after = jobs_of(graph, executable)[0], jobs_of(larger, executable)[0]
         assert before.profiles["condor"]["request_cpus"] == "1"
         assert after.profiles["condor"]["request_cpus"] == cpus
-        assert 500 < megabytes(before) < megabytes(after)
+        assert 400 <= megabytes(before) < megabytes(after)
     assert jobs_of(larger, "ratio_group_bank")[0].profiles["condor"]["request_memory"] == "9G"
 
 
@@ -174,8 +178,9 @@ def test_the_audit_leaves_out_cuts_across_templates(tmp_path, caplog):
         "inspiral:keep-loudest-num:2",
         "inspiral:ratio-miss-probability:1e-3",
     )
-    assert "keep-loudest-num counts within a job" in caplog.text
-    assert all("--keep-loudest-num" in job.command for job in jobs_of(graph, "inspiral", "_BANK"))
+    assert "Making 1 ratio banks and not 2" in caplog.text
+    searches = jobs_of(graph, "inspiral", "INSPIRAL_FULL_DATA-")
+    assert [values(job, "--keep-loudest-num") for job in searches] == [["2"], ["2"]]
     compares = jobs_of(graph, "ratio_compare")
     assert [job.outputs[0][:2] for job in compares] == ["H1", "L1"]
     for compare in compares:
@@ -183,7 +188,7 @@ def test_the_audit_leaves_out_cuts_across_templates(tmp_path, caplog):
         (stock,) = (job for job in compare.parents if "_STOCK-" in job.outputs[0])
         assert "RATIO_BUILD_BANK" in values(ours, "--bank-file")[0]
         assert "--ratio-miss-probability" in ours.command
-        assert not any(word.startswith("--keep-loudest") for word in ours.command)
+        assert not any("-keep-loudest" in word for word in ours.command)
         assert not any(word.startswith(("--keep-loudest", "--ratio")) for word in stock.command)
         for option in (
             "--channel-name",
@@ -289,3 +294,19 @@ def test_only_the_same_search_is_resumed(tmp_path, capsys):
     os.utime(tmp_path / "bank.hdf", (0, 0))
     assert run_small(tmp_path, SHORT, options=resume) == 2
     assert "[workflow-tmpltbank] tmpltbank-pregenerated-bank was" in capsys.readouterr().err
+
+
+def test_what_would_stop_the_search_later_is_foretold(tmp_path, caplog, capsys):
+    generate(tmp_path, SHORT, name="sound")
+    warnings = ("min-analysis-length = 272", "coincidences of H1L1", "Set [plot_bank] f-lower")
+    assert not any(warning in caplog.text for warning in warnings)
+    assert re.search(r"Full data: [\d.]+ core-hours.*\n +4 jobs", capsys.readouterr().out)
+    with h5py.File(tmp_path / "bank.hdf", "r+") as bank:
+        del bank["f_lower"]
+        bank.attrs["parameters"] = list(bank)
+    generate(
+        tmp_path,
+        *(SHORT, "inspiral:snr-threshold:6.5", "inspiral:allow-zero-padding:"),
+        *("workflow:end-time:1000000200", "workflow-matchedfilter:min-analysis-length:100"),
+    )
+    assert all(warning in caplog.text for warning in warnings)

@@ -1,5 +1,6 @@
 """The make runner, on jobs that are shell one-liners."""
 
+import errno
 import os
 import signal
 import sys
@@ -141,3 +142,14 @@ def test_paths_and_options_stay_text(tmp_path_factory, text):
     awkward = Job("awkward", command, [name], [f"out{name}"], profiles={"env": {"V": text}})
     run_locally(Graph([awkward], {name: folder / "source"}), folder / "run", 1)
     assert (folder / "run" / "files" / f"out{name}").read_text() == f"read {text}{name}"
+
+
+def test_a_file_system_without_locks_will_do(tmp_path, monkeypatch, caplog):
+    def refuse(*_):
+        raise OSError(errno.ENOLCK, os.strerror(errno.ENOLCK))
+
+    monkeypatch.setattr("fcntl.flock", refuse)
+    monkeypatch.delenv("HDF5_USE_FILE_LOCKING", raising=False)
+    run_locally(chain(tmp_path, 'printf "$HDF5_USE_FILE_LOCKING" > b'), tmp_path / "run", 1)
+    assert (tmp_path / "kept" / "c").read_text() == "FALSEFALSE"
+    assert "cannot be locked" in caplog.text

@@ -38,7 +38,7 @@ class Checkpoint:
         bank_size: int,
         read_version1: Callable[[BinaryIO], Iterator[Record]],
     ) -> None:
-        self.path = path
+        self.path = path.resolve() if path.is_symlink() else path
         self._identity, self._bank_size, self._read_version1 = identity, bank_size, read_version1
         self._run = secrets.token_hex(8)
         self._introduction = records.frame(

@@ -24,8 +24,8 @@ INCIDENTAL_OPTIONS = frozenset(
     fftw_output_float_wisdom_file fftw_threads_backend frame_cache frame_files frame_sieve
     frame_type gpu_callback_method hdf_store injection_frame_files injection_frame_type
     multiprocessing_nprocesses output processing_device_id processing_scheme psd_output
-    ratio_no_self_check require_valid_checkpoint update_progress update_progress_file
-    upsample_method upsample_threshold user_tag verbose
+    ratio_checkpoint_dir ratio_dry_run ratio_no_self_check require_valid_checkpoint update_progress
+    update_progress_file upsample_method upsample_threshold user_tag verbose
 """.split()  # noqa: SIM905
 )
 _PROBES_PER_SEGMENT = 32

@@ -121,7 +121,8 @@ _ALWAYS_IDLE = {
 def verify_options(opt: argparse.Namespace, parser: argparse.ArgumentParser) -> None:
     """Refuse options that can work on no machine, and warn of those that do nothing."""
     _refuse_unsupported(opt)
-    if missing := [flag(name) for name in _REQUIRED if getattr(opt, name) is None]:
+    required = [name for name in _REQUIRED if not (opt.ratio_dry_run and name == "output")]
+    if missing := [flag(name) for name in required if getattr(opt, name) is None]:
         raise InputError(f"These options are required: {', '.join(missing)}.")
     pycbc.psd.verify_psd_options(opt, parser)
     pycbc.strain.verify_strain_options(opt, parser)
@@ -136,7 +137,7 @@ def verify_options(opt: argparse.Namespace, parser: argparse.ArgumentParser) -> 
 def verify_environment(opt: argparse.Namespace, parser: argparse.ArgumentParser) -> None:
     """Check the options against this machine's files and libraries, and apply the affinity."""
     _check_files(opt)
-    _check_keep_loudest_column(opt)
+    check_keep_loudest_column(opt)
     _replace_missing_ffts(opt)
     pycbc.fft.verify_fft_options(opt, parser)
     _check_affinity(opt)
@@ -219,6 +220,8 @@ def _check_companions(opt: argparse.Namespace) -> None:
     for name, needed_name in _IDLE_WITHOUT.items():
         if _is_set(opt, name) and not getattr(opt, needed_name):
             logger.warning("%s has no effect without %s.", flag(name), flag(needed_name))
+    if opt.ratio_checkpoint_dir and not (opt.checkpoint_interval or opt.checkpoint_exit_maxtime):
+        logger.warning("--ratio-checkpoint-dir has no effect without --checkpoint-interval.")
     for name, reason in _ALWAYS_IDLE.items():
         if getattr(opt, name) is not None:
             logger.warning("%s has no effect: %s.", flag(name), reason)
@@ -263,7 +266,8 @@ def _check_files(opt: argparse.Namespace) -> None:
             check_writable(path, flag(name))
 
 
-def _check_keep_loudest_column(opt: argparse.Namespace) -> None:
+def check_keep_loudest_column(opt: argparse.Namespace) -> None:
+    """Refuse a column that the bank lacks."""
     if not (column := opt.ratio_keep_loudest_column):
         return
     try:

@@ -89,6 +89,12 @@ def _add_ratio_options(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="Do not filter a few templates again in full to check the job's triggers.",
     )
+    add(
+        "--ratio-dry-run",
+        action="store_true",
+        help="Read only the bank, print how its templates would be filtered, with the expected "
+        "time, memory and triggers, and exit.",
+    )
 
 
 def _add_trigger_options(parser: argparse.ArgumentParser) -> None:
@@ -218,6 +224,12 @@ def _add_checkpoint_options(parser: argparse.ArgumentParser) -> None:
         default=77,
         metavar="CODE",
         help="Exit code of a job that stops to be resumed. Default: %(default)s.",
+    )
+    add(
+        "--ratio-checkpoint-dir",
+        metavar="FOLDER",
+        help="Keep the checkpoint in this folder, under the same name. On a pool, give one that "
+        "all machines share: an evicted job loses its own.",
     )
     add(
         "--require-valid-checkpoint",

@@ -1,0 +1,159 @@
+"""What a job would cost, from its options and its bank alone."""
+
+import argparse
+import math
+import time
+from collections.abc import Iterable
+from contextlib import closing
+from dataclasses import dataclass, replace
+
+import numpy as np
+from ducc0 import fft
+from numpy.typing import NDArray
+from pycbc.conversions import mchirp_from_mass1_mass2
+from pycbc.vetoes import SingleDetPowerChisq
+
+from pycbc_ratiofilter import costs
+from pycbc_ratiofilter.bank.loading import BankFilters
+from pycbc_ratiofilter.bank.matching import match_templates
+from pycbc_ratiofilter.bank.reader import RatioBank, holds_filters
+from pycbc_ratiofilter.design.grouping import SMALLEST_GROUP, filtering_cost
+from pycbc_ratiofilter.design.options import DesignOptions
+from pycbc_ratiofilter.errors import InputError
+from pycbc_ratiofilter.flags import option_name
+from pycbc_ratiofilter.search.options.checks import check_keep_loudest_column
+from pycbc_ratiofilter.search.options.processing import Processing
+from pycbc_ratiofilter.stock.generators import SPA
+from pycbc_ratiofilter.waveforms.loading import bank_from_cli
+from pycbc_ratiofilter.waveforms.templates import Templates
+
+_YARDSTICK_SAMPLES, _YARDSTICK_TRIALS = 2**16, 50
+#: How many templates an expression in --chisq-bins is evaluated for.
+_SAMPLED_TEMPLATES = 20
+
+
+@dataclass(frozen=True)
+class DryRun:
+    """All that the cost model needs to know of a job."""
+
+    job: costs.JobSize
+    bank: costs.BankSize
+
+
+def core_slowness() -> float:
+    """How many times longer this core takes than the one of `costs.TIMES`, judged by an FFT.
+
+    It scales printed estimates only. No plan, split or request may depend on a clock.
+    """
+    values, best = np.ones(_YARDSTICK_SAMPLES, np.complex64), math.inf
+    for _ in range(_YARDSTICK_TRIALS):
+        start = time.perf_counter_ns()
+        fft.c2c(values)
+        best = min(best, time.perf_counter_ns() - start)
+    return best / _YARDSTICK_SAMPLES / costs.TIMES.yardstick
+
+
+def bank_size(
+    templates: Templates, groups: Iterable[NDArray[np.int64]], stored: NDArray[np.bool_]
+) -> costs.BankSize:
+    """The size of a bank in these ``groups``, if the rows marked ``stored`` have their filters."""
+    direct, count, spreads = np.ones(len(templates), dtype=bool), 0, 0.0
+    for rows in groups:
+        if len(rows) >= SMALLEST_GROUP and templates.ratio_filterable[rows].all():
+            direct[rows], count = False, count + 1
+            # Whatever a group costs beyond one without any spread is owed to its spread.
+            extra = filtering_cost(templates, rows) - costs.group_time(len(rows))
+            spreads += extra / (costs.TIMES.member * costs.TIMES.member_growth)
+    generated = templates.approximant != SPA
+    return costs.BankSize(
+        stored=int((stored & ~direct).sum()),
+        designed=int((~stored & ~direct).sum()),
+        direct=int(direct.sum()),
+        groups=count,
+        spreads=spreads,
+        generated=int(generated.sum()),
+        generated_direct=int((generated & direct).sum()),
+    )
+
+
+def plan_job(opt: argparse.Namespace) -> DryRun:
+    """Size the job of verified options. Only the bank is read."""
+    length = int(opt.segment_length * opt.sample_rate) // 2 + 1
+    templates = Templates(bank_from_cli(opt, length, 1 / opt.segment_length))
+    check_keep_loudest_column(opt)
+    design = DesignOptions.from_cli(opt)
+    groups = BankFilters(templates, opt.bank_file, design).batches
+    stored = np.zeros(len(templates), dtype=bool)
+    if holds_filters(opt.bank_file):
+        with closing(RatioBank(opt.bank_file)) as ratio_bank:
+            entries = match_templates(ratio_bank, templates, design).entries
+            stored = entries >= 0
+            # The entries after the last group are those that building left without a filter.
+            groups = [rows for rows in groups if entries[rows[0]] < ratio_bank.group_bounds[-1]]
+    bank = replace(bank_size(templates, groups, stored), pools=_count_pools(opt, templates))
+
+    given = {
+        option_name(name): value
+        for name, value in vars(opt).items()
+        if value is not None and value is not False
+    }
+    start = opt.trig_start_time or opt.gps_start_time + opt.segment_start_pad
+    end = opt.trig_end_time or opt.gps_end_time - opt.segment_end_pad
+    seconds = opt.gps_end_time - opt.gps_start_time + 2 * opt.pad_data
+    job = costs.JobSize.from_options(
+        given, seconds, end - start, Processing.from_cli(opt).processes
+    )
+    return DryRun(replace(job, chisq_bins=_mean_chisq_bins(opt, templates)), bank)
+
+
+def _count_pools(opt: argparse.Namespace, templates: Templates) -> int:
+    table = templates.table
+    keys: list[NDArray] = [np.zeros(len(templates))]
+    if opt.ratio_keep_loudest_column:
+        keys.append(np.unique(table[opt.ratio_keep_loudest_column], return_inverse=True)[1])
+    if width := opt.keep_loudest_log_chirp_window:
+        keys.append(
+            np.trunc(np.log(mchirp_from_mass1_mass2(table["mass1"], table["mass2"])) / width)
+        )
+    return np.unique(keys, axis=1).shape[1]
+
+
+def _mean_chisq_bins(opt: argparse.Namespace, templates: Templates) -> float:
+    if str(opt.chisq_bins).isdecimal():
+        return int(opt.chisq_bins)
+    rows = np.linspace(0, len(templates) - 1, _SAMPLED_TEMPLATES).astype(int)
+    sample = [templates.describe(row) for row in rows]
+    try:
+        bins = [float(SingleDetPowerChisq.parse_option(each, opt.chisq_bins)) for each in sample]
+    except Exception as error:
+        raise InputError(
+            f"--chisq-bins {opt.chisq_bins!r} cannot be evaluated: {error}."
+        ) from error
+    return max(1.0, float(np.mean(bins)))
+
+
+def describe_job(opt: argparse.Namespace) -> str:
+    """The text of ``--ratio-dry-run``."""
+    plan, slowness = plan_job(opt), core_slowness()
+    job, bank = plan.job, plan.bank
+    stages = {stage: slowness * time for stage, time in costs.job_seconds(job, bank).items()}
+    ours, theirs = sum(stages.values()), slowness * costs.pycbc_inspiral_seconds(job, bank)
+    lines = [
+        f"{bank.templates:,.0f} templates on {job.segments} segments, "
+        f"which search {job.trigger_seconds:,.0f} s:",
+        f"  {bank.stored:,.0f} with stored filters",
+        f"  {bank.designed:,.0f} with filters that the job designs",
+        f"  {bank.direct:,.0f} filtered directly",
+        f"  {bank.groups:,.0f} groups share the filters",
+        "Expected in Gaussian noise, on a core of this machine:",
+        f"  Time: {ours:,.0f} CPU seconds",
+        "    " + ", ".join(f"{stage} {time:,.1f}" for stage, time in stages.items()),
+        f"  pycbc_inspiral: {theirs:,.0f} CPU seconds with MKL, {theirs / ours:.1f} times as long",
+        f"  Memory to request: {costs.job_megabytes(job, bank)} MB",
+        f"  Triggers: {costs.kept_triggers(job, bank):,.0f}",
+    ]
+    if not job.simulated:
+        lines.append(f"The frames were not read, and are taken to be at {job.raw_rate:.0f} Hz.")
+    if opt.injection_file:
+        lines.append("This counts every template and segment. An injection run may skip many.")
+    return "\n".join(lines)

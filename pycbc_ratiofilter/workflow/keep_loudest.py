@@ -1,0 +1,110 @@
+"""Making the keep-loudest cut as the user's own workflow does: within each of its sub-banks.
+
+The cut acts across the templates of a job, so the split of the bank shapes the background.
+"""
+
+import copy
+import json
+import logging
+import math
+import os
+from collections.abc import Sequence
+
+from pycbc.workflow import File, WorkflowConfigParser
+
+from pycbc_ratiofilter.stock.workflow_split import SPLITTER, SUB_BANK_COLUMN, Split
+from pycbc_ratiofilter.workflow.settings import INJECTIONS, sections_of, whole_number
+
+logger = logging.getLogger(__name__)
+
+#: The key under which a part's `File.metadata` holds the encoded split that it was cut along.
+SPLIT = "split"
+_SECTION = "workflow-splittable"
+_COLUMN_OPTION = "ratio-keep-loudest-column"
+
+
+def _sections_of_run(cp: WorkflowConfigParser, run: str) -> list[str]:
+    """The sections of [inspiral] that the full-data run, or any injection run, may read."""
+    sections = sections_of(cp, "inspiral")
+    if run == INJECTIONS:
+        return [section for section in sections if _tags(section).isdisjoint({"full_data"})]
+    shared = {run, "defaultvalues", *cp.options("workflow-ifos")}
+    return [section for section in sections if _tags(section) <= shared]
+
+
+def _tags(section: str) -> set[str]:
+    return set(section.split("-")[1:])
+
+
+def _has_cut(cp: WorkflowConfigParser, run: str) -> bool:
+    """Whether a run keeps the loudest, and leaves it to us to say among which templates."""
+    options = {option for section in _sections_of_run(cp, run) for option in cp.options(section)}
+    return "keep-loudest-interval" in options and _COLUMN_OPTION not in options
+
+
+def split_of_run(cp: WorkflowConfigParser, run: str) -> tuple[Split | None, str | None]:
+    """The split that shapes the triggers of a run, if any, and why it is not the user's own."""
+
+    def setting(option: str) -> str | None:
+        given = cp.has_option_tags(_SECTION, option, [run])
+        return cp.get_opt_tags(_SECTION, option, [run]) if given else None
+
+    if not _has_cut(cp, run):
+        return None, None
+    if setting("splittable-method") == "NOOP":
+        return Split(1), None
+    if (banks := setting("splittable-num-banks")) is None:
+        return None, (
+            f"[{_SECTION}] gives no splittable-num-banks, so keep-loudest-num counts within each "
+            "ratio part. Those are large: give the split for which that number was chosen"
+        )
+    count = whole_number(_SECTION, "splittable-num-banks", banks, least=1)
+    name = setting("splittable-exe-tag") or "splitbank"
+    program = os.path.basename(cp.get("executables", name, fallback=SPLITTER))
+    sections = [f"{name}-defaultvalues", name, f"{name}-{''.join(cp.options('workflow-ifos'))}"]
+    options = {
+        k: v for section in sections if cp.has_section(section) for k, v in cp.items(section)
+    }
+    alike = "It gets as many sub-banks, drawn at random, which keep the same number a template"
+    if program != SPLITTER:
+        return Split(count, random_seed=0), f"The split of {program} cannot be reproduced. {alike}"
+    if "random-sort" not in options:
+        return Split(count, mchirp_sort="mchirp-sort" in options), None
+    if "random-seed" not in options:
+        fault = f"[{name}] random-sort has no random-seed, so its split cannot be reproduced"
+        return Split(count, random_seed=0), f"{fault}. {alike}"
+    seed = whole_number(name, "random-seed", options["random-seed"], least=0)
+    return Split(count, random_seed=seed), None
+
+
+def with_own_cut(cp: WorkflowConfigParser, run: str, parts: Sequence[File]) -> WorkflowConfigParser:
+    """The configuration under which jobs on ``parts`` keep what the user's own would."""
+    split, fault = split_of_run(cp, run)
+    if fault:
+        logger.warning("Keep-loudest in the run on %s: %s.", run, fault)
+    if split is None:
+        return cp
+    cp = copy.deepcopy(cp)
+    reproduced = all(part.metadata.get(SPLIT) == split.encode() for part in parts)
+    for section in _sections_of_run(cp, run):
+        if reproduced and cp.has_option(section, "keep-loudest-interval"):
+            cp.set(section, _COLUMN_OPTION, SUB_BANK_COLUMN)
+        elif not reproduced and cp.has_option(section, "keep-loudest-num"):
+            given = whole_number(
+                section, "keep-loudest-num", cp.get(section, "keep-loudest-num"), 1
+            )
+            scaled = max(1, round(given * split.count / len(parts)))
+            cp.set(section, "keep-loudest-num", str(scaled))
+            logger.warning(
+                "The ratio banks of the run on %s were not cut along the split of [%s], so its "
+                "triggers cannot be reproduced. [%s] keep-loudest-num = %d becomes %d, to keep the "
+                "same number a template.",
+                *(run, _SECTION, section, given, scaled),
+            )
+    return cp
+
+
+def sub_banks_in_a_part(parts: Sequence[File]) -> int:
+    """At most how many sub-banks one of ``parts`` holds."""
+    split = parts[0].metadata.get(SPLIT)
+    return math.ceil(json.loads(split)["count"] / len(parts)) if split else 1
