@@ -22,6 +22,7 @@ from pycbc_ratiofilter.design.filters import RatioGroup
 from pycbc_ratiofilter.design.grouping import filtering_cost
 from pycbc_ratiofilter.design.methods import (
     design_filters,
+    design_rough_filters,
     form_groups,
 )
 from pycbc_ratiofilter.design.options import DesignOptions
@@ -78,18 +79,20 @@ def build_ratio_bank(
 
     noise = design_noise([Noise(psd)])
 
-    def design(number: int) -> RatioGroup | None:
-        return design_filters(templates, groups[number], noise, options)
+    def design(number: int) -> list[RatioGroup]:
+        rows = groups[number]
+        smooth = design_filters(templates, rows, noise, options)
+        rest = rows[~np.isin(rows, smooth.members)] if smooth else rows
+        return list(filter(None, [smooth, design_rough_filters(templates, rest, noise, options)]))
 
     def designs() -> Generator[RatioGroup]:
         with (
             closing(map_in_order(design, range(len(groups)), processes)) as results,
             tqdm(total=len(templates), unit=" templates", disable=not progress) as bar,
         ):
-            for rows, group in zip(groups, results, strict=True):
+            for rows, designed in zip(groups, results, strict=True):
                 bar.update(len(rows))
-                if group is not None:
-                    yield group
+                yield from designed
 
     with threadpool_limits(1), closing(designs()) as designed:
         write_ratio_bank(

@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 
 from pycbc_ratiofilter.design.options import DesignOptions
 
-FORMAT_VERSION = 1
+#: Version 2 adds `ROUGH_DATASET`. A bank that has no use for it is written as version 1.
+FORMAT_VERSION = 2
 #: The HDF group that holds everything beyond the plain bank.
 ROOT = "ratio_bank"
 #: A column of the plain bank. PyCBC's tools keep it when they drop everything else of ours.
@@ -46,6 +47,10 @@ TEMPLATE_DTYPE = np.dtype(
     ]
 )
 RESIDUAL_COLUMNS = 32
+#: One record for each member of the groups that are rough, by rising entry. It is part of the
+#: index, and comes last in its checksum.
+ROUGH_DATASET = "rough"
+ROUGH_RECORD_DTYPE = np.dtype([("entry", "<i8"), ("duration", "<f8"), ("below", "<f4", (16,))])
 
 #: The datasets that are read whole and share one checksum, in its order, with type and rank.
 INDEX_DATASETS: dict[str, tuple[np.dtype, int]] = {

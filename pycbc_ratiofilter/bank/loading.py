@@ -2,9 +2,11 @@
 
 import logging
 import mmap
+from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,10 +15,13 @@ from pycbc_ratiofilter.bank.layout import GROUP_COLUMN
 from pycbc_ratiofilter.bank.matching import match_templates
 from pycbc_ratiofilter.bank.reader import RatioBank, grouping_key, holds_filters
 from pycbc_ratiofilter.bank.recorded_groups import recorded_groups
+from pycbc_ratiofilter.bank.ways import Reason, undesigned_reasons
+from pycbc_ratiofilter.design.grouping import SMALLEST_GROUP
 from pycbc_ratiofilter.design.accuracy import checked_errors
 from pycbc_ratiofilter.design.filters import RatioGroup
 from pycbc_ratiofilter.design.methods import (
     design_filters,
+    design_rough_filters,
     direct_batches,
     form_groups,
 )
@@ -27,19 +32,39 @@ from pycbc_ratiofilter.waveforms.templates import Templates
 
 logger = logging.getLogger(__name__)
 
+Worthwhile = Callable[[RatioGroup], NDArray[np.bool_]]
+
+
+class Finishing(Protocol):
+    """What rough filters are worth to a search. `filtering.ways.WayCosts` is one."""
+
+    @property
+    def objection(self) -> Reason:
+        """Why a template is not `worth_finishing`."""
+
+    def worth_finishing(self, errors: NDArray[np.float64]) -> NDArray[np.bool_]:
+        """For filters of these rms errors, whether nominating beats filtering directly."""
+
+    def against_designing(self, rows: NDArray[np.int64], period: int, error: float) -> Reason | None:
+        """Why not to fit ``rows`` on a grid of ``period`` seconds, if they leave this error."""
+
 
 @dataclass(frozen=True)
 class PreparedBatch:
-    """A batch that is ready to filter. Each of its rows is in one of the groups, or direct."""
+    """A batch that is ready to filter. Each row is in ``groups``, ``nominating`` or ``direct``."""
 
     #: Their ``members`` are rows of the job's templates.
     groups: list[RatioGroup]
     direct: NDArray[np.int64]
-    #: How many of the groups' members have a stored filter, and how many a new one.
+    #: How many rows have a stored filter, and how many a new one.
     stored: int
     designed: int
-    #: The bound on the rms SNR error of any member under any of the noises.
+    #: The bound on the rms SNR error of any member of ``groups`` under any of the noises.
     largest_error: float
+    #: Groups that miss the tolerance, and serve only to say where a full template is needed.
+    nominating: list[RatioGroup] = field(default_factory=list)
+    #: How many rows are direct for each reason.
+    reasons: dict[Reason, int] = field(default_factory=dict)
 
 
 class BankFilters:
@@ -83,41 +108,54 @@ class BankFilters:
         self,
         batch: int,
         noises: Sequence[Noise],
-        worthwhile: Callable[[RatioGroup], NDArray[np.bool_]] | None = None,
+        worthwhile: Worthwhile | None = None,
+        finishing: Finishing | None = None,
     ) -> PreparedBatch:
         """Read or design the filters of ``batches[batch]``.
 
         Parameters
         ----------
         noises
-            Every filter that is returned meets the tolerance under each of these.
+            Every filter of the result's ``groups`` meets the tolerance under each of these.
         worthwhile
             Says for each member of a group whether to keep its filter, as `worth_filtering` does.
+        finishing
+            Given by a caller that can finish candidates with full templates. Only then are rough
+            filters designed, and those that miss the tolerance returned as ``nominating``.
         """
-        rows = self.batches[batch]
-        stored = designed = None
-        undesigned = rows
+        rows = undesigned = self.batches[batch]
+        templates, options = self._templates, self._options
+        sorter = _Sorter(templates, noises, options.tolerance, worthwhile, finishing)
         if self._stored is not None and self._entries[rows[0]] >= 0:
             undesigned = rows[:0]
-            if (group := self._read(self._stored, rows)) is not None:
-                method = self._stored.header.design.method
-                errors, fits = self._check(group, noises, method)
-                if not fits.all():
-                    self._warn_of_tolerance(self._stored, errors.max())
-                stored, undesigned = _kept(group, errors, fits, worthwhile), group.members[~fits]
-        if self._templates.ratio_filterable[undesigned].any():
-            noise = self._design_noise(noises)
-            if group := design_filters(self._templates, undesigned, noise, self._options):
-                errors, fits = self._check(group, noises, self._options.method)
-                designed = _kept(group, errors, fits, worthwhile)
-        found = [each for each in (stored, designed) if each]
-        served = np.concatenate([rows[:0], *(group.members for group, _ in found)])
+            if (group := self._read(self._stored, rows)) is None:
+                sorter.reasons[Reason.NOT_BUILT] += len(rows)
+            else:
+                undesigned, error = sorter.add(group, self._stored.header.design.method)
+                if len(undesigned):
+                    self._warn_of_tolerance(self._stored, error)
+        stored = sorter.count
+        if templates.ratio_filterable[undesigned].any() and (
+            group := design_filters(templates, undesigned, self._design_noise(noises), options)
+        ):
+            served = np.setdiff1d(group.members, sorter.add(group, options.method)[0])
+            undesigned = undesigned[~np.isin(undesigned, served)]
+        if finishing and templates.may_be_rough[undesigned].sum() >= SMALLEST_GROUP:
+            noise, ask = self._design_noise(noises), sorter.worth_designing
+            if group := design_rough_filters(templates, undesigned, noise, options, ask):
+                sorter.add(group, options.method)
+                undesigned = undesigned[~np.isin(undesigned, group.members)]
+            undesigned = undesigned[~np.isin(undesigned, sorter.declined)]
+        sorter.reasons.update(undesigned_reasons(templates, undesigned, options.method))
+        served = np.concatenate([rows[:0], *(g.members for g in sorter.groups + sorter.nominating)])
         return PreparedBatch(
-            groups=[group for group, _ in found],
+            groups=sorter.groups,
             direct=rows[~np.isin(rows, served)],
-            stored=len(stored[0]) if stored else 0,
-            designed=len(designed[0]) if designed else 0,
-            largest_error=max((error for _, error in found), default=0.0),
+            stored=stored,
+            designed=sorter.count - stored,
+            largest_error=sorter.largest_error,
+            nominating=sorter.nominating,
+            reasons=dict(+sorter.reasons),
         )
 
     def _design_noise(self, noises: Sequence[Noise]) -> Noise:
@@ -174,14 +212,6 @@ class BankFilters:
             return None
         return replace(stored.read_entries(entries), members=rows)
 
-    def _check(
-        self, group: RatioGroup, noises: Sequence[Noise], method: str
-    ) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
-        """Each member's error, and whether it will do. The paper's design promises no tolerance."""
-        tolerance = np.inf if method == PAPER else self._options.tolerance
-        errors = checked_errors(group, self._templates, noises, tolerance)
-        return errors, np.isfinite(errors) & (errors <= tolerance)
-
     def _warn_of_tolerance(self, stored: RatioBank, largest_error: float) -> None:
         if not self._warned_of_tolerance[0]:
             self._warned_of_tolerance[0] = 1
@@ -195,14 +225,67 @@ class BankFilters:
             )
 
 
-def _kept(
-    group: RatioGroup,
-    errors: NDArray[np.float64],
-    fits: NDArray[np.bool_],
-    worthwhile: Callable[[RatioGroup], NDArray[np.bool_]] | None,
-) -> tuple[RatioGroup, float] | None:
-    """The members that fit and are worthwhile, with their largest error."""
-    chosen = np.flatnonzero(fits)
-    if worthwhile and len(chosen):
-        chosen = chosen[worthwhile(group.select(chosen))]
-    return (group.select(chosen), float(errors[chosen].max())) if len(chosen) else None
+class _Sorter:
+    """Sends each member of a batch's groups its way."""
+
+    def __init__(
+        self,
+        templates: Templates,
+        noises: Sequence[Noise],
+        tolerance: float,
+        worthwhile: Worthwhile | None,
+        finishing: Finishing | None,
+    ) -> None:
+        self._templates, self._noises, self._tolerance = templates, noises, tolerance
+        self._worthwhile, self._finishing = worthwhile, finishing
+        self.groups: list[RatioGroup] = []
+        self.nominating: list[RatioGroup] = []
+        self.reasons: Counter[Reason] = Counter()
+        self.largest_error = 0.0
+        #: The rows that were not worth designing.
+        self.declined = np.zeros(0, dtype=np.int64)
+
+    @property
+    def count(self) -> int:
+        return sum(map(len, self.groups + self.nominating))
+
+    def add(self, group: RatioGroup, method: str) -> tuple[NDArray[np.int64], float]:
+        """Returns the rows that another design might serve better, and the largest error."""
+        # The paper's design promises no tolerance.
+        tolerance = np.inf if method == PAPER else self._tolerance
+        errors = checked_errors(group, self._templates, self._noises, tolerance)
+        fits = np.isfinite(errors) & (errors <= tolerance)
+        if len(chosen := self._keep(group, np.flatnonzero(fits), self.groups)):
+            self.largest_error = max(self.largest_error, float(errors[chosen].max()))
+        if group.rough is None:
+            return group.members[~fits], float(errors.max())
+        self._templates.note_durations(group.members, group.rough["duration"])
+        if len(missing := np.flatnonzero(~fits)):
+            chosen, reason = missing[:0], Reason.NO_FILTER
+            if self._finishing:
+                chosen = missing[self._finishing.worth_finishing(errors[missing])]
+                reason = self._finishing.objection
+            self.reasons[reason] += len(missing) - len(chosen)
+            self._keep(group, chosen, self.nominating)
+        return group.members[:0], float(errors.max())
+
+    def worth_designing(self, rows: NDArray[np.int64], period: int, error: float) -> bool:
+        assert self._finishing
+        if reason := self._finishing.against_designing(rows, period, error):
+            self.declined = rows
+            self.reasons[reason] += len(rows)
+        return reason is None
+
+    def _keep(
+        self, group: RatioGroup, chosen: NDArray[np.int64], groups: list[RatioGroup]
+    ) -> NDArray[np.int64]:
+        """Add the ``chosen`` members that are worthwhile to ``groups``, and return them."""
+        if len(chosen):
+            group = group.select(chosen)
+            if self._worthwhile:
+                kept = np.flatnonzero(self._worthwhile(group))
+                self.reasons[Reason.EDGES] += len(chosen) - len(kept)
+                group, chosen = group.select(kept), chosen[kept]
+            if len(chosen):
+                groups.append(group)
+        return chosen

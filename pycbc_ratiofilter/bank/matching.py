@@ -14,6 +14,8 @@ from pycbc_ratiofilter.waveforms.templates import Templates
 
 #: Another machine may round an ISCO frequency differently.
 _FREQUENCY_PRECISION = 1e-12
+#: Stored among the parameters, under a name that no column has.
+_COMPRESSED = "compressed waveform"
 
 
 @dataclass(frozen=True)
@@ -28,11 +30,14 @@ class Match:
 
 def waveform_parameters(templates: Templates) -> dict[str, NDArray[np.float64]]:
     """Every column that a waveform may depend on, as numbers. Text becomes its checksum."""
-    return {
+    parameters = {
         name: np.asarray(values, np.float64) if _is_numeric(values) else _checksums(values)
         for name, values in templates.waveform_columns().items()
         if name != GROUP_COLUMN
     }
+    if templates.compressed.any():
+        parameters[_COMPRESSED] = templates.compressed_checksums.astype(np.float64)
+    return parameters
 
 
 def _is_numeric(values: NDArray) -> bool:
@@ -50,14 +55,15 @@ def match_templates(stored: RatioBank, templates: Templates, options: DesignOpti
         return Match(np.full(len(templates), -1), dict.fromkeys(differences, len(templates)))
     entries = find_hashes(stored.templates["template_hash"], templates.table["template_hash"])
     known = entries >= 0
-    rows = np.flatnonzero(known & templates.ratio_filterable)
+    rows = np.flatnonzero(known & templates.groupable)
+    # A smooth filter stands on band edges that are known to the bin.
+    servable = np.where(
+        np.append(stored.is_rough, False)[entries],
+        templates.may_be_rough,
+        templates.ratio_filterable | (entries >= stored.group_bounds[-1]) & templates.groupable,
+    )
     misfits = {
-        "no filter was built for their template_hash": np.flatnonzero(
-            ~known & templates.ratio_filterable
-        ),
-        "this job's waveforms are compressed or time-domain": np.flatnonzero(
-            known & ~templates.ratio_filterable
-        ),
+        "no filter was built for their template_hash": np.flatnonzero(~known & templates.groupable),
     }
     for name, (built, wanted) in _paired_values(stored, entries[rows], templates, rows).items():
         differs = ~_same(name, built, wanted)
@@ -66,6 +72,8 @@ def match_templates(stored: RatioBank, templates: Templates, options: DesignOpti
             misfits[_difference(name, built[first], wanted[first])] = rows[differs]
     for misfit in misfits.values():
         entries[misfit] = -1
+    misfits["this job's waveforms are of another kind"] = np.flatnonzero((entries >= 0) & ~servable)
+    entries[~servable] = -1
     return Match(entries, {text: len(misfit) for text, misfit in misfits.items() if len(misfit)})
 
 
@@ -80,6 +88,10 @@ def find_hashes(hashes: NDArray[np.integer], wanted: NDArray[np.integer]) -> NDA
 
 
 def _difference(name: str, built: object, wanted: object) -> str:
+    if name.endswith(_COMPRESSED):
+        if built and wanted:
+            return "the compressed waveforms or --waveform-decompression-method differ"
+        return f"they were built {'with' if built else 'without'} --use-compressed-waveforms"
     return f"the {name} differs (built for {built}, but this job has {wanted})"
 
 

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from pycbc.types import FrequencySeries
 
 from pycbc_ratiofilter.bank import layout
-from pycbc_ratiofilter.design.filters import MAX_DELAY, MAX_TAPS, RatioGroup, within_limits
+from pycbc_ratiofilter.design.filters import MAX_DELAY, MAX_TAPS, ROUGH_DTYPE, RatioGroup, within_limits
 from pycbc_ratiofilter.errors import InputError, blame_machine
 from pycbc_ratiofilter.noise import Noise
 
@@ -113,6 +113,11 @@ class RatioBank:
         group = self.groups[number]
         start, stop = self.group_bounds[number : number + 2]
         members = self.templates[start:stop]
+        bands, rough = np.column_stack([members["f_lower"], members["f_end"]]), None
+        if self.is_rough[start]:
+            first = np.searchsorted(self._rough["entry"], start)
+            rough = self._rough[first : first + stop - start][["duration", "below"]]
+            bands[:, 1] = group["f_upper"]
         return RatioGroup(
             members=np.arange(start, stop),
             chirp=group["chirp"].copy(),
@@ -126,7 +131,8 @@ class RatioBank:
             taper_width=members["taper_width"].copy(),
             residuals=residuals,
             design_noise=self.design_noise,
-            bands=np.column_stack([members["f_lower"], members["f_end"]]),
+            bands=bands,
+            rough=None if rough is None else rough.astype(ROUGH_DTYPE),
         )
 
     def read_entries(self, entries: NDArray[np.int64]) -> RatioGroup:
@@ -153,13 +159,16 @@ class RatioBank:
                 f"version {layout.FORMAT_VERSION} that this release reads. "
                 "Upgrade pycbc_ratiofilter, or rebuild the bank with this release."
             )
-        _require(version == layout.FORMAT_VERSION, f"no format has version {version}")
+        _require(version >= 1, f"no format has version {version}")
+        whole = dict(layout.INDEX_DATASETS)
+        if version >= 2:
+            whole[layout.ROUGH_DATASET] = layout.ROUGH_RECORD_DTYPE, 1
         datasets = {
             name: _open_dataset(root, name, dtype, rank)
-            for name, (dtype, rank) in (layout.INDEX_DATASETS | layout.FILTER_DATASETS).items()
+            for name, (dtype, rank) in (whole | layout.FILTER_DATASETS).items()
         }
         _require(datasets["header"].size <= layout.MAX_HEADER_BYTES, "its header is too long")
-        index = {name: datasets[name][()] for name in layout.INDEX_DATASETS}
+        index = {name: datasets[name][()] for name in whole}
         _require(
             layout.checksum(*index.values()) == _integer_attribute(root, "checksum"),
             "the checksum of its index does not match",
@@ -176,6 +185,23 @@ class RatioBank:
         self._check_groups()
         self._check_templates()
         self._check_psd()
+        self._rough = index.get(layout.ROUGH_DATASET, np.zeros(0, layout.ROUGH_RECORD_DTYPE))
+        #: For each entry, whether its filter was fitted to PyCBC's full template.
+        self.is_rough = np.isin(np.arange(len(self.templates)), self._rough["entry"])
+        self._check_rough()
+
+    def _check_rough(self) -> None:
+        rough = self.is_rough[self.group_bounds[:-1]]
+        entries = np.flatnonzero(np.repeat(rough, self.groups["size"]))
+        _require(
+            np.array_equal(entries, self._rough["entry"]), "its rough records do not match its groups"
+        )
+        _require(
+            self.groups["f_upper"][rough] == self.header.sample_rate / 2,
+            "a rough group does not end at Nyquist",
+        )
+        below = self._rough["below"]
+        _require(np.isfinite(below) & (below >= 0), "a rough record is negative, NaN or infinite")
 
     def _check_groups(self) -> None:
         groups = self.groups

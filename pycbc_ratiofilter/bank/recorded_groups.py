@@ -19,7 +19,7 @@ def grouping_digest(
         np.asarray(templates.table["template_hash"])[rows],
         np.frombuffer(" ".join(names).encode(), np.uint8),
         numbers,
-        templates.ratio_filterable[rows],
+        (templates.ratio_filterable if by_paper else templates.groupable)[rows],
         np.array([templates.f_lower[rows], templates.f_end[rows]], np.float32),
         np.array([options.paper_duration_spread, options.paper_group_size] if by_paper else []),
     )

@@ -60,14 +60,17 @@ def write_ratio_bank(
         tempfile.TemporaryFile(dir=draft.parent) as residuals,
         tempfile.TemporaryFile(dir=draft.parent) as taps,
     ):
-        records, members = [], []
+        records, members, rough, count = [], [], [], 0
         for group in groups:
+            if group.rough is not None:
+                rough.append(_rough_records(group.rough, count))
+            count += len(group)
             records.append(_spool(group, residuals, taps))
             members.append(group.members)
             entries["first_tap"][group.members] = group.first_tap
             entries["tap_count"][group.members] = group.tap_counts
             entries["taper_width"][group.members] = group.taper_width
-        direct = np.flatnonzero(templates.ratio_filterable & (entries["tap_count"] == 0))
+        direct = np.flatnonzero(templates.groupable & (entries["tap_count"] == 0))
         rows = np.concatenate([*members, direct])
         index = {
             "header": header.encode(),
@@ -76,15 +79,24 @@ def write_ratio_bank(
             "parameters": np.column_stack([values[rows] for values in parameters.values()]),
             "psd": psd.numpy().astype(np.float64),
         }
+        if rough:
+            index[layout.ROUGH_DATASET] = np.concatenate(rough)
         with new_bank_file(draft) as file:
             columns.write(file, np.arange(len(templates)), labels)
             root = file.create_group(layout.ROOT)
-            root.attrs["format_version"] = np.int64(layout.FORMAT_VERSION)
+            root.attrs["format_version"] = np.int64(layout.FORMAT_VERSION if rough else 1)
             root.attrs["checksum"] = np.uint32(layout.checksum(*index.values()))
             for name, values in index.items():
                 root[name] = values
             _unspool(residuals, root, "residuals", (layout.RESIDUAL_COLUMNS,))
             _unspool(taps, root, "taps", ())
+
+
+def _rough_records(rough: NDArray[np.void], first_entry: int) -> NDArray[np.void]:
+    records = np.zeros(len(rough), layout.ROUGH_RECORD_DTYPE)
+    records["entry"] = first_entry + np.arange(len(rough))
+    records["duration"], records["below"] = rough["duration"], rough["below"]
+    return records
 
 
 def _spool(group: RatioGroup, residuals: IO[bytes], taps: IO[bytes]) -> tuple:

@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pycbc_ratiofilter.design.amplitudes import TAPER_REACH, end_taper
-from pycbc_ratiofilter.design.filters import RatioGroup, power_of_two, residual_band_edges
+from pycbc_ratiofilter.design.filters import RatioGroup, below_band_edges, power_of_two, residual_band_edges
 from pycbc_ratiofilter.design.ratios import OVERSAMPLING, CoarseGrid, member_ratios
 from pycbc_ratiofilter.design.weighting import WEIGHT_FLOOR, grid_weights
 from pycbc_ratiofilter.noise import Noise
 from pycbc_ratiofilter.waveforms.chirp import chirp_waveform, phasors
-from pycbc_ratiofilter.waveforms.templates import Templates
+from pycbc_ratiofilter.waveforms.templates import Rows, Templates
 
 #: In Hz, and irrational, so that no period of a fit is a multiple of its own.
 _UNRELATED_DELTA_F = 1.2 * (1 + 5**0.5)
@@ -20,8 +20,23 @@ _UNRELATED_DELTA_F = 1.2 * (1 + 5**0.5)
 _PIECE = 64
 
 
+def member_bins(group: RatioGroup, templates: Templates, delta_f: float) -> tuple[Rows, Rows]:
+    """The first bin that each member is filtered in, and the bin after its last."""
+    first, stop = templates.source(group.members).band(group.members, delta_f)
+    if group.rough is not None:
+        stop = np.full(len(group), round(templates.nyquist / delta_f))
+    return first, stop
+
+
 def expected_errors(group: RatioGroup, templates: Templates, noise: Noise) -> NDArray[np.float64]:
-    """A bound on each member's error in ``noise``, from the stored residuals alone.
+    """A bound on each member's error in ``noise``, from the stored residuals alone."""
+    return _in_snr(error_powers(group, templates, noise)[1].sum(axis=1), group, templates, noise)
+
+
+def error_powers(
+    group: RatioGroup, templates: Templates, noise: Noise
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """Rising band edges in Hz, and a bound on the sigmasq of each member's error in each band.
 
     A residual is a band's mean squared error, weighted by the design noise. All of that error may
     lie where ``noise`` gives the most weight compared with the design's, so that ratio is taken.
@@ -37,7 +52,24 @@ def expected_errors(group: RatioGroup, templates: Templates, noise: Noise) -> ND
     )
     largest = np.maximum.reduceat(ratios, touched.ravel())[::2]
     in_bands = np.diff(np.interp(edges, intervals, np.append(0, np.cumsum(designed))))
-    return _in_snr(group.residuals @ (largest * in_bands), group, templates, noise)
+    powers = group.residuals * (largest * in_bands)
+    if group.rough is None:
+        return edges, powers
+
+    source, delta_f = templates.source(group.members), noise.delta_f
+    first, stop = source.band(group.members, delta_f)
+    # An edge that is known only to a bin may put that bin's whole power into the error.
+    members, table = np.arange(len(group)), group.power.table
+    for bins in (stop - 1, *(() if source.knows_start else (first,))):
+        nodes = np.maximum(bins * delta_f / group.power.spacing - 1, 0).astype(np.int64)
+        bands = np.searchsorted(edges[1:-1], bins * delta_f)
+        powers[members, bands] += table[members, nodes] * noise.weights(bins)
+    # Without a cutoff for the whole bank, only the PSD keeps the lowest frequencies out.
+    below = below_band_edges(group.f_lower)
+    bins = np.clip(np.ceil(below / delta_f), int((templates.bank.f_lower or 0) / delta_f), None)
+    bins = np.minimum(bins, first.min())
+    unfiltered = group.rough["below"] * noise.between(bins[:-1], bins[1:])
+    return np.append(below[:-1], edges), np.hstack([unfiltered, powers])
 
 
 def checked_errors(
@@ -45,7 +77,8 @@ def checked_errors(
 ) -> NDArray[np.float64]:
     """Each member's largest error under ``noises``: the bound, or measured if that is too high."""
     errors = np.max([expected_errors(group, templates, noise) for noise in noises], axis=0)
-    if len(doubtful := np.flatnonzero(~(errors <= tolerance))):
+    # A rough member could be measured only against its full template.
+    if group.rough is None and len(doubtful := np.flatnonzero(~(errors <= tolerance))):
         errors[doubtful] = _remeasured_errors(group.select(doubtful), templates, noises)
     return errors
 
@@ -60,7 +93,7 @@ def _in_snr(
     error_power: NDArray, group: RatioGroup, templates: Templates, noise: Noise
 ) -> NDArray[np.float64]:
     """From the sigmasq of each member's error to its error in SNR, with that of its norm."""
-    band = templates.source(group.members).band(group.members, noise.delta_f)
+    band = member_bins(group, templates, noise.delta_f)
     with np.errstate(divide="ignore", invalid="ignore"):  # a PSD may leave a member no power
         share = error_power / group.power.sums(noise, *band)
         return np.nan_to_num(np.sqrt(share + group.power.sum_errors(noise) ** 2), nan=np.inf)
@@ -98,7 +131,7 @@ def recovered_waveform(
     folded = np.zeros(size, dtype=np.complex128)
     np.add.at(folded, lags % size, group.member_taps(member))
     row = group.members[member : member + 1]
-    (first,), (stop,) = templates.source(row).band(row, delta_f)
+    first, stop = (bins[member] for bins in member_bins(group, templates, delta_f))
     f_end, width = templates.f_end[row[0]], group.taper_width[member]
     nyquist_bin = round(templates.nyquist / delta_f)
     # Beyond its correction, what a tapered filter lets through stays in the result.
@@ -125,6 +158,7 @@ def measured_error(group: RatioGroup, member: int, templates: Templates, noise: 
     exact = templates.full_waveform(group.members[member]).numpy().astype(np.complex128)
     recovered = recovered_waveform(group, member, templates, noise.delta_f)
     recovered *= templates.source(group.members).amplitude_shift(np.arange(len(recovered)))
+    exact[: int((templates.bank.f_lower or 0) / noise.delta_f)] = 0  # never filtered
     return _relative_error(recovered, exact, noise.psd.numpy().astype(np.float64))
 
 

@@ -10,7 +10,10 @@ from numpy.typing import NDArray
 from pycbc_ratiofilter.design.amplitudes import MemberPower, end_taper
 from pycbc_ratiofilter.noise import Noise
 
-RESIDUAL_BANDS = 32
+RESIDUAL_BANDS, BELOW_BANDS = 32, 16
+#: What is known of a rough member: PyCBC's ``template_duration``, and the largest
+#: ``|template / reference|**2`` in each of `below_band_edges`' bands, where it has no filter.
+ROUGH_DTYPE = np.dtype([("duration", "<f8"), ("below", "<f4", (BELOW_BANDS,))])
 #: The longest filter and the longest delay that a ratio bank can store, in taps.
 MAX_TAPS, MAX_DELAY = 2**16, 2**22
 #: Members' power is first tabulated this finely, in Hz, which resolves an inspiral's amplitude.
@@ -52,6 +55,9 @@ class RatioGroup:
     design_noise: Noise
     #: Each member's start and end frequency in Hz, of shape (members, 2).
     bands: NDArray[np.float64]
+    #: Of `ROUGH_DTYPE`, if the filters were fitted to PyCBC's full templates (see `design.rough`).
+    #: Their bands then all end at Nyquist, wherever the templates do.
+    rough: NDArray[np.void] | None = None
 
     def __len__(self) -> int:
         return len(self.members)
@@ -117,6 +123,7 @@ class RatioGroup:
             taper_width=self.taper_width[chosen],
             residuals=self.residuals[chosen],
             bands=self.bands[chosen],
+            rough=None if self.rough is None else self.rough[chosen],
         )
 
 
@@ -129,6 +136,12 @@ def residual_band_edges(f_lower: float, f_upper: float) -> NDArray[np.float64]:
     """Edges of the bands of `RatioGroup.residuals`: narrow at both ends, where errors gather."""
     position = (1 - np.cos(np.linspace(0, np.pi, RESIDUAL_BANDS + 1))) / 2
     return f_lower * (f_upper / f_lower) ** position
+
+
+def below_band_edges(f_lower: float) -> NDArray[np.float64]:
+    """Rising edges in Hz, from zero to ``f_lower``, of bands that halve in width towards it."""
+    distances = np.append(2.0 ** np.arange(BELOW_BANDS - 7, -6, -1), 0)
+    return np.append(0, np.maximum(f_lower - distances, 0))
 
 
 def within_limits(first_tap: NDArray[np.integer], tap_counts: NDArray[np.integer]) -> NDArray:

@@ -34,15 +34,15 @@ def _ratio_cost(delays: NDArray[np.float64]) -> float:
 
 def filtering_cost(templates: Templates, rows: Rows) -> float:
     """The cost of filtering one group, in nanoseconds for each sample of a segment."""
-    if len(rows) < SMALLEST_GROUP or not templates.ratio_filterable[rows].all():
+    if len(rows) < SMALLEST_GROUP or not templates.groupable[rows].all():
         return TIMES.direct * len(rows)
     return _ratio_cost(_delays(templates, rows))
 
 
 def group_templates(templates: Templates, rows: Rows | None = None) -> list[Rows]:
-    """Each `ratio_filterable` row once, in groups ordered by delay, whatever the rows' order."""
+    """Each `groupable` row once, in groups ordered by delay, whatever the rows' order."""
     rows = np.arange(len(templates)) if rows is None else np.asarray(rows, dtype=np.int64)
-    rows = rows[templates.ratio_filterable[rows]]
+    rows = rows[templates.groupable[rows]]
     rows = rows[np.argsort(np.asarray(templates.table["template_hash"])[rows], kind="stable")]
     groups = []
     for candidates in compatible_sets(templates, rows):

@@ -8,6 +8,7 @@ from pycbc_ratiofilter.design.grouping import group_templates
 from pycbc_ratiofilter.design.least_squares import design_group
 from pycbc_ratiofilter.design.options import PAPER, DesignOptions
 from pycbc_ratiofilter.design.paper import design_paper_group, paper_groups
+from pycbc_ratiofilter.design.rough import WorthDesigning, design_rough_group
 from pycbc_ratiofilter.noise import Noise
 from pycbc_ratiofilter.waveforms.templates import Templates
 
@@ -24,9 +25,10 @@ def form_groups(
     templates: Templates, rows: NDArray[np.int64], options: DesignOptions
 ) -> list[NDArray[np.int64]]:
     """Each of ``rows`` in one group. Those that no ratio filter can serve keep to themselves."""
-    filterable = templates.ratio_filterable[rows]
+    by_paper = options.method == PAPER
+    filterable = (templates.ratio_filterable if by_paper else templates.groupable)[rows]
     groups = []
-    if filterable.any() and options.method == PAPER:
+    if filterable.any() and by_paper:
         groups = paper_groups(
             templates, rows[filterable], options.paper_duration_spread, options.paper_group_size
         )
@@ -41,7 +43,7 @@ def design_filters(
     noise: Noise,
     options: DesignOptions,
 ) -> RatioGroup | None:
-    """Filters for those of a group's ``rows`` that gain from one, or None if none does."""
+    """Filters for those of a group's ``rows`` that are smooth and gain from one, or None."""
     rows = rows[templates.ratio_filterable[rows]]
     if not len(rows):
         return None
@@ -49,6 +51,23 @@ def design_filters(
         group = design_paper_group(templates, rows, noise, options.paper_amplitude_threshold)
     else:
         group = design_group(templates, rows, noise, options.tolerance)
+    return _storable(group)
+
+
+def design_rough_filters(
+    templates: Templates,
+    rows: NDArray[np.int64],
+    noise: Noise,
+    options: DesignOptions,
+    worthwhile: WorthDesigning | None = None,
+) -> RatioGroup | None:
+    """Filters that may miss the tolerance, for ``rows`` that `design_filters` left without."""
+    if options.method == PAPER:
+        return None
+    return _storable(design_rough_group(templates, rows, noise, options.tolerance, worthwhile))
+
+
+def _storable(group: RatioGroup | None) -> RatioGroup | None:
     if group is None:
         return None
     allowed = np.flatnonzero(within_limits(group.first_tap, group.tap_counts))

@@ -21,8 +21,8 @@ _CONTINUATION_NODES = 5
 def compatible_sets(templates: Templates, rows: Rows) -> list[Rows]:
     """Split rows into sets that may share a reference: one model, and nearly one start."""
     sets = []
-    for approximant in np.unique(templates.approximant[rows]):
-        remaining = rows[templates.approximant[rows] == approximant]
+    for kind in np.unique(templates.kind[rows]):
+        remaining = rows[templates.kind[rows] == kind]
         remaining = remaining[np.argsort(templates.f_lower[remaining], kind="stable")]
         starts = templates.f_lower[remaining]
         begin = 0

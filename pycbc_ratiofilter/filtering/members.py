@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from pycbc_ratiofilter.design.accuracy import member_bins
 from pycbc_ratiofilter.design.filters import RatioGroup
 from pycbc_ratiofilter.kernels.records import Filters
 from pycbc_ratiofilter.noise import Grid, Noise
@@ -57,7 +58,7 @@ class Members:
         self.filters = Filters(group.taps, group.tap_bounds, group.first_tap)
         self.power = group.power
         #: Each template's own first bin, and the bin after its last.
-        self.own_first, self.own_stop = self.source.band(group.members, grid.delta_f)
+        self.own_first, self.own_stop = member_bins(group, templates, grid.delta_f)
         #: The same, within the matched filter's band.
         self.first, self.stop = np.clip([self.own_first, self.own_stop], *(band or (0, None)))
         #: The reference spans all the members.
@@ -76,10 +77,23 @@ class Members:
             running = self.running_sum(noise, exact_sums)
             amplitudes = spa.amplitudes(self.templates.table, self.group.members)
             sigmasq = amplitudes**2 * (running[self.end_index - 1] - running[self.start_index])
+        elif self.group.rough is not None:
+            sigmasq = self.power.sums(noise, self.own_first, self.own_stop) - self._past_end(noise)
         else:
             stop = np.minimum(self.own_stop, self.end_index)
             sigmasq = self.power.sums(noise, self.own_first, stop)
         return Norms(noise, sigmasq, band_sigmasq)
+
+    def _past_end(self, noise: Noise) -> NDArray[np.float64]:
+        """What each rough member has above its end frequency: filtered, but not in its sigmasq."""
+        power, nyquist_bin = self.power, self.grid.nyquist_bin
+        sums = np.zeros(len(self))
+        if len(early := np.flatnonzero(self.end_index < nyquist_bin)):
+            # A node's weight stands for half an interval on each side of it.
+            ends = self.end_index[early, None] * self.delta_f
+            beyond = np.clip((power.frequencies - ends) / power.spacing + 0.5, 0, 1)
+            sums[early] = (power.table[early] * beyond) @ power.node_weights(noise, 0, nyquist_bin)
+        return sums
 
     def running_sum(self, noise: Noise, exact_sums: bool) -> NDArray[np.float64]:
         """For each bin, the sum that all SPAtmplt templates of the bank share."""

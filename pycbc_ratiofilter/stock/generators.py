@@ -27,6 +27,15 @@ def is_frequency_domain(approximant: str) -> bool:
     )
 
 
+def is_time_domain(approximant: str) -> bool:
+    """Whether PyCBC makes the approximant's templates by transforming a time series."""
+    scheme = type(pycbc.scheme.mgr.state)
+    generator = generators.fd_wav[scheme].get(approximant)
+    if generator is None and approximant not in generators.filter_approximants():
+        return approximant in generators.td_wav[scheme]
+    return generator is generators.get_fd_waveform_from_td
+
+
 def default_argument(name: str) -> Any:
     """What a generator takes for an argument that it is not given. None if PyCBC has no default."""
     return generators.default_args.get(name)
@@ -99,16 +108,36 @@ def generate(
 
 @dataclass(frozen=True)
 class BinRounding:
-    """How an approximant turns its start and end frequencies into bins."""
+    """How an approximant turns its start and end frequencies into bins.
+
+    A model whose end rounds up, as the reduced-order ones' does, divides in units of the total
+    mass. An edge that falls exactly on a bin then goes either way: `filled_bins` has the answer.
+    """
 
     start_rounds_up: bool
     end_is_included: bool
+    end_rounds_up: bool = False
 
     def first_bins(self, f_lower: NDArray[np.float64], delta_f: float) -> NDArray[np.int64]:
         return (np.ceil if self.start_rounds_up else np.floor)(f_lower / delta_f).astype(np.int64)
 
     def stop_bins(self, f_end: NDArray[np.float64], delta_f: float) -> NDArray[np.int64]:
-        return (f_end / delta_f).astype(np.int64) + self.end_is_included
+        rounded = (np.ceil if self.end_rounds_up else np.floor)(f_end / delta_f)
+        return rounded.astype(np.int64) + self.end_is_included
+
+
+def filled_bins(
+    approximant: str, row: Any, settings: dict[str, Any], band: tuple[float, float], delta_f: float
+) -> tuple[int, int] | None:
+    """The first bin that the model fills for this band in Hz, and the bin after its last."""
+    limits = {"approximant": approximant, "f_lower": band[0], "f_final": band[1]}
+    try:
+        waveform = generate(row, settings, 4 * int(band[1] / delta_f), delta_f, **limits)
+    except (RuntimeError, ValueError):
+        # Direct filtering then reports a template that cannot be made at all.
+        return None
+    filled = np.flatnonzero(waveform)
+    return (int(filled[0]), int(filled[-1]) + 1) if len(filled) else None
 
 
 def probe_rounding(
@@ -119,23 +148,21 @@ def probe_rounding(
         return BinRounding(start_rounds_up=False, end_is_included=False)
     delta_f = 0.25
     first = int(f_lower / delta_f) + 1
-    last = first + 40
-    starts = np.array([0, 0.25, 0.75]) + first
-    ends = np.array([0, 0.25, 0.75]) + last
-    bands = []
-    for start, end in zip(starts * delta_f, ends * delta_f, strict=True):
-        band = {"approximant": approximant, "f_lower": start, "f_final": end}
-        try:
-            filled = np.flatnonzero(generate(row, settings, 4 * last, delta_f, **band))
-        except (RuntimeError, ValueError):
-            # Direct filtering then reports a template that cannot be made at all.
-            return None
-        if not len(filled):
-            return None
-        bands.append((filled[0], filled[-1] + 1))
-    seen_first, seen_stop = np.transpose(bands)
-    rounding = BinRounding(bool(seen_first[1] > first), bool(seen_stop[0] > last))
-    follows_rule = np.array_equal(seen_first, rounding.first_bins(starts, 1)) and np.array_equal(
-        seen_stop, rounding.stop_bins(ends, 1)
+    # Off a bin, then on several, since one alone may have gone the other way.
+    starts = np.array([0.25, 0.75, 0, 0, 0, 0]) + first
+    ends = starts + np.array([40, 40, 40, 41, 43, 46])
+    seen = [
+        filled_bins(approximant, row, settings, band, delta_f)
+        for band in zip(starts * delta_f, ends * delta_f, strict=True)
+    ]
+    if None in seen:
+        return None
+    seen_first, seen_stop = np.array(seen).T
+    start_up, end_beyond = bool(seen_first[0] > first), bool(seen_stop[0] > ends[0])
+    end_up = end_beyond and bool(np.any(seen_stop == ends))
+    rounding = BinRounding(start_up, end_beyond and not end_up, end_up)
+    excess = np.array(
+        [seen_first - rounding.first_bins(starts, 1), seen_stop - rounding.stop_bins(ends, 1)]
     )
-    return rounding if follows_rule else None
+    allowed = end_up & (starts == first)
+    return rounding if np.all((excess >= 0) & (excess <= allowed)) else None

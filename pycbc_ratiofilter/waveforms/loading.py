@@ -3,6 +3,8 @@
 import argparse
 import difflib
 import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +18,7 @@ from pycbc.types import Array, FrequencySeries
 from pycbc.waveform import FilterBank
 
 from pycbc_ratiofilter.errors import InputError, blame_machine
+from pycbc_ratiofilter.stock.full_templates import TooLongError
 from pycbc_ratiofilter.stock.hdf_text import check_text_heap
 
 logger = logging.getLogger(__name__)
@@ -192,8 +195,17 @@ def approximant_names(bank: FilterBank) -> NDArray[np.str_]:
 
 def generate_template(bank: FilterBank, row: int) -> FrequencySeries:
     """``bank[row]``, or an `InputError` that names the template."""
-    try:
+    with reporting_generator_errors(bank, row):
         return bank[row]
+
+
+@contextmanager
+def reporting_generator_errors(bank: FilterBank, row: int) -> Iterator[None]:
+    """Turn a failure to make the bank's ``row`` into an `InputError` that names the template."""
+    try:
+        yield
+    except TooLongError:
+        raise
     except Exception as error:  # LAL and plugins each raise their own kinds
         blame_machine(error, "A template cannot be generated")
         params = bank.table[row]

@@ -12,6 +12,9 @@ from pycbc_ratiofilter.stock.generators import SPA, BinRounding
 from pycbc_ratiofilter.waveforms.chirp import phasors
 from pycbc_ratiofilter.waveforms.table import Rows, TemplateTable
 
+#: An edge within this many bins of one may be rounded either way, and is tried over so many.
+_ON_A_BIN, _TRIED_BINS = 1e-7, 16
+
 
 class WaveformSource(Protocol):
     """What filter design and the engine need to know of one kind of template."""
@@ -19,8 +22,18 @@ class WaveformSource(Protocol):
     #: Whether PyCBC takes sigmasq and chi-squared bins from one running sum for all such templates.
     shares_running_sum: bool
 
+    @property
+    def knows_start(self) -> bool:
+        """Whether `band` has the first bin right. If not, it may be one bin off."""
+
     def serves(self, rows: Rows) -> NDArray[np.bool_]:
         """Which of ``rows`` it can sample coarsely, with band edges that are known to the bin."""
+
+    def serves_roughly(self, rows: Rows) -> NDArray[np.bool_]:
+        """Which of ``rows`` may have a filter that is fitted to PyCBC's full template."""
+
+    def durations(self, rows: Rows) -> NDArray[np.float64]:
+        """PyCBC's ``template_duration``: NaN if it has none, or knows it only once it is made."""
 
     def coarse(self, rows: Rows, delta_f: float, length: int) -> NDArray[np.complex128]:
         """The templates at ``arange(length) * delta_f`` Hz, of shape (rows, length).
@@ -48,14 +61,21 @@ class GeneratorSource:
 
     def __init__(self, table: TemplateTable, approximant: str) -> None:
         self._table, self._approximant = table, approximant
+        #: By ``delta_f``, each row's first bin and the bin after its last, or -1 until it is tried.
+        self._tried: dict[float, NDArray[np.int64]] = {}
+
+    @property
+    def knows_start(self) -> bool:
+        return self._rounding is not None
 
     def serves(self, rows: Rows) -> NDArray[np.bool_]:
-        usable = generators.is_frequency_domain(self._approximant) and bool(self._rounding)
-        # With a zero f_final, PyCBC's sums run past the end that the model then picks.
-        known_end = (self._table.f_final[rows] > 0) | (
-            not generators.has_end_frequency(self._approximant)
-        )
-        return known_end & usable
+        return self._has_known_end(rows) & self.knows_start
+
+    def serves_roughly(self, rows: Rows) -> NDArray[np.bool_]:
+        return self._has_known_end(rows) & (not self.shares_running_sum)
+
+    def durations(self, rows: Rows) -> NDArray[np.float64]:
+        return self._table.estimated_durations(rows, self._table.f_lower[rows], self._table.settings)
 
     def coarse(self, rows: Rows, delta_f: float, length: int) -> NDArray[np.complex128]:
         waveforms = self._generate(rows, delta_f, length)
@@ -67,13 +87,18 @@ class GeneratorSource:
         return waveforms
 
     def band(self, rows: Rows, delta_f: float) -> tuple[Rows, Rows]:
-        table, rounding = self._table, self._rounding
-        assert rounding is not None
+        table, rounding = self._table, self._rounding or BinRounding(False, False)
+        first = rounding.first_bins(table.f_lower[rows], delta_f)
         stop = rounding.stop_bins(table.f_end[rows], delta_f)
-        return (
-            rounding.first_bins(table.f_lower[rows], delta_f),
-            np.minimum(stop, round(table.nyquist / delta_f)),
-        )
+        if rounding.end_rounds_up:
+            if delta_f not in self._tried:
+                self._tried[delta_f] = np.full((len(table), 2), -1)
+            tried = self._tried[delta_f]
+            for member in np.flatnonzero(tried[rows, 0] < 0):
+                row = rows[member]
+                tried[row] = self._try_edges(row, first[member], stop[member], delta_f)
+            first, stop = tried[rows].T
+        return first, np.minimum(stop, round(table.nyquist / delta_f))
 
     def amplitude_shift(self, bins: NDArray[np.int64]) -> NDArray[np.float64]:
         return np.ones(len(bins))
@@ -84,9 +109,33 @@ class GeneratorSource:
     def identity(self) -> dict[str, Any]:
         return {}
 
+    def _has_known_end(self, rows: Rows) -> NDArray[np.bool_]:
+        # With a zero f_final, PyCBC's sums run past the end that the model then picks.
+        ends_itself = generators.has_end_frequency(self._approximant)
+        return (self._table.f_final[rows] > 0) | (not ends_itself)
+
+    def _try_edges(self, row: int, first: int, stop: int, delta_f: float) -> tuple[int, int]:
+        """A row's band, by making a few bins at each edge that falls on a bin."""
+        table, width = self._table, _TRIED_BINS * delta_f
+        start, end = float(table.f_lower[row]), float(table.f_end[row])
+
+        def filled(edge: float, band: tuple[float, float]) -> tuple[int, int] | None:
+            if edge == table.nyquist or abs(edge / delta_f - round(edge / delta_f)) > _ON_A_BIN:
+                return None
+            parameters = table.table[row]
+            return generators.filled_bins(
+                self._approximant, parameters, table.settings, band, delta_f
+            )
+
+        lower, upper = filled(start, (start, start + width)), filled(end, (end - width, end))
+        # A model that ends of its own accord, before it is told to, leaves nothing to decide.
+        return lower[0] if lower else first, upper[1] if upper and upper[1] >= stop - 1 else stop
+
     @cached_property
     def _rounding(self) -> BinRounding | None:
         table = self._table
+        if not generators.is_frequency_domain(self._approximant):
+            return None
         rows = np.flatnonzero(table.approximant == self._approximant)
         # The lightest template is the least likely to end inside the probed band.
         row = rows[np.argmin(table.column("mass1", rows) + table.column("mass2", rows))]
@@ -97,6 +146,8 @@ class GeneratorSource:
     def _generate(self, rows: Rows, delta_f: float, length: int) -> NDArray[np.complex128]:
         table = self._table
         waveforms = np.empty((len(rows), length), dtype=np.complex128)
+        # A start that falls on a bin must not go either way here.
+        nudge = 1 - 1e-14 if self._rounding and self._rounding.end_rounds_up else 1
         for waveform, row in zip(waveforms, rows, strict=True):
             try:
                 waveform[:] = generators.generate(
@@ -105,7 +156,7 @@ class GeneratorSource:
                     length,
                     delta_f,
                     approximant=self._approximant,
-                    f_lower=float(table.f_lower[row]),
+                    f_lower=float(table.f_lower[row]) * nudge,
                     f_final=float(table.f_final[row]),
                 )
             except (RuntimeError, ValueError) as error:
@@ -146,5 +197,49 @@ class SpaSource(GeneratorSource):
         return waveforms
 
 
-def source_for(table: TemplateTable, approximant: str) -> WaveformSource:
+class TimeDomainSource(GeneratorSource):
+    """An approximant that PyCBC transforms from a time series. It fills every bin."""
+
+    @property
+    def knows_start(self) -> bool:
+        return True
+
+    def serves(self, rows: Rows) -> NDArray[np.bool_]:
+        return np.zeros(len(rows), dtype=bool)
+
+    def serves_roughly(self, rows: Rows) -> NDArray[np.bool_]:
+        return np.ones(len(rows), dtype=bool)
+
+    @cached_property
+    def _rounding(self) -> BinRounding:
+        # The matched filter's own.
+        return BinRounding(start_rounds_up=False, end_is_included=False)
+
+
+class CompressedSource(TimeDomainSource):
+    """Waveforms that PyCBC interpolates from samples in the bank's file."""
+
+    def serves_roughly(self, rows: Rows) -> NDArray[np.bool_]:
+        # PyCBC would normalise them with SPAtmplt's running sum, whatever was stored.
+        return np.full(len(rows), self._approximant != SPA)
+
+    def durations(self, rows: Rows) -> NDArray[np.float64]:
+        table = self._table
+        durations = table.column("template_duration", rows)
+        missing = rows[durations == 0]
+        # From the row alone: PyCBC passes neither its settings nor a raised start frequency.
+        starts = table.column("f_lower", missing)
+        durations[durations == 0] = table.estimated_durations(missing, starts, {})
+        return durations
+
+    @cached_property
+    def _rounding(self) -> BinRounding:
+        return BinRounding(start_rounds_up=True, end_is_included=False)
+
+
+def source_for(table: TemplateTable, approximant: str, compressed: bool) -> WaveformSource:
+    if compressed:
+        return CompressedSource(table, approximant)
+    if generators.is_time_domain(approximant):
+        return TimeDomainSource(table, approximant)
     return SpaSource(table) if approximant == SPA else GeneratorSource(table, approximant)

@@ -73,9 +73,11 @@ class TemplateTable:
             if name not in self.overridden_columns and not generators.is_default(name, values)
         }
 
-    def durations(self, rows: Rows) -> NDArray[np.float64]:
-        """The ``template_duration`` that PyCBC writes for these frequency-domain templates."""
-        return np.array([self._duration(row, self.f_lower[row], self.settings) for row in rows])
+    def estimated_durations(
+        self, rows: Rows, f_lower: NDArray[np.float64], settings: dict[str, Any]
+    ) -> NDArray[np.float64]:
+        """PyCBC's estimate of each row's length in seconds from ``f_lower``, or NaN."""
+        return np.array([self._duration(*each, settings) for each in zip(rows, f_lower, strict=True)])
 
     def approximate_durations(self) -> NDArray[np.float64]:
         """Every template's length in seconds, to a few percent for an inspiral."""

@@ -1,6 +1,7 @@
 """A bank's templates, each with the source of its waveform."""
 
 import weakref
+from collections.abc import Callable
 from functools import cached_property
 from types import SimpleNamespace
 from typing import Any
@@ -10,7 +11,9 @@ from numpy.typing import NDArray
 from pycbc.types import FrequencySeries
 from pycbc.waveform import FilterBank
 
+from pycbc_ratiofilter.stock import full_templates
 from pycbc_ratiofilter.stock.generators import effective_settings
+from pycbc_ratiofilter.waveforms.loading import reporting_generator_errors
 from pycbc_ratiofilter.waveforms.sources import WaveformSource, source_for
 from pycbc_ratiofilter.waveforms.table import Rows, TemplateTable
 
@@ -25,43 +28,80 @@ class Templates(TemplateTable):
 
     Only `describe` and `full_waveform`, which stand for PyCBC's own templates, are tied to the
     bank's ``delta_f``.
+
+    Attributes
+    ----------
+    compressed : ndarray of bool, shape (rows,)
+        Whether PyCBC takes the row's waveform from the bank's file.
+    kind : ndarray of int, shape (rows,)
+        The same number for rows that have the same `source`.
     """
 
     def __init__(self, bank: FilterBank) -> None:
         super().__init__(bank)
         # A cycle would keep the bank's file open, and so unwritable, after its last use.
         table = weakref.proxy(self)
-        self._sources = {name: source_for(table, name) for name, _ in self.rows_by_approximant()}
+        self.compressed = full_templates.compressed_rows(bank)
+        numbers = np.unique(self.approximant, return_inverse=True)[1]
+        _, examples, self.kind = np.unique(
+            2 * numbers + self.compressed, return_index=True, return_inverse=True
+        )
+        self._sources = [
+            source_for(table, str(self.approximant[row]), self.compressed[row]) for row in examples
+        ]
+        self._noted_durations = np.full(len(self), np.nan)
 
     def source(self, rows: Rows) -> WaveformSource:
         """The source of ``rows``, which are of one kind."""
-        return self._sources[self.approximant[rows[0]]]
+        return self._sources[self.kind[rows[0]]]
 
     @cached_property
     def ratio_filterable(self) -> NDArray[np.bool_]:
-        """For each row, whether a ratio filter could stand for its template."""
-        usable = self.f_end - self.f_lower >= NARROWEST_BAND
-        if self.bank.enable_compressed_waveforms and self.bank.has_compressed_waveforms:
-            stored = np.array(list(self.bank.filehandler["compressed_waveforms"]), dtype=np.int64)
-            usable &= ~np.isin(self.table["template_hash"], stored)
-        for _, rows in self.rows_by_approximant():
-            usable[rows] &= self.source(rows).serves(rows)
-        return usable
+        """For each row, whether a filter may be fitted to a few samples of a smooth template."""
+        return self._is_wide & self._ask(np.arange(len(self)), bool, lambda s, r: s.serves(r))
+
+    @cached_property
+    def may_be_rough(self) -> NDArray[np.bool_]:
+        """For each row, whether a filter may be fitted to PyCBC's full template."""
+        rows = np.arange(len(self))
+        return self._is_wide & self._ask(rows, bool, lambda s, r: s.serves_roughly(r))
+
+    @cached_property
+    def groupable(self) -> NDArray[np.bool_]:
+        """For each row, whether it may have a filter of either sort."""
+        return self.ratio_filterable | self.may_be_rough
+
+    @cached_property
+    def compressed_checksums(self) -> NDArray[np.int64]:
+        """For each row, what tells its compressed waveform from any other. 0 if it has none."""
+        checksums = np.zeros(len(self), dtype=np.int64)
+        hashes = np.asarray(self.table["template_hash"])
+        for row in np.flatnonzero(self.compressed):
+            with reporting_generator_errors(self.bank, row):
+                checksums[row] = 1 + full_templates.compressed_checksum(self.bank, hashes[row])
+        return checksums
+
+    def durations(self, rows: Rows) -> NDArray[np.float64]:
+        """The ``template_duration`` that PyCBC writes, or NaN for one that is not yet known."""
+        durations = self._noted_durations[rows]
+        estimated = np.isnan(durations) | self.compressed[rows]
+        durations[estimated] = self._ask(rows[estimated], float, lambda s, r: s.durations(r))
+        return durations
+
+    def note_durations(self, rows: Rows, durations: NDArray[np.float64]) -> None:
+        """Take the durations that these templates had when they were made in full."""
+        self._noted_durations[rows] = durations
 
     def identity(self) -> dict[str, Any]:
         """All that shapes the waveforms, apart from each row's own parameters and band."""
         identity = effective_settings(self.settings, self.table.fieldnames)
-        for source in self._sources.values():
+        for source in self._sources:
             identity |= source.identity()
         return identity
 
     def scatter(self, rows: Rows) -> NDArray[np.float64]:
         """`WaveformSource.scatter` for rows of any kinds."""
-        scatter = np.zeros(len(rows))
-        for name, source in self._sources.items():
-            own = self.approximant[rows] == name
-            scatter[own] = source.scatter(rows[own])
-        return scatter
+        return self._ask(rows, float, lambda source, own: source.scatter(own))
 
     def describe(self, row: int) -> SimpleNamespace:
         """The attributes that PyCBC sets on a frequency-domain template, without its samples."""
@@ -81,3 +121,22 @@ class Templates(TemplateTable):
     def full_waveform(self, row: int) -> FrequencySeries:
         """PyCBC's template. It overwrites the bank's buffer, if the bank has one."""
         return FilterBank.__getitem__(self.bank, int(row))
+
+    def with_period(self, row: int, seconds: int) -> FrequencySeries:
+        """PyCBC's template for segments of ``seconds``. Raises `TooLongError` if it has none."""
+        with reporting_generator_errors(self.bank, row):
+            return full_templates.template_with_period(self.bank, int(row), seconds)
+
+    @property
+    def _is_wide(self) -> NDArray[np.bool_]:
+        return self.f_end - self.f_lower >= NARROWEST_BAND
+
+    def _ask(
+        self, rows: Rows, dtype: type, question: Callable[[WaveformSource, Rows], NDArray]
+    ) -> NDArray:
+        """Each row's answer from its own source."""
+        answers: NDArray = np.zeros(len(rows), dtype=dtype)
+        kinds = self.kind[rows]
+        for kind in np.unique(kinds):
+            answers[kinds == kind] = question(self._sources[kind], rows[kinds == kind])
+        return answers

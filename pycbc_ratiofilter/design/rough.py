@@ -1,0 +1,279 @@
+"""Filters for rough templates: those that no short filter follows closely.
+
+Each gets the best short fit to PyCBC's own template, and what the fit leaves is measured on a grid
+that resolves the template's whole length. ``docs/waveforms.md`` explains how they are used.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import ducc0
+import numpy as np
+from numpy.typing import NDArray
+
+from pycbc_ratiofilter.design.filters import (
+    BELOW_BANDS,
+    ROUGH_DTYPE,
+    RatioGroup,
+    below_band_edges,
+    power_of_two,
+    residual_band_edges,
+)
+from pycbc_ratiofilter.design.grouping import LARGEST_SPREAD, SMALLEST_GROUP
+from pycbc_ratiofilter.design.least_squares import HEADROOM, STRIDE
+from pycbc_ratiofilter.design.ratios import compatible_sets
+from pycbc_ratiofilter.design.toeplitz import ToeplitzSolver
+from pycbc_ratiofilter.design.weighting import WEIGHT_FLOOR
+from pycbc_ratiofilter.noise import Noise
+from pycbc_ratiofilter.stock.full_templates import TooLongError
+from pycbc_ratiofilter.waveforms.chirp import chirp_delays, chirp_waveform, fit_chirp
+from pycbc_ratiofilter.waveforms.templates import Rows, Templates
+
+#: A filter that leaves more than this rms, a tenth of the power, says too little of its template.
+LARGEST_ERROR = 0.3
+#: Seconds by which a filter may outlast the range of its template's delays.
+_MARGIN = 2.0
+#: A shorter filter is taken if its error is within this factor of the longest one's.
+_NEARLY_AS_GOOD = 1.1
+_LENGTHS = np.unique(16 * np.ceil(4 * 1.3 ** np.arange(27)).astype(np.int64))
+#: The grid's period: at least so many seconds, and so many times the longest filter.
+_SHORTEST_PERIOD, _PERIOD_FACTOR = 32, 12
+_MOST_BINS = 2**23
+#: Of the mean weight. It keeps a filter's gain outside the band from growing.
+_RIDGE = 1e-6
+#: In Hz: the reference's abrupt start is faded over this, to find where a filter belongs.
+_FADE = 2.0
+_DELAY_BANDS = 24
+
+#: From some rows, the period in seconds that they are made at and their rms error: whether to go on.
+WorthDesigning = Callable[[Rows, int, float], bool]
+
+
+@dataclass(frozen=True)
+class _Fit:
+    first_tap: int
+    taps: NDArray[np.complex64]
+    residuals: NDArray[np.float64]
+    below: NDArray[np.float64]
+    duration: float
+    #: Under the design noise.
+    error: float
+
+
+class _Fitter:
+    """Fits templates on the bins of one period, from the group's start up to Nyquist."""
+
+    def __init__(
+        self, templates: Templates, chirp: NDArray, f_lower: float, period: int, noise: Noise
+    ) -> None:
+        self._templates, self._period, self._f_lower = templates, period, f_lower
+        self._size = period * templates.sample_rate // STRIDE
+        self._first = first = int(np.ceil(f_lower * period))
+        frequencies = np.arange(first, self._size) / period
+        self._dechirp = np.conj(1 / chirp_waveform(chirp, frequencies)).astype(np.complex64)
+        weights = noise.weights((frequencies / noise.delta_f).astype(np.int64))
+        weights += WEIGHT_FLOOR * weights.max()
+        self._weights = weights / weights.sum()
+        fade = np.sin(np.pi / 2 * np.minimum((frequencies - f_lower) / _FADE, 1)) ** 2
+        self._whiten = (np.sqrt(self._weights) * fade).astype(np.float32)
+        column = self._to_lags(self._weights.astype(np.complex128))[: _LENGTHS[-1] + 1].copy()
+        column[0] += _RIDGE
+        self._solver = ToeplitzSolver(column, _LENGTHS)
+        edges = residual_band_edges(f_lower, templates.nyquist)[:-1]
+        self._band_starts = np.searchsorted(frequencies, edges).clip(max=len(frequencies) - 1)
+        self._band_weights = np.add.reduceat(self._weights, self._band_starts)
+
+    def fit(self, row: int, seconds: float, goal: float) -> _Fit:
+        """The shortest filter that meets ``goal``, or else gains little by lasting ``seconds``."""
+        templates, period = self._templates, self._period
+        template = templates.with_period(row, period)
+        waveform = template.numpy()
+        ratio = self._ratio(waveform)
+        power = self._weights @ np.square(np.abs(ratio))
+        first_tap, taps = self._shortest(ratio, power, seconds, goal)
+
+        response = np.zeros(self._size, dtype=np.complex64)
+        response[(first_tap + np.arange(len(taps))) % self._size] = taps
+        response = ducc0.fft.c2c(response, out=response)[self._first :]
+        rows = np.array([row])
+        own_first = int(templates.source(rows).band(rows, 1 / period)[0][0])
+        response[: max(own_first - self._first, 0)] = 0  # as the band-edge correction does
+        squared = np.square(np.abs(ratio - response))
+        # A template that ends abruptly may do so anywhere between two bins.
+        last = len(ratio) - 1 - int(np.argmax(ratio[::-1] != 0))
+        squared[last] += np.abs(ratio[last]) ** 2
+        # What outlasts the period folds back, and the part that lands on the taps passes for fitted.
+        residuals = self._band_means(squared) / (1 - 2 * len(taps) / self._size)
+        duration = np.nan if template.chirp_length is None else float(template.chirp_length)
+        error = float(np.sqrt(residuals @ self._band_weights / power))
+        below = self._below(waveform[: min(own_first, self._first)])
+        return _Fit(first_tap, taps, residuals, below, duration, error)
+
+    def drift(self, row: int, waveform: NDArray[np.complex64]) -> NDArray[np.float64]:
+        """The mean squared change of a row's ratio, in each band, when the period is doubled.
+
+        Models that interpolate between frequencies of their own choice depend on the grid.
+        """
+        finer = self._templates.with_period(row, 2 * self._period).numpy()[::2]
+        # Where one is empty and the other is not, they have only rounded an edge differently.
+        change = np.where((finer != 0) & (waveform != 0), finer - waveform, 0)
+        return self._band_means(np.square(np.abs(self._ratio(change))))
+
+    def _ratio(self, waveform: NDArray[np.complex64]) -> NDArray[np.complex64]:
+        return waveform[self._first : self._size].conj() * self._dechirp
+
+    def _band_means(self, values: NDArray) -> NDArray[np.float64]:
+        return np.add.reduceat(values * self._weights, self._band_starts) / self._band_weights
+
+    def _to_lags(self, spectrum: NDArray) -> NDArray:
+        circle = np.zeros(self._size, dtype=spectrum.dtype)
+        circle[self._first :] = spectrum
+        return ducc0.fft.c2c(circle, forward=False, out=circle)
+
+    def _shortest(
+        self, ratio: NDArray[np.complex64], power: float, seconds: float, goal: float
+    ) -> tuple[int, NDArray[np.complex64]]:
+        correlation = self._to_lags(ratio * self._weights)
+        lags = np.arange(-self._size // 2, self._size // 2)
+        gathered = np.cumsum(np.abs(self._to_lags(ratio * self._whiten)[lags]) ** 2, dtype=float)
+        # Every window that is tried holds the strongest lag.
+        peak = int(np.argmax(np.diff(gathered)))
+        tried = []
+        longest = np.searchsorted(_LENGTHS, seconds * self._size / self._period)
+        for length in _LENGTHS[: longest + 1].tolist():
+            starts = np.arange(peak - length, peak + 1).clip(0, self._size - length - 1)
+            start = starts[np.argmax(gathered[starts + length] - gathered[starts])] + 1
+            wanted = correlation[lags[start : start + length]]
+            (taps,) = self._solver.solve(wanted[None])
+            error = np.sqrt(max(1 - np.vdot(taps, wanted).real / power, 0))
+            tried.append((error, int(lags[start]), taps.astype(np.complex64)))
+            if error <= goal:
+                return tried[-1][1:]
+        best = min(error for error, _, _ in tried)
+        return next(each[1:] for each in tried if each[0] <= _NEARLY_AS_GOOD * best)
+
+    def _below(self, waveform: NDArray[np.complex64]) -> NDArray[np.float64]:
+        """The largest ``|template / reference|**2`` in each of `below_band_edges`' bands."""
+        frequencies = np.arange(len(waveform)) / self._period
+        squared = np.square(np.abs(waveform), dtype=float) * frequencies ** (7 / 3)
+        bins = below_band_edges(self._f_lower) * self._period
+        return np.array(
+            [
+                squared[int(bins[band]) : int(bins[band + 1]) + 2].max(initial=0)
+                for band in range(BELOW_BANDS)
+            ]
+        )
+
+
+def design_rough_group(
+    templates: Templates,
+    rows: Rows,
+    noise: Noise,
+    tolerance: float,
+    worthwhile: WorthDesigning | None = None,
+) -> RatioGroup | None:
+    """The best short filters for ``rows``, whether or not they meet the tolerance.
+
+    Each template is made in full, once. ``worthwhile`` is asked before the first is made, and
+    again once that one's error is known.
+    """
+    rows = rows[templates.may_be_rough[rows]]
+    if len(rows) >= SMALLEST_GROUP:
+        rows = rows[np.isin(rows, max(compatible_sets(templates, rows), key=len))]
+    if len(rows) < SMALLEST_GROUP:
+        return None
+    frequencies = np.geomspace(templates.f_lower[rows].min(), templates.nyquist, 64)
+    delays = templates.approximate_delays(rows, frequencies)
+    seconds = np.minimum(np.ptp(delays - _middle(delays), axis=1), LARGEST_SPREAD) + _MARGIN
+    # PyCBC's estimate counts the higher modes, which start long before the dominant one.
+    lasting = np.fmax(-1.05 * delays[:, 0].min(), templates.durations(rows[[delays[:, 0].argmin()]]))
+    longest = _MOST_BINS // templates.sample_rate
+    period = power_of_two(max(lasting[0], _PERIOD_FACTOR * seconds.max(), _SHORTEST_PERIOD))
+    period = min(period, longest)
+    while period <= longest and (worthwhile is None or worthwhile(rows, period, 0)):
+        try:
+            goal = HEADROOM * tolerance
+            return _design(templates, rows, frequencies, seconds, period, noise, goal, worthwhile)
+        except TooLongError:
+            period *= 2
+    return None
+
+
+def _middle(delays: NDArray[np.float64]) -> NDArray[np.float64]:
+    return (delays.min(axis=0) + delays.max(axis=0)) / 2
+
+
+def _design(
+    templates: Templates,
+    rows: Rows,
+    frequencies: NDArray[np.float64],
+    seconds: NDArray[np.float64],
+    period: int,
+    noise: Noise,
+    goal: float,
+    worthwhile: WorthDesigning | None,
+) -> RatioGroup | None:
+    delays, f_lower = templates.approximate_delays(rows, frequencies), float(frequencies[0])
+    # One real waveform corrects the approximate delays for the model and its order.
+    pilot = int(np.argmin(seconds))
+    waveform = templates.with_period(rows[pilot], period).numpy()
+    start = templates.f_lower[rows[pilot]]
+    observed = _observed_delays(waveform, period, frequencies, delays[pilot], start)
+    chirp = fit_chirp(frequencies, _middle(delays) + observed - delays[pilot], terms=10)
+    fitter = _Fitter(templates, chirp, f_lower, period, noise)
+
+    fits = {pilot: fitter.fit(rows[pilot], seconds[pilot], goal)}
+    error = fits[pilot].error
+    if not error <= LARGEST_ERROR or (worthwhile and not worthwhile(rows, period, error)):
+        return None
+    drift = fitter.drift(rows[pilot], waveform)
+    for member in np.delete(np.arange(len(rows)), pilot).tolist():
+        fits[member] = fitter.fit(rows[member], seconds[member], goal)
+    members = [member for member in sorted(fits) if fits[member].error <= LARGEST_ERROR]
+    if len(members) < SMALLEST_GROUP:
+        return None
+    rows, kept = rows[members], [fits[member] for member in members]
+    residuals = (np.sqrt([fit.residuals for fit in kept]) + np.sqrt(drift)) ** 2
+    return RatioGroup(
+        members=rows,
+        chirp=chirp,
+        f_lower=f_lower,
+        f_upper=templates.nyquist,
+        sample_rate=templates.sample_rate,
+        stride=STRIDE,
+        first_tap=np.array([fit.first_tap for fit in kept], dtype=np.int64),
+        tap_bounds=np.cumsum([0, *(len(fit.taps) for fit in kept)]),
+        taps=np.concatenate([fit.taps for fit in kept]),
+        taper_width=np.zeros(len(rows)),
+        residuals=residuals.astype(np.float32),
+        design_noise=noise,
+        bands=np.column_stack([templates.f_lower[rows], np.full(len(rows), templates.nyquist)]),
+        rough=np.array([(fit.duration, fit.below) for fit in kept], ROUGH_DTYPE),
+    )
+
+
+def _observed_delays(
+    waveform: NDArray[np.complex64],
+    period: int,
+    frequencies: NDArray[np.float64],
+    approximate: NDArray[np.float64],
+    f_lower: float,
+) -> NDArray[np.float64]:
+    """When the waveform's strongest chirp passes ``frequencies``, from an approximation to that.
+
+    The peak of a band's transform finds that chirp, where a slope of phase would follow the beats.
+    """
+    guess = fit_chirp(frequencies, approximate, terms=10)
+    edges = (np.geomspace(f_lower, frequencies[-1], _DELAY_BANDS + 2) * period).astype(np.int64)
+    first, stop = edges[0], edges[-1]
+    ratio = waveform[first:stop] / chirp_waveform(guess, np.arange(first, stop) / period)
+    power, lags = np.zeros((2, _DELAY_BANDS))
+    for band, (low, high) in enumerate(zip(edges[:-2] - first, edges[2:] - first, strict=True)):
+        size = power_of_two(4 * (high - low + 1))
+        peaks = np.abs(np.fft.ifft(ratio[low:high] * np.hanning(high - low), size))
+        lags[band] = np.fft.fftfreq(size, 1 / period)[np.argmax(peaks)]
+        power[band] = np.sum(np.abs(ratio[low:high]) ** 2) / max(high - low, 1)
+    # Where a template has died away, its delay means nothing.
+    strong = power >= 1e-2 * power.max()
+    shifts = np.interp(frequencies, edges[1:-1][strong] / period, lags[strong])
+    return chirp_delays(guess, frequencies) + shifts
