@@ -85,15 +85,6 @@ def _losses(draw: Draw, complete: Path, scanned: Path) -> Outcome:
             excess = snr - draw.options["snr_threshold"]
             if excess > rounding and not np.any(np.abs(rivals - snr) <= rounding):
                 outcome.lost.append(excess)
-                print(
-                    "DEBUG",
-                    template,
-                    time - 1e9,
-                    snr,
-                    our_times[near & (our_hashes == template)] - time,
-                    rivals - snr,
-                    rounding,
-                )
     return outcome
 
 
