@@ -16,9 +16,9 @@ from pycbc_ratiofilter.bank.matching import match_templates
 from pycbc_ratiofilter.bank.reader import RatioBank, grouping_key, holds_filters
 from pycbc_ratiofilter.bank.recorded_groups import recorded_groups
 from pycbc_ratiofilter.bank.ways import Reason, undesigned_reasons
-from pycbc_ratiofilter.design.grouping import SMALLEST_GROUP
 from pycbc_ratiofilter.design.accuracy import checked_errors
 from pycbc_ratiofilter.design.filters import RatioGroup
+from pycbc_ratiofilter.design.grouping import SMALLEST_GROUP
 from pycbc_ratiofilter.design.methods import (
     design_filters,
     design_rough_filters,
@@ -45,7 +45,9 @@ class Finishing(Protocol):
     def worth_finishing(self, errors: NDArray[np.float64]) -> NDArray[np.bool_]:
         """For filters of these rms errors, whether nominating beats filtering directly."""
 
-    def against_designing(self, rows: NDArray[np.int64], period: int, error: float) -> Reason | None:
+    def against_designing(
+        self, rows: NDArray[np.int64], period: int, error: float
+    ) -> Reason | None:
         """Why not to fit ``rows`` on a grid of ``period`` seconds, if they leave this error."""
 
 

@@ -11,7 +11,13 @@ from numpy.typing import NDArray
 from pycbc.types import FrequencySeries
 
 from pycbc_ratiofilter.bank import layout
-from pycbc_ratiofilter.design.filters import MAX_DELAY, MAX_TAPS, ROUGH_DTYPE, RatioGroup, within_limits
+from pycbc_ratiofilter.design.filters import (
+    MAX_DELAY,
+    MAX_TAPS,
+    ROUGH_DTYPE,
+    RatioGroup,
+    within_limits,
+)
 from pycbc_ratiofilter.errors import InputError, blame_machine
 from pycbc_ratiofilter.noise import Noise
 
@@ -194,7 +200,8 @@ class RatioBank:
         rough = self.is_rough[self.group_bounds[:-1]]
         entries = np.flatnonzero(np.repeat(rough, self.groups["size"]))
         _require(
-            np.array_equal(entries, self._rough["entry"]), "its rough records do not match its groups"
+            np.array_equal(entries, self._rough["entry"]),
+            "its rough records do not match its groups",
         )
         _require(
             self.groups["f_upper"][rough] == self.header.sample_rate / 2,

@@ -7,7 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pycbc_ratiofilter.design.amplitudes import TAPER_REACH, end_taper
-from pycbc_ratiofilter.design.filters import RatioGroup, below_band_edges, power_of_two, residual_band_edges
+from pycbc_ratiofilter.design.filters import (
+    RatioGroup,
+    below_band_edges,
+    power_of_two,
+    residual_band_edges,
+)
 from pycbc_ratiofilter.design.ratios import OVERSAMPLING, CoarseGrid, member_ratios
 from pycbc_ratiofilter.design.weighting import WEIGHT_FLOOR, grid_weights
 from pycbc_ratiofilter.noise import Noise

@@ -186,7 +186,9 @@ def design_rough_group(
     delays = templates.approximate_delays(rows, frequencies)
     seconds = np.minimum(np.ptp(delays - _middle(delays), axis=1), LARGEST_SPREAD) + _MARGIN
     # PyCBC's estimate counts the higher modes, which start long before the dominant one.
-    lasting = np.fmax(-1.05 * delays[:, 0].min(), templates.durations(rows[[delays[:, 0].argmin()]]))
+    lasting = np.fmax(
+        -1.05 * delays[:, 0].min(), templates.durations(rows[[delays[:, 0].argmin()]])
+    )
     longest = _MOST_BINS // templates.sample_rate
     period = power_of_two(max(lasting[0], _PERIOD_FACTOR * seconds.max(), _SHORTEST_PERIOD))
     period = min(period, longest)

@@ -37,7 +37,9 @@ class Floors(NamedTuple):
         if not len(self.steps):
             return self
         steps = np.union1d(self.steps - reach, self.steps + reach)
-        return Floors(steps, np.append(self.levels[0], self.lowest(steps - reach, steps + reach + 1)))
+        return Floors(
+            steps, np.append(self.levels[0], self.lowest(steps - reach, steps + reach + 1))
+        )
 
     def part(self, origin: int, first: int, stop: int) -> "Floors":
         """The same between samples ``first`` and ``stop``, with samples counted from ``origin``."""

@@ -75,7 +75,9 @@ class GeneratorSource:
         return self._has_known_end(rows) & (not self.shares_running_sum)
 
     def durations(self, rows: Rows) -> NDArray[np.float64]:
-        return self._table.estimated_durations(rows, self._table.f_lower[rows], self._table.settings)
+        return self._table.estimated_durations(
+            rows, self._table.f_lower[rows], self._table.settings
+        )
 
     def coarse(self, rows: Rows, delta_f: float, length: int) -> NDArray[np.complex128]:
         waveforms = self._generate(rows, delta_f, length)

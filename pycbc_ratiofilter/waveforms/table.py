@@ -77,7 +77,9 @@ class TemplateTable:
         self, rows: Rows, f_lower: NDArray[np.float64], settings: dict[str, Any]
     ) -> NDArray[np.float64]:
         """PyCBC's estimate of each row's length in seconds from ``f_lower``, or NaN."""
-        return np.array([self._duration(*each, settings) for each in zip(rows, f_lower, strict=True)])
+        return np.array(
+            [self._duration(*each, settings) for each in zip(rows, f_lower, strict=True)]
+        )
 
     def approximate_durations(self) -> NDArray[np.float64]:
         """Every template's length in seconds, to a few percent for an inspiral."""
