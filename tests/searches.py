@@ -140,7 +140,7 @@ class DirectSearch:
         self.batches = np.split(rows, rows[16::16])
         self._filter = DirectFilter(job)
 
-    def search(self, batch):
+    def search(self, batch, floors=None):
         rows = self.batches[batch]
         return BatchResult(self._filter.filter(rows), direct_filters=len(rows))
 

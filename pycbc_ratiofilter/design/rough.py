@@ -45,7 +45,7 @@ _RIDGE = 1e-6
 _FADE = 2.0
 _DELAY_BANDS = 24
 
-#: From some rows, the period in seconds that they are made at and their rms error: whether to go on.
+#: Whether to go on with some rows, given the period in seconds of their grid and their rms error.
 WorthDesigning = Callable[[Rows, int, float], bool]
 
 
@@ -102,7 +102,7 @@ class _Fitter:
         # A template that ends abruptly may do so anywhere between two bins.
         last = len(ratio) - 1 - int(np.argmax(ratio[::-1] != 0))
         squared[last] += np.abs(ratio[last]) ** 2
-        # What outlasts the period folds back, and the part that lands on the taps passes for fitted.
+        # What outlasts the period folds back, and what lands on the taps passes for fitted.
         residuals = self._band_means(squared) / (1 - 2 * len(taps) / self._size)
         duration = np.nan if template.chirp_length is None else float(template.chirp_length)
         error = float(np.sqrt(residuals @ self._band_weights / power))

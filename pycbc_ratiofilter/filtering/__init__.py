@@ -5,6 +5,7 @@
 
 from pycbc_ratiofilter.bank.loading import BankFilters, PreparedBatch
 from pycbc_ratiofilter.filtering.engine import GroupFilter, SegmentTriggers
+from pycbc_ratiofilter.filtering.floors import Floors
 from pycbc_ratiofilter.filtering.members import Norms
 from pycbc_ratiofilter.filtering.plan import FilterSettings, worth_filtering
 from pycbc_ratiofilter.filtering.series import MemberSeries
@@ -15,6 +16,7 @@ from pycbc_ratiofilter.waveforms.templates import Templates
 __all__ = [
     "BankFilters",
     "FilterSettings",
+    "Floors",
     "Grid",
     "GroupFilter",
     "MemberSeries",

@@ -45,12 +45,15 @@ def _deviations(miss_probability: float) -> float:
     return -float(ndtri(np.clip(miss_probability / 100, 1e-15, 1e-6)))
 
 
-def gaussian_bound(share: NDArray | float, snr: float, miss_probability: float) -> NDArray:
-    """The most SNR that corrections with this ``share`` of the power add to a trigger in noise."""
-    return _bound(share, snr, _deviations(miss_probability))
+def typical_bound(share: NDArray | float, snr: float) -> NDArray:
+    """The most SNR that corrections with this ``share`` of the power add to a trigger in noise.
+
+    It serves to weigh costs, and so is for the usual miss probability whatever the job's.
+    """
+    return _bound(share, snr, _deviations(1e-4))
 
 
-def _bound(share: NDArray | float, snr: float, deviations: float) -> NDArray:
+def _bound(share: NDArray | float, snr: NDArray | float, deviations: float) -> NDArray:
     # The second term is their part of the trigger itself, doubled for the triggers above threshold.
     return deviations * np.sqrt(share) + 2 * snr * share
 
@@ -121,13 +124,26 @@ class BandEdges:
         gain = np.maximum(lower, upper * ((starts < stop) & (first < stops))).max(axis=0)
         return Residual(gain, gain, float(np.sqrt(share)), _deviations(miss_probability))
 
-    def cuts(self, norms: Norms, residual: Residual, disturbance: Disturbance, snr: float) -> Cuts:
-        """The SNR threshold, and how far under it a sample may be before its correction."""
-        bound = _bound(residual.rms**2, snr, residual.deviations)
+    def cuts(
+        self,
+        norms: Norms,
+        residual: Residual,
+        disturbance: Disturbance,
+        snr: float,
+        wanted_snr: NDArray[np.float64] | None = None,
+    ) -> Cuts:
+        """The SNR threshold, and how far under it a sample may be before its correction.
+
+        ``wanted_snr`` raises the threshold in each time cell.
+        """
+        wanted = np.full(len(disturbance.ringing), snr) if wanted_snr is None else wanted_snr
+        finite = np.where(np.isfinite(wanted), wanted, snr)
+        bound = _bound(residual.rms**2, finite, residual.deviations)
         return Cuts(
             (snr / norms.norm).astype(np.float32),
             (norms.noise_level * self.present).astype(np.float32),
-            (bound + disturbance.margin(residual, snr)).astype(np.float32),
+            (bound + disturbance.margin(residual, finite)).astype(np.float32),
+            (wanted / snr if snr > 0 else np.ones(len(wanted))).astype(np.float32),
         )
 
     @cached_property

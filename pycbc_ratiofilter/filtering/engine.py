@@ -1,6 +1,6 @@
 """Filtering one group: reference, guard, scan, exact samples, band edges and clustering."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +10,7 @@ from pycbc_ratiofilter.design.filters import RatioGroup
 from pycbc_ratiofilter.errors import InputError
 from pycbc_ratiofilter.filtering.band_edges import BandEdges
 from pycbc_ratiofilter.filtering.dense import DenseStretches
+from pycbc_ratiofilter.filtering.floors import Floors
 from pycbc_ratiofilter.filtering.guard import Guard, cell_count
 from pycbc_ratiofilter.filtering.members import Members, Norms
 from pycbc_ratiofilter.filtering.plan import FilterSettings, plan_scan
@@ -60,6 +61,10 @@ class SegmentTriggers:
     scanned_samples: int
     slow_samples: int
     ties: NDArray[np.void]
+
+    def take(self, chosen: NDArray) -> "SegmentTriggers":
+        """The triggers that a mask or some rising positions choose."""
+        return replace(self, samples=self.samples.take(chosen))
 
     @property
     def rows(self) -> Rows:
@@ -147,7 +152,11 @@ class GroupFilter:
         return MemberSeries(self._reference.correlate(data, workspace), self._edges)
 
     def triggers(
-        self, segment: Segment, workspace: Workspace, wanted: NDArray[np.bool_] | None = None
+        self,
+        segment: Segment,
+        workspace: Workspace,
+        wanted: NDArray[np.bool_] | None = None,
+        floors: Floors | None = None,
     ) -> SegmentTriggers:
         """What PyCBC's ``matched_filter_and_cluster`` finds for each member.
 
@@ -159,18 +168,22 @@ class GroupFilter:
             Memory for the reference's series. One serves any number of filters in turn.
         wanted : ndarray of bool, shape (members,), optional
             Which members to filter. The default is all.
+        floors : optional
+            By sample of the segment. Samples under them may be taken for under the threshold.
         """
         timed = self.stopwatch.stage
         chosen = np.arange(len(self.members)) if wanted is None else np.flatnonzero(wanted)
         with timed("filters"):
             norms = self.norms(segment.noise)
-            guard = self._guard = self._guard or self._plan(segment, norms)
+            wanted_snr = self._wanted_snr(segment.analyze, floors)
+            guard = self._guard = self._guard or self._plan(norms, wanted_snr)
         with timed("reference"):
             series = self.series(segment.data, workspace)
             phases = series.reference.phases
-        cuts, scan = self._set_thresholds(guard, series.reference, segment.analyze, norms)
-        everywhere = np.ones(cell_count(self.members), dtype=np.uint8)
-        span = Span(self.members.length, segment.analyze.start, segment.analyze.stop, everywhere)
+        analyze = segment.analyze
+        cuts, scan = self._set_thresholds(guard, series.reference, analyze, norms, wanted_snr)
+        searched = np.isfinite(wanted_snr).astype(np.uint8)
+        span = Span(self.members.length, analyze.start, analyze.stop, searched)
         with timed("dense"):
             span = scan.span if scan else span
             dense = DenseStretches(series.reference, span)
@@ -194,15 +207,35 @@ class GroupFilter:
                 f"the filter is for {own.length} and {1 / own.delta_f:g}. Make them on one grid."
             )
 
-    def _plan(self, segment: Segment, norms: Norms) -> Guard:
-        samples = segment.analyze.stop - segment.analyze.start
+    def _wanted_snr(self, analyze: slice, floors: Floors | None) -> NDArray[np.float64]:
+        """For each time cell, the SNR from which its samples matter."""
+        cells, length = cell_count(self.members), self.members.length
+        bounds = np.clip(-(-np.arange(cells + 1) * length // cells), analyze.start, analyze.stop)
+        wanted = np.where(np.diff(bounds) > 0, float(self.settings.snr_threshold), np.inf)
+        if floors is None:
+            return wanted
+        return np.maximum(wanted, floors.lowest(bounds[:-1], bounds[1:]))
+
+    def _plan(self, norms: Norms, wanted_snr: NDArray[np.float64]) -> Guard:
+        settings, searched = self.settings, wanted_snr[np.isfinite(wanted_snr)]
+        samples = max(len(searched), 1) * self.members.length // len(wanted_snr)
+        if len(searched):
+            # The one threshold that as much noise would pass.
+            lowest = searched.min()
+            passing = np.mean(np.exp((lowest**2 - searched**2) / 2))
+            settings = replace(settings, snr_threshold=np.sqrt(lowest**2 - 2 * np.log(passing)))
         edge_share = float(self._edges.shares(norms)[1].max())
-        plan = plan_scan(self.members, norms.noise, self.settings, samples, edge_share)
+        plan = plan_scan(self.members, norms.noise, settings, samples, edge_share)
         self.scanner = Scanner(self.members, plan, norms) if plan else None
         return Guard(self.members, self.scanner.boundaries if self.scanner else [])
 
     def _set_thresholds(
-        self, guard: Guard, reference: ReferenceSeries, analyze: slice, norms: Norms
+        self,
+        guard: Guard,
+        reference: ReferenceSeries,
+        analyze: slice,
+        norms: Norms,
+        wanted_snr: NDArray[np.float64],
     ) -> tuple[Cuts, SegmentScan | None]:
         """The cuts on exact samples and the scan's thresholds, lowered where data are loud."""
         settings, edges = self.settings, self._edges
@@ -212,11 +245,19 @@ class GroupFilter:
             residual = edges.residual(guard.edges, (lower + upper).max(), settings.miss_probability)
             disturbance = guard.measure(reference, norms, (residual.gain > 0) | bool(self.scanner))
         with self.stopwatch.stage("gates"):
-            cuts = edges.cuts(norms, residual, disturbance, settings.snr_threshold)
+            cuts = edges.cuts(norms, residual, disturbance, settings.snr_threshold, wanted_snr)
             if not self.scanner:
                 return cuts, None
             return cuts, self.scanner.prepare(
-                reference, analyze, norms, settings, guard, disturbance, upper, residual.gain
+                reference,
+                analyze,
+                norms,
+                settings,
+                guard,
+                disturbance,
+                upper,
+                residual.gain,
+                wanted_snr,
             )
 
     def _loud_samples(

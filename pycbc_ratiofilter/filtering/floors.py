@@ -41,6 +41,11 @@ class Floors(NamedTuple):
             steps, np.append(self.levels[0], self.lowest(steps - reach, steps + reach + 1))
         )
 
+    def narrowed(self, reach: int) -> "Floors":
+        """At each sample, the highest level within ``reach`` samples."""
+        steps, levels = Floors(self.steps, -self.levels).widened(reach)
+        return Floors(steps, -levels)
+
     def part(self, origin: int, first: int, stop: int) -> "Floors":
         """The same between samples ``first`` and ``stop``, with samples counted from ``origin``."""
         low, high = np.searchsorted(self.steps, [first, stop], side="right")

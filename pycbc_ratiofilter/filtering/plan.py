@@ -10,7 +10,7 @@ from pycbc_ratiofilter import costs
 from pycbc_ratiofilter.costs import TIMES
 from pycbc_ratiofilter.design.filters import RatioGroup
 from pycbc_ratiofilter.errors import InputError
-from pycbc_ratiofilter.filtering.band_edges import BandEdges, gaussian_bound
+from pycbc_ratiofilter.filtering.band_edges import BandEdges, typical_bound
 from pycbc_ratiofilter.filtering.members import Members
 from pycbc_ratiofilter.filtering.thresholds import ScanModel
 from pycbc_ratiofilter.kernels.records import SCAN_REACH
@@ -107,7 +107,7 @@ def worth_filtering(
     shares = np.add(*edges.shares(members.norms(noise, settings.exact_sums)))
     order = np.argsort(shares, kind="stable")
     # All members share the cut of the one with the largest correction, so try each as that one.
-    bound = gaussian_bound(shares[order], settings.snr_threshold, settings.miss_probability)
+    bound = typical_bound(shares[order], settings.snr_threshold)
     passing = np.exp(-(np.maximum(settings.snr_threshold - bound, 0) ** 2) / 2)
     # Samples above the threshold itself cost PyCBC as much as us.
     samples = members.length * (passing - np.exp(-(settings.snr_threshold**2) / 2))

@@ -114,7 +114,7 @@ class Scanner:
         disturbance: Disturbance,
         edge_shares: NDArray[np.float64],
         edge_gain: NDArray[np.float64],
-        wanted_snr: NDArray[np.float64] | None = None,
+        wanted_snr: NDArray[np.float64],
     ) -> "SegmentScan":
         """Set the thresholds for one segment, and leave its worst cells to be computed in full.
 
@@ -124,8 +124,8 @@ class Scanner:
             The share of each member's SNR squared in the correction at its end.
         edge_gain : ndarray, shape (bands,)
             The largest response of any such correction in each of the guard's bands.
-        wanted_snr : ndarray, shape (cells,), optional
-            The SNR from which each cell's triggers are wanted, if not the settings' threshold.
+        wanted_snr : ndarray, shape (cells,)
+            The SNR from which each cell's triggers are wanted: infinite if none is.
         """
         members, plan = self.members, self.plan
         at_nodes = self._node_weights(norms.noise)
@@ -133,8 +133,6 @@ class Scanner:
         spectra = spectra / norms.band_sigmasq[self._extremes, None]
         errors = _FOLDING_FACTOR * (self._squared_errors @ at_nodes) / norms.band_sigmasq
         error = float(np.max(errors + edge_shares)) + ROUNDING_VARIANCE * plan.block
-        if wanted_snr is None:
-            wanted_snr = np.full(guard.cells, float(settings.snr_threshold))
         searched = np.isfinite(wanted_snr)
         # In units of each member's own noise, for the member to which that is least.
         snr = np.where(searched, wanted_snr, np.min(wanted_snr, initial=_HIGHEST_SNR))

@@ -100,6 +100,7 @@ cdef cpp.Cuts cuts_of(cuts, Index members, Index cells) except *:
         levels_of(cuts.threshold, members),
         levels_of(cuts.edge_scale, members),
         levels_of(cuts.edge_bound, cells),
+        levels_of(cuts.factor, cells),
     )
 
 

@@ -27,6 +27,7 @@ cdef extern from "native/api.hpp" namespace "ratiofilter" nogil:
         const float* threshold
         const float* edge_scale
         const float* edge_bound
+        const float* factor
     struct Thresholds:
         Index decimation
         const Complex* interpolator

@@ -57,9 +57,10 @@ class Cuts(NamedTuple):
     threshold: Levels
     edge_scale: Levels
     edge_bound: Levels
+    factor: Levels
 
     def take(self, chosen: Indices) -> "Cuts":
-        return Cuts(self.threshold[chosen], self.edge_scale[chosen], self.edge_bound)
+        return self._replace(threshold=self.threshold[chosen], edge_scale=self.edge_scale[chosen])
 
 
 class Thresholds(NamedTuple):

@@ -84,7 +84,7 @@ class GroupPeaks:
     def find(self, reader: StrainBuffer, segment: Segment) -> Peaks:
         engine, vetoes = self._engine(reader.detector, segment.analyze)
         triggers = self._with_nyquist(engine.triggers(segment, self._workspace), segment)
-        triggers = _take(triggers, np.abs(triggers.snr) >= self.settings.snr_threshold)
+        triggers = triggers.take(np.abs(triggers.snr) >= self.settings.snr_threshold)
         snr, offsets = triggers.snr, triggers.indices - segment.analyze.start
         columns = {
             "snr": np.abs(snr),
@@ -118,14 +118,10 @@ class GroupPeaks:
         return replace(triggers, samples=samples._replace(values=values.astype(np.complex64)))
 
 
-def _take(triggers: SegmentTriggers, chosen: NDArray) -> SegmentTriggers:
-    return replace(triggers, samples=triggers.samples.take(chosen))
-
-
 def _vetoes(
     vetoes: GroupVetoes, triggers: SegmentTriggers, segment: Segment, chosen: NDArray[np.int64]
 ) -> Columns:
-    columns = vetoes.columns(_take(triggers, chosen), segment)
+    columns = vetoes.columns(triggers.take(chosen), segment)
     return {
         "chisq": np.divide(columns["chisq"], columns["chisq_dof"]),
         "chisq_dof": np.asarray(columns["chisq_dof"]),

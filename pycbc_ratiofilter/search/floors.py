@@ -6,7 +6,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from pycbc_ratiofilter.filtering.floors import Floors
+from pycbc_ratiofilter.filtering import Floors, Segment
 from pycbc_ratiofilter.search.job import Job
 from pycbc_ratiofilter.search.output.cuts import TriggerStore, injection_reach, keep_loudest_pools
 from pycbc_ratiofilter.stock.ranking import largest_rank_over_snr
@@ -20,23 +20,35 @@ _ROUNDS = 8
 _ROUNDING = 1 - 1e-6
 
 
+def witness_snr(job: Job) -> float:
+    """The SNR above which a trigger must be found wherever it lies.
+
+    One such trigger changes the ``chisq_dof`` of all of its template's triggers in the segment.
+    """
+    opt = job.options
+    tests_only_some = opt.chisq_bins and (opt.chisq_snr_threshold or 0) > opt.snr_threshold
+    return opt.chisq_snr_threshold if tests_only_some else np.inf
+
+
+def in_segment(floors: Floors, segment: Segment) -> Floors:
+    """The job's ``floors`` by sample of one segment."""
+    first, span = segment.series.cumulative_index, segment.analyze
+    return floors.part(first - span.start, first, first + span.stop - span.start)
+
+
 class JobFloors:
     """For each template and time, the SNR under which a trigger cannot reach the output.
 
     Attributes
     ----------
-    rising
-        Whether the triggers that the job has found can raise the floors.
-    witness_snr
-        One trigger above this changes ``chisq_dof`` for all of its template's in that segment. So
-        it must be found wherever it lies.
+    rounds : list of list of int
+        The numbers of ``batches``, in the order in which they are due. The floors rise after each
+        round, so that they are the same for any workers and after any resumption.
     """
 
-    def __init__(self, job: Job) -> None:
-        self._job, opt = job, job.options
+    def __init__(self, job: Job, batches: list[NDArray[np.int64]]) -> None:
+        self._job, self._batches, opt = job, batches, job.options
         self._pools = keep_loudest_pools(job)
-        tests_only_some = opt.chisq_bins and (opt.chisq_snr_threshold or 0) > opt.snr_threshold
-        self.witness_snr: float = opt.chisq_snr_threshold if tests_only_some else np.inf
         self._fixed = self._around_injections()
         self._width = (opt.keep_loudest_interval or 0) * opt.sample_rate
         self._rank_over_snr = None
@@ -47,25 +59,35 @@ class JobFloors:
             self._rank_over_snr = largest_rank_over_snr(
                 opt.keep_loudest_stat, job.psd_variation, times
             )
-        self.rising = self._rank_over_snr is not None
         #: By pool, the floor of each interval, once any of them has one.
         self._levels: dict[int, NDArray[np.float64]] = {}
+        # Largest first, so that no worker is left with a long batch at the end.
+        order = np.argsort([-len(rows) for rows in batches], kind="stable")
+        ends = self._round_ends([len(batches[batch]) for batch in order])
+        self.rounds: list[list[int]] = [part.tolist() for part in np.split(order, ends[:-1])]
+        self._finished_rounds = 0
 
-    def rounds(self, sizes: list[int]) -> list[int]:
-        """How many of the batches of these sizes are finished each time that the floors rise."""
-        if not self.rising:
+    def advance(self, finished: NDArray[np.bool_], triggers: TriggerStore) -> None:
+        """Raise the floors if the ``finished`` rows complete a round."""
+        for batches in self.rounds[self._finished_rounds : -1]:
+            if not all(finished[self._batches[batch]].all() for batch in reversed(batches)):
+                return
+            self._finished_rounds += 1
+            self._rise(triggers)
+
+    def _round_ends(self, sizes: list[int]) -> list[int]:
+        """Each round doubles the templates that are done, until it is a share of them all."""
+        if self._rank_over_snr is None:
             return [len(sizes)]
-        done, ends = np.cumsum(sizes), [min(2, len(sizes))]
+        done, ends = np.cumsum(sizes), [1]
         while ends[-1] < len(sizes):
             so_far = done[ends[-1] - 1]
             goal = so_far + min(so_far, done[-1] / _ROUNDS)
             ends.append(min(int(np.searchsorted(done, goal)) + 1, len(sizes)))
         return ends
 
-    def rise(self, triggers: TriggerStore) -> None:
-        """Take the floors that the triggers so far give."""
-        if self._rank_over_snr is None:
-            return
+    def _rise(self, triggers: TriggerStore) -> None:
+        assert self._rank_over_snr is not None
         pools, intervals, ranks = triggers.lowest_kept_ranks()
         count = len(self._rank_over_snr)
         usable = (intervals >= 0) & (intervals < count) & np.isfinite(ranks)

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from pycbc_ratiofilter.design.filters import RatioGroup
 from pycbc_ratiofilter.filtering import (
     BankFilters,
+    Floors,
     GroupFilter,
     SegmentTriggers,
     Workspace,
@@ -16,6 +17,7 @@ from pycbc_ratiofilter.filtering import (
 )
 from pycbc_ratiofilter.noise import distinct_noises
 from pycbc_ratiofilter.search.direct import DirectFilter
+from pycbc_ratiofilter.search.floors import in_segment, witness_snr
 from pycbc_ratiofilter.search.job import Job
 from pycbc_ratiofilter.search.results import EVENT_DTYPE, TIE_DTYPE, BatchResult
 from pycbc_ratiofilter.stopwatch import Stopwatch
@@ -33,7 +35,7 @@ class RatioSearch:
         #: For each row, once it has had a trigger.
         self._durations = np.full(len(job.templates), -1.0)
 
-    def search(self, batch: int) -> BatchResult:
+    def search(self, batch: int, floors: Floors | None = None) -> BatchResult:
         stopwatch = Stopwatch()
         with stopwatch.stage("filters"):
             prepared = self._filters.load(batch, self._noises, self._worth_filtering)
@@ -51,11 +53,13 @@ class RatioSearch:
                 engine = GroupFilter(group, job.templates, grid, settings, stopwatch)
             vetoes = GroupVetoes(engine, job.vetoes.settings, job.vetoes)
             for number in np.flatnonzero(wanted.any(axis=0)).tolist():
-                members = wanted[:, number]
-                triggers = engine.triggers(job.engine_segments[number], self._workspace, members)
+                members, segment = wanted[:, number], job.engine_segments[number]
+                own = floors and in_segment(floors, segment)
+                capped = own and own.capped(witness_snr(job))
+                triggers = engine.triggers(segment, self._workspace, members, capped)
                 scanned += triggers.scanned_samples * int(members.sum())
                 slow[number] += triggers.slow_samples * int(members.sum())
-                found.append(self._events(triggers, number, vetoes, stopwatch))
+                found.append(self._events(triggers, own, number, vetoes, stopwatch))
                 ties.append(self._ties(triggers, number))
         return BatchResult(
             np.concatenate(found),
@@ -84,19 +88,28 @@ class RatioSearch:
         return ties
 
     def _events(
-        self, triggers: SegmentTriggers, number: int, vetoes: GroupVetoes, stopwatch: Stopwatch
+        self,
+        triggers: SegmentTriggers,
+        floors: Floors | None,
+        number: int,
+        vetoes: GroupVetoes,
+        stopwatch: Stopwatch,
     ) -> NDArray[np.void]:
+        dropped = None
+        if floors:
+            useless = np.abs(triggers.snr) < floors.at(triggers.indices)
+            triggers, dropped = triggers.take(~useless), triggers.take(useless)
         job, rows = self._job, triggers.rows
         events = np.zeros(len(rows), EVENT_DTYPE)
         if not len(events):
             return events
         segment = job.engine_segments[number]
         with stopwatch.stage("vetoes"):
-            for name, column in vetoes.columns(triggers, segment).items():
+            for name, column in vetoes.columns(triggers, segment, dropped).items():
                 events[name] = column
         with stopwatch.stage("events"):
-            heard = rows[np.diff(rows, prepend=-1) != 0]
-            unknown = heard[self._durations[heard] < 0]
+            triggered = rows[np.diff(rows, prepend=-1) != 0]
+            unknown = triggered[self._durations[triggered] < 0]
             self._durations[unknown] = job.templates.durations(unknown)
             start = segment.series.cumulative_index - segment.analyze.start
             events["template_id"] = rows

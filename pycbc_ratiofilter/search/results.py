@@ -6,6 +6,8 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from pycbc_ratiofilter.filtering import Floors
+
 #: The columns of PyCBC's ``EventManager`` in ``pycbc_inspiral``. ``template_id`` is the bank's
 #: row, ``time_index`` counts samples from ``--gps-start-time``, and ``snr`` is normalised.
 EVENT_DTYPE = np.dtype(
@@ -81,4 +83,5 @@ class BatchSearch(Protocol):
     #: The bank's rows in each batch. Every row is in exactly one.
     batches: list[NDArray[np.int64]]
 
-    def search(self, batch: int) -> BatchResult: ...
+    def search(self, batch: int, floors: Floors | None = None) -> BatchResult:
+        """It may leave out triggers under ``floors``, which go by ``time_index``."""

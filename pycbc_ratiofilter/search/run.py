@@ -4,7 +4,7 @@ import argparse
 import logging
 import signal
 import time
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import replace
 from functools import partial
@@ -20,6 +20,7 @@ from pycbc_ratiofilter.search.checkpoints import version1
 from pycbc_ratiofilter.search.checkpoints.file import Checkpoint
 from pycbc_ratiofilter.search.checkpoints.identity import changed_options, identify
 from pycbc_ratiofilter.search.checkpoints.records import Record
+from pycbc_ratiofilter.search.floors import JobFloors
 from pycbc_ratiofilter.search.job import Job, open_job
 from pycbc_ratiofilter.search.output import tables
 from pycbc_ratiofilter.search.output.attributes import JobRecord
@@ -84,7 +85,7 @@ def _stopping_on_sigterm() -> Iterator[None]:
         signal.signal(signal.SIGTERM, previous)
 
 
-def _search_batch(job: Job, search: BatchSearch, batch: int) -> BatchResult:
+def _search_batch(job: Job, search: BatchSearch, floors: JobFloors, batch: int) -> BatchResult:
     """``search.search``, with all of its time in one stage or another."""
     stopwatch = Stopwatch()
     with stopwatch.stage("other"):
@@ -92,7 +93,7 @@ def _search_batch(job: Job, search: BatchSearch, batch: int) -> BatchResult:
             # The job keeps the answers, so the filtering's own stages do not pay for them again.
             with stopwatch.stage("rejector"):
                 job.pairs_to_filter(search.batches[batch])
-        result = search.search(batch)
+        result = search.search(batch, floors.of(search.batches[batch]))
         stopwatch.add(result.seconds)
     return replace(result, seconds=dict(stopwatch.seconds))
 
@@ -115,6 +116,7 @@ class _Run:
         with self._timed("planning"):
             warn_of_stock_errors(self._job)
             search = make_search(self._job)
+            self._floors = JobFloors(self._job, search.batches)
         if checkpoint_path is None:
             self._filter(search, None)
             return
@@ -143,36 +145,39 @@ class _Run:
 
     def _filter(self, search: BatchSearch, checkpoint: Checkpoint | None) -> None:
         job, opt = self._job, self._job.options
-        due = [n for n, rows in enumerate(search.batches) if not self._finished[rows].all()]
-        # Largest first, so that no worker is left with a long batch at the end. Results are
-        # taken in this one order, so the self-check is the same for any workers and evictions.
-        due.sort(key=lambda batch: -len(search.batches[batch]))
-        done = int(self._finished.sum())
-        synced, work = time.monotonic(), partial(_search_batch, job, search)
+        synced = time.monotonic()
         with (
-            closing(Progress(opt, len(job.bank), done)) as progress,
-            closing(map_in_order(work, due, job.processes)) as results,
+            closing(Progress(opt, len(job.bank), int(self._finished.sum()))) as progress,
+            closing(self._results(search)) as results,
         ):
-            for batch, result in zip(due, results, strict=True):
-                rows = search.batches[batch]
+            for rows, result in results:
                 if not opt.ratio_no_self_check:
                     with self._timed("self_check"):
-                        self._check.inspect(rows, result)
+                        self._check.inspect(rows, result, self._floors.of(rows))
                 # Part of a batch is finished already if another release grouped the bank.
-                rows = rows[~self._finished[rows]]
-                new = result.part(rows, len(search.batches[batch]))
+                rows, size = rows[~self._finished[rows]], len(rows)
+                new = result.part(rows, size)
                 if checkpoint:
                     with self._timed("checkpoint"):
                         checkpoint.append(Record(rows, new, self._check.summary))
                 self._keep(rows, new)
                 progress.advance(len(rows), len(new.events))
                 now, limit = time.monotonic(), opt.checkpoint_exit_maxtime
-                if limit and now - self._started > limit and batch != due[-1]:
+                if limit and now - self._started > limit and not self._finished.all():
                     raise _Stop("at --checkpoint-exit-maxtime")
                 if checkpoint and 0 < (opt.checkpoint_interval or 0) < now - synced:
                     with self._timed("checkpoint"):
                         checkpoint.sync()
                     synced = now
+
+    def _results(self, search: BatchSearch) -> Generator[tuple[NDArray[np.int64], BatchResult]]:
+        """Each unfinished batch's rows and result, in one order whatever the workers do."""
+        work = partial(_search_batch, self._job, search, self._floors)
+        for batches in self._floors.rounds:
+            due = [batch for batch in batches if not self._finished[search.batches[batch]].all()]
+            # Workers are forked anew for each round, and so inherit its floors.
+            with closing(map_in_order(work, due, self._job.processes)) as results:
+                yield from zip((search.batches[batch] for batch in due), results, strict=True)
 
     def _keep(self, rows: NDArray[np.int64], result: BatchResult) -> None:
         self._finished[rows] = True
@@ -180,6 +185,7 @@ class _Run:
         self._ties.append(result.ties.copy())  # a view would hold on to a checkpoint's events
         with self._timed("cuts"):
             self._triggers.add(result.events)
+            self._floors.advance(self._finished, self._triggers)
 
     def write(self) -> None:
         job = self._job

@@ -15,7 +15,9 @@ from scipy.special import ndtri, pdtrc
 from pycbc_ratiofilter.bank.reader import RatioBank, holds_filters
 from pycbc_ratiofilter.design.options import PAPER
 from pycbc_ratiofilter.errors import RatioFilterError
+from pycbc_ratiofilter.filtering import Floors
 from pycbc_ratiofilter.search.excess import excess_snr
+from pycbc_ratiofilter.search.floors import in_segment
 from pycbc_ratiofilter.search.job import Job
 from pycbc_ratiofilter.search.results import BatchResult
 from pycbc_ratiofilter.stock.generators import SPA
@@ -90,7 +92,9 @@ class SelfCheck:
         # sees half of the power.
         self._margin = _MARGIN + float(ndtri(probability) - ndtri(_DEFAULT_MISS_PROBABILITY))
 
-    def inspect(self, rows: NDArray[np.int64], result: BatchResult) -> None:
+    def inspect(
+        self, rows: NDArray[np.int64], result: BatchResult, floors: Floors | None = None
+    ) -> None:
         """Check as much of a batch as is due, raising `SelfCheckError` if it is wrong."""
         ratio_filters = result.stored_filters + result.designed_filters
         if not ratio_filters:
@@ -103,7 +107,7 @@ class SelfCheck:
             row, numbers = self._choose(rows, result)
             if not len(numbers):
                 return
-            self.check_template(row, numbers, result.events)
+            self.check_template(row, numbers, result.events, floors)
 
     @cached_property
     def _bounded(self) -> bool:
@@ -146,14 +150,19 @@ class SelfCheck:
         others = [n for n in random.permutation(np.flatnonzero(wanted)) if n not in suspects]
         return row, np.array([*sorted(suspects), *others[: 1 if suspects else 2]], dtype=np.int64)
 
-    def check_template(self, row: int, numbers: NDArray, events: NDArray[np.void]) -> None:
+    def check_template(
+        self, row: int, numbers: NDArray, events: NDArray[np.void], floors: Floors | None = None
+    ) -> None:
         """Compare the bank's ``row`` among ``events`` with its SNR in the numbered segments."""
         template = generate_template(self._job.bank, row)
         events = events[events["template_id"] == row]
         error = self._job.design.tolerance if self._bounded else _UNBOUNDED_ERROR
         expected = math.hypot(error, self._job.templates.scatter(np.array([row]))[0], _ERROR_FLOOR)
         for number in numbers:
-            self._check_pair(template, self._job.segments[number], events, expected)
+            segment = self._job.engine_segments[number]
+            # A peak that ties with a sample under its floor may have gone with that one.
+            own = floors and in_segment(floors.narrowed(self._job.cluster_window), segment)
+            self._check_pair(template, segment.series, events, expected, own)
         cost = _SPATMPLT_COST if template.approximant == SPA else _TEMPLATE_COST
         self.summary.balance += cost + _PAIR_COST * len(numbers)
         self.summary.templates += 1
@@ -165,6 +174,7 @@ class SelfCheck:
         segment: FrequencySeries,
         events: NDArray[np.void],
         expected: float,
+        floors: Floors | None,
     ) -> None:
         job = self._job
         span = segment.analyze
@@ -197,11 +207,12 @@ class SelfCheck:
         if self._bounded and largest > _ERROR_FACTOR * expected and largest > allowed():
             fault = f"its SNR is off by {largest:.2g}, over the {allowed():.2g} allowed"
             raise fail(samples[np.argmax(errors)], fault)
-        for peak in self._unreported_peaks(size, span, samples):
-            height = size[peak] - job.options.snr_threshold - allowed()
+        for peak in self._unreported_peaks(size, span, samples, floors):
+            least = max(job.options.snr_threshold, float(floors.at(peak)) if floors else 0)
+            height = size[peak] - least - allowed()
             # Without a bound on the error, a quiet loss proves nothing.
             if height <= (0 if self._bounded else self._margin):
-                return
+                continue
             if not _survives_clustering(size, span, peak, job.cluster_window, allowed()):
                 continue
             summary.losses += 1  # once for a pair, since one fluctuation can hide many samples
@@ -229,10 +240,14 @@ class SelfCheck:
         series *= 4 * self._job.delta_f / math.sqrt(template.sigmasq(segment.psd))
         return series
 
-    def _unreported_peaks(self, size: NDArray, span: slice, reported: NDArray) -> list[int]:
+    def _unreported_peaks(
+        self, size: NDArray, span: slice, reported: NDArray, floors: Floors | None
+    ) -> list[int]:
         """The loudest samples above threshold that lead their neighbours and lack a trigger."""
         window = self._job.cluster_window
         loud = span.start + np.flatnonzero(size[span] > self._job.options.snr_threshold)
+        if floors:
+            loud = loud[size[loud] > floors.at(loud)]
         reported = np.sort(reported)
         nearest = np.searchsorted(reported, loud - window)
         loud = loud[nearest == np.searchsorted(reported, loud + window, side="right")]
@@ -245,11 +260,11 @@ class SelfCheck:
         ]
 
 
-def _survives_clustering(size: NDArray, span: slice, peak: int, window: int, slack: float) -> bool:
+def _survives_clustering(size: NDArray, span: slice, peak: int, window: int, error: float) -> bool:
     """Whether either clustering keeps a sample within ``window`` of ``peak``, however ties fall."""
     start = max(span.start, peak - 3 * window)
     near = size[start : min(span.stop, peak + 3 * window + 1)]
-    rivals = start + np.flatnonzero(near >= size[peak] - slack)
+    rivals = start + np.flatnonzero(near >= size[peak] - error)
     return bool(near.max() <= size[peak] and np.abs(rivals - peak).max() <= window)
 
 

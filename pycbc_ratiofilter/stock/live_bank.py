@@ -15,7 +15,7 @@ class BufferBank(FilterBank):
     """A live bank's templates as a ``FilterBank`` on one buffer, without reading the file again."""
 
     def __init__(self, bank: LiveFilterBank, delta_f: float) -> None:
-        vars(self).update(vars(bank))
+        self.__dict__ = dict(vars(bank))
         self.N = round(bank.sample_rate / delta_f)
         self.delta_f, self.delta_t = delta_f, 1 / bank.sample_rate
         self.filter_length = self.N // 2 + 1

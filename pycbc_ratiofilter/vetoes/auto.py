@@ -34,11 +34,11 @@ class AutoChisq:
         """Each trigger's chi-squared."""
         samples, snr = triggers.samples, triggers.snr
         reverse = self._settings.reverse_template
-        heard, which = np.unique(samples.members, return_inverse=True)
-        shapes = self._shapes.rows(heard, segment.noise, self._find_shapes)
+        triggered, which = np.unique(samples.members, return_inverse=True)
+        shapes = self._shapes.rows(triggered, segment.noise, self._find_shapes)
         series = triggers.series
         if reverse:
-            shapes *= triggers.norms.norm[heard, None]
+            shapes *= triggers.norms.norm[triggered, None]
             # Filtering with a reversed template is filtering reversed data, read backwards.
             series = self._engine.series(segment.data.conj(), self._workspace)
 

@@ -79,10 +79,13 @@ class GroupVetoes:
         self._engine, self._settings = engine, settings
         self._shared = shared or SharedVetoes(settings, engine.members.templates.bank)
 
-    def columns(self, triggers: SegmentTriggers, segment: Segment) -> VetoColumns:
+    def columns(
+        self, triggers: SegmentTriggers, segment: Segment, dropped: SegmentTriggers | None = None
+    ) -> VetoColumns:
         """The vetoes that are on, by the names of their columns in PyCBC's events.
 
-        Call it before the engine's workspace is used again.
+        Call it before the engine's workspace is used again. ``dropped`` are the segment's other
+        triggers, which need no vetoes but bear on PyCBC's ``chisq_dof`` for the rest.
 
         Returns
         -------
@@ -93,7 +96,7 @@ class GroupVetoes:
         settings = self._settings
         columns: VetoColumns = {}
         if settings.has_power_chisq:
-            chisq, dof = self._power.values(triggers)
+            chisq, dof = self._power.values(triggers, dropped)
             columns["chisq"], columns["chisq_dof"] = chisq, dof
             if settings.sine_gaussian:
                 columns["sg_chisq"] = self._sine_gaussian.values(triggers, segment, chisq / dof)

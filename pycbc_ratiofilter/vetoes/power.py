@@ -48,14 +48,17 @@ class PowerChisq:
         self._correction = (ndtr(offsets / width) - (offsets > 0)).astype(np.float32)
         self._taper = np.array([group.bands[:, 1], group.taper_width], float) / members.delta_f
 
-    def values(self, triggers: SegmentTriggers) -> tuple[NDArray[np.float32], NDArray[np.int32]]:
+    def values(
+        self, triggers: SegmentTriggers, dropped: SegmentTriggers | None = None
+    ) -> tuple[NDArray[np.float32], NDArray[np.int32]]:
         """Each trigger's chi-squared and degrees of freedom, as PyCBC returns them."""
-        samples = triggers.samples
-        tested = np.arange(len(samples.members))
-        if self._snr_threshold:
-            tested = np.flatnonzero(np.abs(triggers.snr) > self._snr_threshold)
+        samples, tested = triggers.samples, self._tested(triggers)
         chisq = np.zeros(len(samples.members), dtype=np.float32)
         dof = np.full(len(self._members), UNTESTED_DOF, dtype=np.int32)
+        if dropped:
+            # One tested trigger gives the degrees of freedom to all of its template's.
+            witnessed = np.unique(dropped.samples.members[self._tested(dropped)])
+            dof[witnessed] = 2 * self._bin_counts(witnessed) - 2
         if len(tested):
             loud, reference = samples.take(tested), triggers.series.reference
             chosen = np.unique(loud.members)
@@ -91,14 +94,21 @@ class PowerChisq:
         inside = edges.clip(members.first.repeat(sizes), members.stop.repeat(sizes))
         return Bins(inside, np.append(0, sizes.cumsum()), *self._taper)
 
-    def _find_edges(self, chosen: Indices, noise: Noise) -> list[Indices]:
-        members = self._members
+    def _tested(self, triggers: SegmentTriggers) -> Indices:
+        if not self._snr_threshold:
+            return np.arange(len(triggers.indices))
+        return np.flatnonzero(np.abs(triggers.snr) > self._snr_threshold)
+
+    def _bin_counts(self, chosen: Indices) -> Indices:
         if len(new := chosen[self._counts[chosen] == 0]):
-            templates, rows = members.templates, members.group.members[new]
+            templates, rows = self._members.templates, self._members.group.members[new]
             self._counts[new] = bin_counts(
                 self._expression, templates.table, templates.describe, rows
             )
-        counts = self._counts[chosen]
+        return self._counts[chosen]
+
+    def _find_edges(self, chosen: Indices, noise: Noise) -> list[Indices]:
+        members, counts = self._members, self._bin_counts(chosen)
         bounds = np.append(0, counts.cumsum())
         if members.source.shares_running_sum:
             running = members.running_sum(noise, self._exact_sums)

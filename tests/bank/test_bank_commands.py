@@ -116,7 +116,8 @@ def test_compressed_waveforms_follow_their_templates(tmp_path):
                 file["template_hash"]
             )
             found |= {n: w["amplitude"][0] for n, w in file["compressed_waveforms"].items()}
-            assert not {0, 1, 11} & set(file["ratio_bank/templates"]["template_hash"])
+            entries = file["ratio_bank/templates"][()]
+            assert not {0, 1, 11} & set(entries["template_hash"][entries["tap_count"] > 0])
         assert run(inspect_bank, "--bank-file", built, "--verify", 2) == 0
     assert found == {"0": 0, "1": 1, "11": 11}
 

@@ -176,7 +176,7 @@ def test_a_truncated_file_is_reported(original, copy, fraction):
 
 @pytest.mark.parametrize(
     ("version", "message"),
-    [(2, "version 2, newer .* Upgrade"), (0, "damaged"), ("1", "damaged"), ([1, 1], "damaged")],
+    [(3, "version 3, newer .* Upgrade"), (0, "damaged"), ("1", "damaged"), ([1, 1], "damaged")],
 )
 def test_another_format_version_is_refused(copy, version, message):
     with h5py.File(copy, "r+") as file:

@@ -57,7 +57,10 @@ def test_a_released_bank_designed_under_a_notch_is_safe(half_width, kept):
     # The bank's own notch runs from 290 to 310 Hz.
     noise = altered(model_psd(templates), [(300, half_width / 300, 8)])
     prepared = BankFilters(templates, path).load(0, [noise])
-    assert (prepared.stored, prepared.designed) == ((5, 0) if kept else (0, 5))
-    (group,) = prepared.groups
-    errors = [measured_error(group, member, templates, noise) for member in range(5)]
+    assert (prepared.stored == 5) == kept
+    errors = [
+        measured_error(group, member, templates, noise)
+        for group in prepared.groups
+        for member in range(len(group))
+    ]
     assert max(errors) < 1.2 * prepared.largest_error < 1.2e-4

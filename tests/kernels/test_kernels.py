@@ -58,7 +58,8 @@ def random_span(rng, length, dense_share):
 
 def plain_floors(count, span, floor):
     zeros = np.zeros(count, np.float32)
-    return Cuts(zeros + np.float32(floor), zeros, np.zeros(len(span.dense), np.float32))
+    cells = np.zeros(len(span.dense), np.float32)
+    return Cuts(zeros + np.float32(floor / 2), zeros, cells, cells + 2)
 
 
 @given(generators, st.sampled_from([1, 2, 8, 16, 64]), st.integers(0, 700))

@@ -329,9 +329,9 @@ def test_a_job_resumes_however_its_bank_is_regrouped(whole_job, tmp_path, monkey
             super().__init__(job)
             self.batches = np.array_split(np.arange(len(job.bank)), 19)
 
-        def search(self, batch):
+        def search(self, batch, floors=None):
             asked.extend(self.batches[batch])
-            return super().search(batch)
+            return super().search(batch, floors)
 
     monkeypatch.setattr(run, "make_search", Regrouped)
     run_ours(output, **options, require_valid_checkpoint=True)
@@ -344,7 +344,7 @@ def test_a_job_resumes_however_its_bank_is_regrouped(whole_job, tmp_path, monkey
 @pytest.mark.parametrize(("slow", "warns"), [(100, False), (512, True)])
 def test_the_guards_share_outlives_an_eviction(slow, warns, inputs, monkeypatch, capsys):
     class Guarded(DirectSearch):
-        def search(self, batch):
+        def search(self, batch, floors=None):
             events = np.zeros(0, EVENT_DTYPE)
             return BatchResult(events, scanned_samples=1024, slow_samples={1: slow})
 

@@ -52,10 +52,10 @@ def test_a_checkpoint_is_migrated_and_no_template_is_repeated(
             super().__init__(job)
             self.batches = list(np.arange(len(job.bank))[:, None])
 
-        def search(self, batch):
+        def search(self, batch, floors=None):
             assert checkpoint.read_bytes().startswith(MARKER)
             asked.append(batch)
-            return super().search(batch)
+            return super().search(batch, floors)
 
     monkeypatch.setattr(run, "make_search", OneByOne)
     assert inspiral.main([*words(bank, output), "--require-valid-checkpoint"]) == 0

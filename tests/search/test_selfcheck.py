@@ -29,8 +29,8 @@ def quiet(events):
 
 def pass_off_as_ratio_filtered(monkeypatch, spoil):
     class Spoiled(DirectSearch):
-        def search(self, batch):
-            result = super().search(batch)
+        def search(self, batch, floors=None):
+            result = super().search(batch, floors)
             return BatchResult(spoil(result.events), designed_filters=result.direct_filters)
 
     monkeypatch.setattr(run, "make_search", Spoiled)

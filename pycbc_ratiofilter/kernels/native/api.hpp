@@ -45,12 +45,13 @@ struct Span {
   const std::uint8_t* dense;  // cells that are left to filter_blocks
 };
 
-// Member m's samples matter above threshold[m], less the most that its band-edge corrections can add
-// to them: edge_scale[m] * edge_bound[cell].
+// Member m's samples matter above threshold[m] * factor[cell], less the most that its band-edge
+// corrections can add to them: edge_scale[m] * edge_bound[cell].
 struct Cuts {
   const float* threshold;
   const float* edge_scale;
   const float* edge_bound;
+  const float* factor;
 };
 
 // An estimate takes this many scan samples on each side of the one that passed the first threshold.

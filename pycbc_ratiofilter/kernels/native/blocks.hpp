@@ -79,7 +79,10 @@ class LaneFilters {
 };
 
 ALWAYS_INLINE Index cell_of(const Span& span, Index index) {
-  return index * span.cells / span.length;
+  // Dividing is slow, and most segments have a power of two of samples.
+  const Index scaled = index * span.cells;
+  return span.length & (span.length - 1) ? scaled / span.length
+                                         : scaled >> __builtin_ctzll(span.length);
 }
 
 // One lane of a filtered block, with the peak of each tile of rows so that most can be skipped.
@@ -137,12 +140,11 @@ inline void filter_blocks(Blocks blocks, const Index* phases, const Index* keep,
           to = std::min(end, from + piece - (from - span.begin) % piece);
           const Index first_row = (from - origin + stride - 1) / stride;
           const Index stop_row = (to - origin + stride - 1) / stride;
-          float cut = cuts.threshold[member], bound = 0;
-          if (cuts.edge_scale[member] > 0)
-            bound = cuts.edge_scale[member] *
-                    *std::max_element(cuts.edge_bound + cell_of(span, from),
-                                      cuts.edge_bound + cell_of(span, to - 1) + 1);
-          cut -= bound;
+          const Index first_cell = cell_of(span, from), stop_cell = cell_of(span, to - 1) + 1;
+          const float bound = cuts.edge_scale[member] * *std::max_element(
+              cuts.edge_bound + first_cell, cuts.edge_bound + stop_cell);
+          float cut = cuts.threshold[member] * *std::min_element(
+              cuts.factor + first_cell, cuts.factor + stop_cell) - bound;
           // A correction can raise this sample and lower the loudest; the factor allows for rounding.
           if (window)
             cut = std::max(cut, std::sqrt(series.loudest(first_row, stop_row)) * 0.999999f -

@@ -69,9 +69,9 @@ struct Refinement {
   // Whether the sample matters, in which case it is added to the output.
   ALWAYS_INLINE bool consider(Index index, const Span& span, const Cuts& cuts, Candidates& out) {
     const Complex value = sum.at(index);
-    float cut = cuts.threshold[member];
-    if (cuts.edge_scale[member] > 0)
-      cut -= cuts.edge_scale[member] * cuts.edge_bound[cell_of(span, index)];
+    const Index cell = cell_of(span, index);
+    const float cut = cuts.threshold[member] * cuts.factor[cell] -
+                      cuts.edge_scale[member] * cuts.edge_bound[cell];
     if (cut > 0 && !(norm(planar(value)) > cut * cut)) return false;
     out.members.push_back(member);
     out.indices.push_back(index);

@@ -1,4 +1,4 @@
-// The gated scan: which data samples are worth computing exactly.
+// The scan: which data samples are worth computing exactly.
 
 // Takes the scan samples that passed the first threshold through the second, and lists the survivors.
 class SecondStage {

@@ -49,6 +49,17 @@ def keep_loudest_pools(job: Job) -> NDArray[np.int64]:
     return np.unique(pools, return_inverse=True)[1]
 
 
+def injection_reach(job: Job) -> float | None:
+    """Seconds from an injection beyond which a trigger plays no part. None if any may."""
+    opt = job.options
+    if not opt.injection_window or job.injection_times is None:
+        return None
+    # A trigger outside the window still competes with those in its interval.
+    return opt.injection_window + (
+        opt.keep_loudest_interval + 1 if opt.keep_loudest_interval else 0
+    )
+
+
 class TriggerStore:
     """The job's triggers so far. Each template's must arrive in a single call of `add`."""
 
@@ -70,10 +81,8 @@ class TriggerStore:
         table = {name: tables.compact(events[name]) for name in events.dtype.names or ()}
         rows = cluster_across_segments(table, job.cluster_window)
         passed = self._passes_chisq_cuts(table)
-        if self._injections is not None:
-            # A trigger outside the window still competes with those in its interval.
-            reach = opt.keep_loudest_interval + 1 if opt.keep_loudest_interval else 0
-            passed &= self._near_injection(table, opt.injection_window + reach)
+        if reach := injection_reach(job):
+            passed &= self._near_injection(table, reach)
         table = tables.take(table, rows[passed[rows]])
         if not (count := tables.length(table)):
             return
@@ -88,6 +97,19 @@ class TriggerStore:
             held = sum(map(tables.length, self._parts)) if self._pile > _PILE_LIMIT else np.inf
             if 2 * self._pile >= held:
                 self._parts, self._pile = [self._loudest(tables.concatenate(self._parts))], 0
+
+    def lowest_kept_ranks(self) -> tuple[NDArray, NDArray, NDArray]:
+        """Each pool and interval that holds its ``--keep-loudest-num``, with the lowest's rank."""
+        if not self._parts:
+            return np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0)
+        table = self._loudest(tables.concatenate(self._parts))
+        self._parts, self._pile = [table], 0
+        rank, pool, interval = self._places(table)
+        # The table is in order of bin and rank, and no bin holds more than its number.
+        last = np.arange(self._opt.keep_loudest_num - 1, len(rank))
+        first = np.arange(len(last))
+        first = first[(interval[first] == interval[last]) & (pool[first] == pool[last])]
+        return pool[first], interval[first], rank[first]
 
     def finish(self) -> list[Columns]:
         """Hand over the triggers that pass every cut, in tables that share no template."""
@@ -117,7 +139,8 @@ class TriggerStore:
         opened = np.searchsorted(self._injections - window, time, side="right")
         return opened > np.searchsorted(self._injections + window, time, side="right")
 
-    def _loudest(self, table: Columns) -> Columns:
+    def _places(self, table: Columns) -> tuple[NDArray, NDArray, NDArray]:
+        """Each trigger's rank, and the pool and interval in which it competes."""
         opt = self._opt
         as_written = {
             **table,
@@ -128,10 +151,13 @@ class TriggerStore:
             rank = ranking.get_sngls_ranking_from_trigs(as_written, opt.keep_loudest_stat)
         width = opt.keep_loudest_interval * opt.sample_rate
         interval = (table["time_index"] / width).astype(np.int32)
-        pool = self._pools[table["template_id"]]
+        return rank, self._pools[table["template_id"]], interval
+
+    def _loudest(self, table: Columns) -> Columns:
+        rank, pool, interval = self._places(table)
         # Equal ranks go by template, so that the order in which batches finish plays no part.
         order = tables.stable_order([table["template_id"], rank, pool, interval], len(rank))
-        interval, pool, count = interval[order], pool[order], opt.keep_loudest_num
+        interval, pool, count = interval[order], pool[order], self._opt.keep_loudest_num
         # A trigger is among its bin's loudest if the one `count` places on is in another bin.
         keep = np.ones(len(order), dtype=bool)
         keep[:-count] = (interval[:-count] != interval[count:]) | (pool[:-count] != pool[count:])
