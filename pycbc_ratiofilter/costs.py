@@ -24,16 +24,16 @@ class Times:
     #: The share by which that grows with each second of spread in the group's delays.
     member_growth: float = 0.35
     #: One member, where every sample is computed.
-    dense: float = 1.2
+    dense: float = 1.8
 
     # In the scan:
     #: A sample of a block that fits the cache. `block_sample` has the larger ones.
-    block_sample: float = 0.2
+    block_sample: float = 0.5
     #: A sample that passes the first threshold, and is interpolated.
-    hit: float = 18.0
+    hit: float = 22.0
     #: An exact sample, and each tap that it sums.
-    exact_sample: float = 30.0
-    exact_tap: float = 0.1
+    exact_sample: float = 15.0
+    exact_tap: float = 0.2
 
     # In a band-edge correction:
     #: Each bin, for each sample that is corrected on its own.
@@ -98,7 +98,7 @@ TIMES = Times()
 SIZES = Sizes()
 
 #: Block sizes, with the cost of a sample over `Times.block_sample`: large blocks leave the cache.
-_BLOCK_FACTORS = {256: 1.0, 512: 1.0, 1024: 1.0, 2048: 1.15, 4096: 1.5, 8192: 3.0}
+_BLOCK_FACTORS = {256: 0.9, 512: 0.96, 1024: 1.04, 2048: 1.2, 4096: 1.5, 8192: 3.0}
 _BLOCK_FACTORS |= {2**power: 0.5 * power - 3.5 for power in range(14, 19)}
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -38,6 +38,13 @@ class Grid:
         return self.length // 2
 
 
+@lru_cache(maxsize=2)
+def _unit_weights(count: int, delta_f: float) -> NDArray[np.float64]:
+    """Each bin's weight under a PSD of 1."""
+    frequencies = np.maximum(np.arange(count), 1) * delta_f
+    return 4 * delta_f / (frequencies**2 * np.cbrt(frequencies))
+
+
 class Noise:
     """A PSD, and every sum over it.
 
@@ -56,14 +63,14 @@ class Noise:
         self.delta_f = self.grid.delta_f
         self._values = psd.numpy()
         self._node_weights: dict[tuple[int, float, int, int], NDArray[np.float64]] = {}
+        self._around_nodes: dict[float, NDArray[np.float64]] = {}
         self._spa_sums: dict[tuple[float, bool], NDArray[np.float64]] = {}
 
     def weights(self, bins: NDArray[np.int64]) -> NDArray[np.float64]:
         """The weight of each of ``bins``."""
         psd = self._values.take(bins, mode="clip")
-        frequencies = np.maximum(bins, 1) * self.delta_f
-        steepness = frequencies**2 * np.cbrt(frequencies)
-        return 4 * self.delta_f / (steepness * np.where(psd > 0, psd, np.inf))
+        unit = _unit_weights(len(self._values), self.delta_f).take(bins, mode="clip")
+        return unit / np.where(psd > 0, psd, np.inf)
 
     def between(self, first: ArrayLike, stop: ArrayLike) -> NDArray[np.float64]:
         """The sum of the weights of bins ``first`` up to, but without, ``stop``."""
@@ -81,6 +88,13 @@ class Noise:
         whole = position.astype(np.int64)
         below = self._below(whole)[0] + (position - whole) * self.weights(whole)
         return np.maximum(np.diff(below), 0)
+
+    def around_nodes(self, spacing: float, nodes: NDArray[np.int64]) -> NDArray[np.float64]:
+        """The sum within half a ``spacing`` of each of the frequencies ``nodes * spacing`` Hz."""
+        if spacing not in self._around_nodes:
+            count = int(len(self._values) * self.delta_f / spacing) + 3
+            self._around_nodes[spacing] = self.in_bands((np.arange(count + 1) - 0.5) * spacing)
+        return self._around_nodes[spacing].take(nodes, mode="clip")
 
     def at_nodes(self, count: int, spacing: float, first: int, stop: int) -> NDArray[np.float64]:
         """Weights that sum a smooth function over bins ``first:stop`` from its values at nodes.

@@ -50,7 +50,7 @@ def error_powers(
     designed = grid_weights(grid, *band, group.design_noise)
     designed += WEIGHT_FLOOR * designed.max()
     intervals = np.append(grid.frequencies, grid.frequencies[-1] + grid.delta_f) - grid.delta_f / 2
-    ratios = np.append(noise.in_bands(intervals) / designed, 0)
+    ratios = np.append(noise.around_nodes(grid.delta_f, grid.bins) / designed, 0)
     edges = residual_band_edges(*band)
     touched = np.column_stack(
         [np.searchsorted(intervals, edges[:-1], "right") - 1, np.searchsorted(intervals, edges[1:])]

@@ -1,6 +1,7 @@
 """Each member's squared amplitude, read off its filter, and its sums under a PSD."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,9 +13,6 @@ from pycbc_ratiofilter.noise import Noise
 TAPER_REACH = 4.0
 #: The relative error of a sum that nodes are refined to. It moves few chi-squared bin edges.
 SUM_ERROR_GOAL = 2e-5
-#: Power that varies by less than this share needs no test of its curvature: it is a post-Newtonian
-#: template's, which is constant but for the filter's own error.
-_FLAT = 1e-2
 
 
 def end_taper(
@@ -122,19 +120,28 @@ class MemberPower:
 
         It matters for heavy black holes, whose power falls within a few hertz of their start.
         """
-        errors = np.zeros(len(self.table))
-        curved = np.flatnonzero(self.table.min(axis=1) < (1 - _FLAT) * self.table.max(axis=1))
-        if len(curved):
-            low, high = self._low[curved, None], self._high[curved, None]
-            span = np.arange(low.min(), high.max() + 1)
-            weights = self.node_weights(noise, 0, noise.grid.nyquist_bin)[span]
-            weights = (weights / weights.max()).astype(np.float32)
-            table = self.table[curved, span[0] : span[-1] + 1]
-            # The mean error of a chord is a twelfth of the second difference.
-            bends = np.diff(table, 2) * weights[1:-1] * ((span[1:-1] > low) & (span[1:-1] < high))
-            total = (table * ((span >= low) & (span <= high))) @ weights
-            errors[curved] = np.abs(np.cumsum(bends, axis=1)).max(axis=1) / (12 * total)
+        weights = self.node_weights(noise, 0, noise.grid.nyquist_bin)
+        weights = weights / weights.max()
+        below = np.append(0, np.cumsum(weights))
+        outside = self.table[:, 0] * below[self._low]
+        outside += self.table[:, -1] * (below[-1] - below[self._high + 1])
+        weights = weights.astype(np.float32)
+        # The mean error of a chord is a twelfth of the second difference.
+        scale = 12 * (self.table @ weights - outside)
+        errors = self._bends @ weights[1:-1] / scale
+        # That sum of magnitudes is a quick bound, which most members need not improve on.
+        if len(curved := np.flatnonzero(~(errors <= SUM_ERROR_GOAL / 2))):
+            bends = np.copysign(self._bends[curved], np.diff(self.table[curved], 2)) * weights[1:-1]
+            errors[curved] = np.abs(np.cumsum(bends, axis=1)).max(axis=1) / scale[curved]
         return errors
+
+    @cached_property
+    def _bends(self) -> NDArray[np.float32]:
+        """The size of the power's second difference at each node within a member's band."""
+        bends, members = np.abs(np.diff(self.table, 2)), np.arange(len(self.table))
+        bends[members, np.maximum(self._low - 1, 0)] = 0
+        bends[members, np.minimum(self._high, bends.shape[1]) - 1] = 0
+        return bends
 
 
 def _extrapolate(table: NDArray, members: NDArray, nodes: NDArray, inwards: int) -> None:

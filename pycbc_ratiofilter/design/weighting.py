@@ -44,7 +44,8 @@ def grid_weights(grid: CoarseGrid, f_lower: float, f_upper: float, noise: Noise)
     """
     half = grid.delta_f / 2
     centres = np.clip(grid.frequencies, f_lower + 3 * half, f_upper - half)
-    weights = noise.in_bands(np.column_stack([centres - half, centres + half]).ravel())[::2]
+    weights, moved = noise.around_nodes(grid.delta_f, grid.bins), centres != grid.frequencies
+    weights[moved] = noise.in_bands(np.add.outer(centres[moved], [-half, half]).ravel())[::2]
     return weights / weights.sum()
 
 

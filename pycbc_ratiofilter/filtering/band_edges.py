@@ -122,7 +122,8 @@ class BandEdges:
         # A taper is half way down at the member's end, so it is never off by more than half.
         upper = np.where(members.group.taper_width > 0, 0.5, 1)[:, None] * (stop > first)
         gain = np.maximum(lower, upper * ((starts < stop) & (first < stops))).max(axis=0)
-        return Residual(gain, gain, float(np.sqrt(share)), _deviations(miss_probability))
+        rms = float(np.sqrt(share))
+        return Residual(gain, gain, rms, rms, _deviations(miss_probability))
 
     def cuts(
         self,

@@ -43,8 +43,8 @@ class Residual:
         The largest magnitude of its response in each of the guard's bands.
     pull : ndarray, shape (bands,)
         The largest part of that response that acts against a trigger. Negative if none does.
-    rms
-        Its rms in Gaussian noise, in SNR.
+    rms, largest_rms
+        Its rms in Gaussian noise, in SNR, for the members with the least and the most.
     deviations
         How many times ``rms`` the threshold allows for.
     """
@@ -52,6 +52,7 @@ class Residual:
     gain: NDArray[np.float64]
     pull: NDArray[np.float64]
     rms: float
+    largest_rms: float
     deviations: float
 
 
@@ -84,7 +85,15 @@ class Disturbance:
         """For each cell, the SNR by which a threshold must drop to keep its miss probability."""
         coupling = residual.gain * np.sqrt(self.most)
         bursts = coupling @ self.amplitude
-        wider = np.sqrt(residual.rms**2 + coupling**2 @ self.variance) - residual.rms
+
+        def widening(variance: NDArray[np.float64]) -> NDArray[np.float64]:
+            return np.sqrt(residual.rms**2 + coupling**2 @ variance) - residual.rms
+
+        wider = widening(self.variance)
+        # An excess at every frequency, as under an estimated PSD, only scales the residual.
+        if level := self.variance.min(axis=1).max():
+            scaled = residual.largest_rms * (np.sqrt(1 + level) - 1)
+            wider = np.minimum(wider, scaled + widening(np.maximum(self.variance - level, 0)))
         # A trigger draws more of its SNR from a band that is loud, which shifts the residual.
         pull = residual.pull * np.where(residual.pull > 0, self.most, self.least)
         shift = snr_threshold * (pull @ self.variance) / (1 + self.least @ self.variance)

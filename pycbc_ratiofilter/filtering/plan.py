@@ -24,10 +24,13 @@ _STARTS = (1.0, 1.15, 1.35, 1.6, 2.0)
 #: Seconds, and at least so many scan samples, kept on each side of a member's range of delays.
 #: What is cut beyond that is measured, and allowed for in the thresholds.
 _MARGIN, _LEAST_MARGIN = 0.07, 12
+#: In Hz, between the top of the band and the alias of its bottom. Without this, a filter's
+#: response would jump where the noise weighs most.
+_GAP = 16.0
 #: Frequencies at which the members' delays are looked up.
 _PROBES = 24
 #: The share of the SNR squared that a cut-down filter typically gets wrong.
-_TYPICAL_ERROR = 2e-3
+_TYPICAL_ERROR = 1e-3
 
 
 @dataclass(frozen=True)
@@ -133,7 +136,11 @@ def plan_scan(
         return None
     probes = np.unique(np.geomspace(everything.start, everything.stop - 2, _PROBES).astype(int))
     delays, significant = members.delays(probes)
-    typical = power.table[len(members) // 2] * power.node_weights(noise, *members.band)
+    # The member with the widest spectrum sets the thresholds for all.
+    weights = power.node_weights(noise, *members.band)
+    weights = (weights / weights.max()).astype(np.float32)
+    spreads = power.table @ (weights * power.frequencies.astype(np.float32))
+    typical = power.table[np.argmax(spreads / (power.table @ weights))] * weights.astype(float)
     typical /= typical.sum()
 
     plan = None
@@ -151,6 +158,10 @@ def plan_scan(
             first = int(lowest * start)
             first += -first % BAND_ALIGNMENT
             stop = min(first + width, highest + -highest % BAND_ALIGNMENT, members.length // 2)
+            if stop < highest:
+                stop -= (
+                    int(min(_GAP, rate / 8) / members.delta_f) // BAND_ALIGNMENT * BAND_ALIGNMENT
+                )
             nodes = members.nodes(first, min(stop, highest))
             if nodes.stop - nodes.start < 8:
                 break

@@ -165,7 +165,7 @@ class Scanner:
         # Outside the scanned band the whole member is missing already, its edges included.
         scanned = (guard.edges[:-1] >= self.plan.first) & (guard.edges[1:] <= self._stop)
         gain, pull = (guard.band_maxima(each) + edge_gain * scanned for each in (gain, pull))
-        return Residual(gain, pull, unseen.rms, unseen.deviations)
+        return Residual(gain, pull, unseen.rms, unseen.largest_rms, unseen.deviations)
 
     def _too_costly(
         self, series: ComplexArray, level: float, by_cell: NDArray

@@ -36,8 +36,9 @@ class Unseen(NamedTuple):
     pull: NDArray[np.float64]
     #: The largest overlap. Outside the scanned band, the response is minus this.
     overlap: float
-    #: In Gaussian noise, and how many times that the threshold allows for.
+    #: In Gaussian noise, the members' least and most, and how many times that is allowed for.
     rms: float
+    largest_rms: float
     deviations: float
 
 
@@ -67,6 +68,7 @@ def _unseen(spectra: NDArray, responses: NDArray, error: float, allowed: float) 
         pull=-residuals.real.min(axis=(1, 2)),
         overlap=float(sizes.max()),
         rms=float(np.sqrt(variances.max(axis=1).min() + max(error, _LEAST_ERROR))),
+        largest_rms=float(np.sqrt(variances.max() + max(error, _LEAST_ERROR))),
         deviations=-float(ndtri(allowed)),
     )
 

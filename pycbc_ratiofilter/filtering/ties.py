@@ -51,13 +51,17 @@ def near_ties(
     # One axis for all members, who lie more than a window apart on it. Windows tile it from 0.
     stretch = ((int(indices.max()) - begin) // window + 3) * window
     axis = members.astype(np.int64) * stretch + (indices - begin)
+    width = _TIE_ERRORS * error * max(1.0, float(snr.max()) / _LOUDEST_NOISE)
+    if clustering == "symmetric":
+        loud = loud[_near_level_windows(axis[loud] // window, snr[loud], width)]
+        if not len(loud):
+            return np.zeros(0, NEAR_TIE)
     loud = loud[np.argsort(axis[loud], kind="stable")]
     contest = _symmetric if clustering == "symmetric" else _findchirp
     positions, rivals = contest(axis[loud], snr[loud], window)
     peaks = loud[positions]
     margins = np.full(len(snr), np.inf, np.float32)
     margins[peaks] = snr[peaks] - rivals
-    width = _TIE_ERRORS * error * max(1.0, float(snr.max()) / _LOUDEST_NOISE)
     tied = peaks[np.abs(margins[peaks]) <= width]
     if not len(tied):
         return np.zeros(0, NEAR_TIE)
@@ -68,6 +72,19 @@ def near_ties(
     ties["member"], ties["index"], ties["snr"] = members[chosen], indices[chosen], snr[chosen]
     ties["margin"], ties["kept"] = margins[chosen], np.isin(chosen, kept)
     return ties
+
+
+def _near_level_windows(numbers: NDArray, snr: NDArray, width: float) -> NDArray[np.bool_]:
+    """Which samples lie within two windows of a pair whose maxima tie. No others can matter."""
+    numbers = numbers - numbers.min()
+    if numbers.max() > 16 * len(numbers):
+        return np.ones(len(numbers), dtype=bool)
+    maxima = np.zeros(numbers.max() + 2, dtype=snr.dtype)
+    np.maximum.at(maxima, numbers, snr)
+    level = np.flatnonzero((np.abs(np.diff(maxima)) <= width) & (maxima[1:] > 0))
+    near = np.zeros(len(maxima), dtype=bool)
+    near.put(np.add.outer(level, np.arange(-2, 4)), True, mode="clip")
+    return near[numbers]
 
 
 def _symmetric(axis: NDArray, snr: NDArray, window: int) -> tuple[NDArray, NDArray]:

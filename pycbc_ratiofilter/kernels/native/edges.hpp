@@ -41,36 +41,64 @@ struct CellTerms {
 inline void equal_power_edges(const float* weights, const float* power, Index nodes,
                               double spacing, const Index* first, const Index* stop,
                               const Index* bounds, Index count, bool exact, Index* out) {
-  constexpr Index kStride = 2 * kLanes;
-  const auto first_bin = [spacing](Index cell) { return Index(std::ceil(cell * spacing)); };
+  // A few members take each cell in turn: its weights stay in the cache, and their sums overlap.
+  constexpr Index kTogether = 16;
+  std::vector<Index> first_bin(nodes);
+  for (Index cell = 0; cell < nodes; ++cell) first_bin[cell] = Index(std::ceil(cell * spacing));
   const float per_bin = float(1 / spacing);
-  std::vector<double> totals(nodes);  // up to each node
-  for (Index member = 0; member < count; ++member) {
-    const auto start_of = [&](Index cell) { return std::max(first_bin(cell), first[member]); };
-    const auto end_of = [&](Index cell) { return std::min(first_bin(cell + 1), stop[member]); };
-    const auto terms_of = [&](Index cell) INLINED {
-      const float* pair = power + member * nodes + cell;
-      const float slope = (pair[1] - pair[0]) * per_bin;
-      const Index origin = first_bin(cell);
-      return CellTerms{weights, pair[0] + slope * float(origin - cell * spacing), slope, origin, exact};
-    };
-    for (Index cell = 0; cell + 1 < nodes; ++cell) {
-      const Index begin = start_of(cell), end = end_of(cell);
-      totals[cell + 1] = begin < end ? terms_of(cell).add(totals[cell], begin, end) : totals[cell];
-    }
+  const auto start_of = [&](Index member, Index cell) {
+    return std::max(first_bin[cell], first[member]);
+  };
+  const auto end_of = [&](Index member, Index cell) {
+    return std::min(first_bin[cell + 1], stop[member]);
+  };
+  const auto terms_of = [&](Index member, Index cell) INLINED {
+    const float* pair = power + member * nodes + cell;
+    const float slope = (pair[1] - pair[0]) * per_bin;
+    const Index origin = first_bin[cell];
+    const float level = pair[0] + slope * float(origin - cell * spacing);
+    return CellTerms{weights, level, slope, origin, exact};
+  };
+  const Index highest = count ? *std::max_element(stop, stop + count) : 0;
+  std::vector<float> heaviest(nodes);
+  for (Index cell = 0; cell + 1 < nodes; ++cell) {
+    const Index end = std::min(first_bin[cell + 1], highest);
+    Vector largest = {};
+    for (Index k = first_bin[cell]; k < end; k += kLanes)
+      largest = maximum(largest, load(weights + k, end - k));
+    heaviest[cell] = largest_lane(largest);
+  }
 
-    const Index bins = bounds[member + 1] - bounds[member];
-    for (Index bin = 0, cell = 0; bin < bins; ++bin) {
-      const double target = bin * totals[nodes - 1] / bins;
-      while (cell + 2 < nodes && totals[cell + 1] <= target) ++cell;
-      const CellTerms terms = terms_of(cell);
-      const Index end = end_of(cell);
-      double sum = totals[cell];
-      Index k = start_of(cell);
-      for (double next; k + kStride < end && (next = terms.add(sum, k, k + kStride)) <= target;)
-        sum = next, k += kStride;
-      while (k < end && (sum = terms.add_one(sum, k)) <= target) ++k;
-      out[bounds[member] + bin] = k;
+  std::vector<double> totals(nodes * kTogether);  // up to each node
+  for (Index base = 0; base < count; base += kTogether) {
+    const Index team = std::min(kTogether, count - base);
+    for (Index cell = 0; cell + 1 < nodes; ++cell)
+      for (Index i = 0; i < team; ++i) {
+        const Index member = base + i, begin = start_of(member, cell), end = end_of(member, cell);
+        const double sum = totals[cell * kTogether + i];
+        const float* pair = power + member * nodes + cell;
+        // Terms under half of its last digit leave a single-precision sum as it is.
+        const double negligible = exact ? 0 : 0x0.fp-24 * CellTerms::power_of_two_under(float(sum));
+        const bool counts = begin < end && std::max(pair[0], pair[1]) * heaviest[cell] > negligible;
+        totals[(cell + 1) * kTogether + i] =
+            counts ? terms_of(member, cell).add(sum, begin, end) : sum;
+      }
+    for (Index i = 0; i < team; ++i) {
+      const Index member = base + i, bins = bounds[member + 1] - bounds[member];
+      const auto total = [&](Index node) { return totals[node * kTogether + i]; };
+      for (Index bin = 0, cell = 0; bin < bins; ++bin) {
+        const double target = bin * total(nodes - 1) / bins;
+        while (cell + 2 < nodes && total(cell + 1) <= target) ++cell;
+        const CellTerms terms = terms_of(member, cell);
+        const Index end = end_of(member, cell);
+        double sum = total(cell);
+        Index k = start_of(member, cell);
+        for (const Index step : {8 * kLanes, kLanes})
+          for (double next; k + step < end && (next = terms.add(sum, k, k + step)) <= target;)
+            sum = next, k += step;
+        while (k < end && (sum = terms.add_one(sum, k)) <= target) ++k;
+        out[bounds[member] + bin] = k;
+      }
     }
   }
 }

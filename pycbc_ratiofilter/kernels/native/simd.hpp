@@ -80,9 +80,17 @@ ALWAYS_INLINE Vector load(const float* source, Index count) {
 ALWAYS_INLINE void store(float* target, Vector value) {
   __builtin_memcpy(target, &value, sizeof value);
 }
+// AVX2 shuffles quickly only within half a vector, so there the halves are moved on their own.
 ALWAYS_INLINE Row load_row(const Complex* source) {
+#if LANES == 8
+  const float* parts = reinterpret_cast<const float*>(source);
+  const Vector low = _mm256_loadu2_m128(parts + 8, parts);
+  const Vector high = _mm256_loadu2_m128(parts + 12, parts + 4);
+  return {_mm256_shuffle_ps(low, high, 0x88), _mm256_shuffle_ps(low, high, 0xdd)};
+#else
   const Vector low = load(source), high = load(source + LANES / 2);
   return {unzip<0>(low, high, EachLane{}), unzip<1>(low, high, EachLane{})};
+#endif
 }
 ALWAYS_INLINE void store_row(Complex* target, Row row) {
   const Vector low = zip<0>(row.re, row.im, EachLane{}), high = zip<1>(row.re, row.im, EachLane{});
@@ -138,6 +146,23 @@ ALWAYS_INLINE unsigned nonzero_lanes(const std::uint32_t* values) {
 }
 
 ALWAYS_INLINE void transpose(Vector (&rows)[LANES]) {
+#if LANES == 8
+  Vector fours[8];
+#pragma GCC unroll 2
+  for (int i = 0; i < 8; i += 4) {
+    const Vector a = _mm256_unpacklo_ps(rows[i], rows[i + 1]);
+    const Vector b = _mm256_unpackhi_ps(rows[i], rows[i + 1]);
+    const Vector c = _mm256_unpacklo_ps(rows[i + 2], rows[i + 3]);
+    const Vector d = _mm256_unpackhi_ps(rows[i + 2], rows[i + 3]);
+    fours[i] = _mm256_shuffle_ps(a, c, 0x44), fours[i + 1] = _mm256_shuffle_ps(a, c, 0xee);
+    fours[i + 2] = _mm256_shuffle_ps(b, d, 0x44), fours[i + 3] = _mm256_shuffle_ps(b, d, 0xee);
+  }
+#pragma GCC unroll 4
+  for (int i = 0; i < 4; ++i) {
+    rows[i] = _mm256_permute2f128_ps(fours[i], fours[i + 4], 0x20);
+    rows[i + 4] = _mm256_permute2f128_ps(fours[i], fours[i + 4], 0x31);
+  }
+#else
 #pragma GCC unroll 4
   for (int stage = 1; stage < LANES; stage *= 2) {
     Vector zipped[LANES];
@@ -149,6 +174,7 @@ ALWAYS_INLINE void transpose(Vector (&rows)[LANES]) {
 #pragma GCC unroll 16
     for (int i = 0; i < LANES; ++i) rows[i] = zipped[i];
   }
+#endif
 }
 
 // What is left of a phase, of under 2^51 cycles, after the nearest whole number of them.
