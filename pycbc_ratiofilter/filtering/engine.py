@@ -1,6 +1,7 @@
 """Filtering one group: reference, guard, scan, exact samples, band edges and clustering."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,7 +12,7 @@ from pycbc_ratiofilter.errors import InputError
 from pycbc_ratiofilter.filtering.band_edges import BandEdges
 from pycbc_ratiofilter.filtering.dense import DenseStretches
 from pycbc_ratiofilter.filtering.floors import Floors
-from pycbc_ratiofilter.filtering.guard import Guard, cell_count
+from pycbc_ratiofilter.filtering.guard import Disturbance, Guard, Residual, cell_count
 from pycbc_ratiofilter.filtering.members import Members, Norms
 from pycbc_ratiofilter.filtering.plan import FilterSettings, plan_scan
 from pycbc_ratiofilter.filtering.reference import Reference, ReferenceSeries
@@ -85,6 +86,19 @@ class SegmentTriggers:
     def sigmasq(self) -> NDArray[np.float64]:
         """The sigmasq of each trigger's template."""
         return self.norms.sigmasq[self.samples.members]
+
+
+class _Measured(NamedTuple):
+    """One segment, as the reference and the guard see it."""
+
+    series: MemberSeries
+    analyze: slice
+    norms: Norms
+    guard: Guard
+    disturbance: Disturbance
+    #: The band-edge corrections as a residual, and each member's share of power in its upper one.
+    edge_residual: Residual
+    edge_shares: NDArray[np.float64]
 
 
 class GroupFilter:
@@ -171,28 +185,70 @@ class GroupFilter:
         floors : optional
             By sample of the segment. Samples under them may be taken for under the threshold.
         """
-        timed = self.stopwatch.stage
+        timed, analyze = self.stopwatch.stage, segment.analyze
         chosen = np.arange(len(self.members)) if wanted is None else np.flatnonzero(wanted)
+        witness_snr = self.settings.witness_snr
         with timed("filters"):
             norms = self.norms(segment.noise)
-            wanted_snr = self._wanted_snr(segment.analyze, floors)
+            wanted_snr = self._wanted_snr(analyze, floors)
             guard = self._guard = self._guard or self._plan(norms, wanted_snr)
         with timed("reference"):
             series = self.series(segment.data, workspace)
-            phases = series.reference.phases
-        analyze = segment.analyze
-        cuts, scan = self._set_thresholds(guard, series.reference, analyze, norms, wanted_snr)
+            _ = series.reference.phases
+        # Trigger files have always named the guard's stage so.
+        with timed("watch"):
+            lower, upper = self._edges.shares(norms)
+            share, probability = (lower + upper).max(), self.settings.miss_probability
+            residual = self._edges.residual(guard.edges, share, probability)
+            needed = (residual.gain > 0) | bool(self.scanner)
+            disturbance = guard.measure(series.reference, norms, needed)
+        measured = _Measured(series, analyze, norms, guard, disturbance, residual, upper)
+        found = self._search(measured, chosen, wanted_snr)
+
+        unseen = (wanted_snr > witness_snr) & np.isfinite(self._wanted_snr(analyze, None))
+        if unseen.any():
+            members = found.samples.members
+            lacking = np.setdiff1d(members, members[np.abs(found.snr) > witness_snr])
+            if len(lacking):
+                witnesses = self._search(measured, lacking, np.where(unseen, witness_snr, np.inf))
+                both = join_candidates([found.samples, witnesses.samples])
+                found = replace(found, samples=both.take(np.lexsort([both.indices, both.members])))
+        return found
+
+    def _search(
+        self, measured: _Measured, chosen: Indices, wanted_snr: NDArray[np.float64]
+    ) -> SegmentTriggers:
+        """The chosen members' triggers, from the ``wanted_snr`` of each time cell upwards."""
+        series, analyze, norms, guard, disturbance, residual, edge_shares = measured
+        settings, reference, scan = self.settings, series.reference, None
         searched = np.isfinite(wanted_snr).astype(np.uint8)
         span = Span(self.members.length, analyze.start, analyze.stop, searched)
-        with timed("dense"):
-            span = scan.span if scan else span
-            dense = DenseStretches(series.reference, span)
-
-        step = int(np.clip(_CHUNK_SAMPLES // max(dense.samples, 1) // 16 * 16, 16, _CHUNK_MEMBERS))
+        # Trigger files have always named the stage that sets thresholds so.
+        with self.stopwatch.stage("gates"):
+            cuts = self._edges.cuts(
+                norms, residual, disturbance, settings.snr_threshold, wanted_snr
+            )
+            if self.scanner:
+                scan = self.scanner.prepare(
+                    reference,
+                    analyze,
+                    norms,
+                    settings,
+                    guard,
+                    disturbance,
+                    edge_shares,
+                    residual.gain,
+                    wanted_snr,
+                )
+                span = scan.span
+        with self.stopwatch.stage("dense"):
+            dense = DenseStretches(reference, span)
+        step = int(np.clip(_CHUNK_SAMPLES // max(dense.samples, 1) // 32 * 32, 16, _CHUNK_MEMBERS))
         found, ties = [], [np.zeros(0, NEAR_TIE)]
         for begin in range(0, len(chosen), step):
-            samples = self._loud_samples(chosen[begin : begin + step], phases, scan, dense, cuts)
-            kept, tied = self._cluster(samples, series.reference, cuts, span, norms)
+            chunk = chosen[begin : begin + step]
+            samples = self._loud_samples(chunk, reference.phases, scan, dense, cuts)
+            kept, tied = self._cluster(samples, reference, cuts, span, norms)
             found.append(kept)
             ties.append(tied)
         scanned, slow = (span.end - span.begin, dense.samples) if scan else (0, 0)
@@ -228,37 +284,6 @@ class GroupFilter:
         plan = plan_scan(self.members, norms.noise, settings, samples, edge_share)
         self.scanner = Scanner(self.members, plan, norms) if plan else None
         return Guard(self.members, self.scanner.boundaries if self.scanner else [])
-
-    def _set_thresholds(
-        self,
-        guard: Guard,
-        reference: ReferenceSeries,
-        analyze: slice,
-        norms: Norms,
-        wanted_snr: NDArray[np.float64],
-    ) -> tuple[Cuts, SegmentScan | None]:
-        """The cuts on exact samples and the scan's thresholds, lowered where data are loud."""
-        settings, edges = self.settings, self._edges
-        # Trigger files have always named these two stages so.
-        with self.stopwatch.stage("watch"):
-            lower, upper = edges.shares(norms)
-            residual = edges.residual(guard.edges, (lower + upper).max(), settings.miss_probability)
-            disturbance = guard.measure(reference, norms, (residual.gain > 0) | bool(self.scanner))
-        with self.stopwatch.stage("gates"):
-            cuts = edges.cuts(norms, residual, disturbance, settings.snr_threshold, wanted_snr)
-            if not self.scanner:
-                return cuts, None
-            return cuts, self.scanner.prepare(
-                reference,
-                analyze,
-                norms,
-                settings,
-                guard,
-                disturbance,
-                upper,
-                residual.gain,
-                wanted_snr,
-            )
 
     def _loud_samples(
         self,

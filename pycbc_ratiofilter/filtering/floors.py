@@ -50,6 +50,3 @@ class Floors(NamedTuple):
         """The same between samples ``first`` and ``stop``, with samples counted from ``origin``."""
         low, high = np.searchsorted(self.steps, [first, stop], side="right")
         return Floors(self.steps[low:high] - origin, self.levels[low : high + 1])
-
-    def capped(self, ceiling: float) -> "Floors":
-        return Floors(self.steps, np.minimum(self.levels, ceiling))

@@ -51,6 +51,8 @@ class FilterSettings:
         Take sigmasq and chi-squared bins in double precision, where PyCBC takes single.
     tie_error
         Report the peaks whose clustering an rms SNR error of this size could change. 0 for none.
+    witness_snr
+        Whatever the floors, a member with any trigger also gets one above this SNR, if it has one.
     """
 
     snr_threshold: float
@@ -60,6 +62,7 @@ class FilterSettings:
     miss_probability: float = 1e-4
     exact_sums: bool = False
     tie_error: float = 0.0
+    witness_snr: float = np.inf
 
     def __post_init__(self) -> None:
         if self.clustering not in ("symmetric", "findchirp", None):

@@ -21,7 +21,7 @@ _ROUNDING = 1 - 1e-6
 
 
 def witness_snr(job: Job) -> float:
-    """The SNR above which a trigger must be found wherever it lies.
+    """The SNR above which a trigger matters wherever it lies.
 
     One such trigger changes the ``chisq_dof`` of all of its template's triggers in the segment.
     """

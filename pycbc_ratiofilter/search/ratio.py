@@ -48,15 +48,16 @@ class RatioSearch:
             with stopwatch.stage("filters"):
                 scatter = job.templates.scatter(group.members).max()
                 error = np.hypot(max(job.design.tolerance, prepared.largest_error), scatter)
-                settings = replace(job.filter_settings, tie_error=float(error))
+                settings = replace(
+                    job.filter_settings, tie_error=float(error), witness_snr=witness_snr(job)
+                )
                 grid = self._noises[0].grid
                 engine = GroupFilter(group, job.templates, grid, settings, stopwatch)
             vetoes = GroupVetoes(engine, job.vetoes.settings, job.vetoes)
             for number in np.flatnonzero(wanted.any(axis=0)).tolist():
                 members, segment = wanted[:, number], job.engine_segments[number]
                 own = floors and in_segment(floors, segment)
-                capped = own and own.capped(witness_snr(job))
-                triggers = engine.triggers(segment, self._workspace, members, capped)
+                triggers = engine.triggers(segment, self._workspace, members, own)
                 scanned += triggers.scanned_samples * int(members.sum())
                 slow[number] += triggers.slow_samples * int(members.sum())
                 found.append(self._events(triggers, own, number, vetoes, stopwatch))

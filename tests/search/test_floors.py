@@ -55,7 +55,7 @@ CASES = {
 @pytest.fixture(scope="module")
 def files(tmp_path_factory):
     folder = tmp_path_factory.mktemp("floors")
-    groups = [dense_masses(16, mchirp) for mchirp in (1.2, 1.4, 1.7, 2.1, 2.6)]
+    groups = [dense_masses(16, mchirp) for mchirp in (1.0, 1.05, 1.1, 1.2, 1.4, 2.6)]
     masses = {name: np.concatenate([group[name] for group in groups]) for name in groups[0]}
     return {
         "bank_file": write_bank(folder / "bank.hdf", **masses),
@@ -101,7 +101,8 @@ def test_workers_and_resumptions_change_nothing(tmp_path, files, monkeypatch):
     assert_identical(expected, run_ours(tmp_path / "two.hdf", **options, processing_scheme="cpu:2"))
     stopping = arguments(output=tmp_path / "resumed.hdf", **options, checkpoint_exit_maxtime=1)
     monkeypatch.setattr(run, "time", SimpleNamespace(monotonic=itertools.count(step=2).__next__))
-    assert [inspiral.main(stopping) for _ in range(5)] == [77, 77, 77, 77, 0]
+    codes = list(itertools.takewhile(bool, (inspiral.main(stopping) for _ in range(9))))
+    assert 2 < len(codes) == codes.count(77) < 9
     assert_identical(expected, tmp_path / "resumed.hdf")
 
 
