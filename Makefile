@@ -13,6 +13,7 @@ NATIVE_SOURCES = $(shell find pycbc_ratiofilter -type f \
 
 .PHONY: demo test lint demo-live demo-workflow rehearse environment environment-live
 .PHONY: bench bench-quick bench-agreement bench-losses bench-costs bench-live bench-kernels
+.PHONY: bench-kinds bench-peer
 
 demo: environment
 	$(RUN) python -m examples.demo $(ARGS)
@@ -52,6 +53,12 @@ bench-costs: $(VENV)/.bench
 bench-live: $(VENV)/.bench $(VENV)/.live
 	$(RUN) python -m benchmarks.live $(ARGS)
 
+bench-kinds: $(VENV)/.bench
+	$(RUN) python -m benchmarks.kinds $(ARGS)
+
+bench-peer: $(VENV)/.matchedfilter
+	$(RUN) python -m benchmarks.peer_search $(ARGS)
+
 bench-kernels: $(VENV)/.matchedfilter
 	$(RUN) python -m benchmarks.kernels $(ARGS)
 
@@ -70,9 +77,9 @@ $(VENV)/.installed: $(VENV)/.created pyproject.toml setup.py $(wildcard bin/pycb
 	$(PIP) --editable ".[test]"
 	touch "$@"
 
-# MKL gives stock its fastest FFT, but has wheels only for x86-64.
+# MKL gives PyCBC its fastest FFT, but has wheels only for x86-64.
 $(VENV)/.bench: $(VENV)/.installed
-	$(PIP) mkl || echo "MKL did not install. The benchmarks will name the FFT that stock uses."
+	$(PIP) mkl || echo "MKL did not install. The benchmarks will name the FFT that PyCBC uses."
 	touch "$@"
 
 $(VENV)/.live: $(VENV)/.installed

@@ -8,6 +8,7 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 from pycbc.conversions import mchirp_from_mass1_mass2
+from pycbc.waveform import FilterBank, compress
 
 from benchmarks.runs import arguments, command, run
 from pycbc_ratiofilter.errors import InputError
@@ -91,3 +92,29 @@ def middle(table: Table, count: int) -> Table:
     """The templates about the median chirp mass, which are as dense as the whole bank's."""
     start = max(size(table) - count, 0) // 2
     return rows(table, slice(start, start + count))
+
+
+def compress_bank(
+    path: Path, approximant: str, sample_rate: int, seconds: int, f_lower: float
+) -> Path:
+    """Add compressed waveforms, as ``pycbc_compress_bank`` does with ``spa``, in this process."""
+    keywords = {"approximant": [approximant], "low_frequency_cutoff": f_lower}
+    bank = FilterBank(str(path), seconds * sample_rate // 2 + 1, 1 / seconds, "c8", **keywords)
+    waveforms = {}
+    for row in range(len(bank)):
+        template = bank[row]
+        end = (np.flatnonzero(template.numpy())[-1] - 1) / seconds
+        points = compress.spa_compression(template, f_lower, end, min_seglen=0.02)
+        # The command adds points until they are close enough. Four times as many are.
+        points = np.interp(np.arange(4 * len(points) - 3) / 4, np.arange(len(points)), points)
+        bins = np.unique((points * seconds).astype(np.int64))
+        values = template.numpy().astype(np.complex128)
+        samples = bins / seconds, np.abs(values[bins]), np.unwrap(np.angle(values))[bins]
+        waveforms[template.params.template_hash] = compress.CompressedWaveform(
+            *samples, "inline_linear", 1e-3, 0.0, precision="single", compression_factor=1.0
+        )
+    bank.filehandler.close()
+    with h5py.File(path, "r+") as file:
+        for template_hash, waveform in waveforms.items():
+            waveform.write_to_hdf(file, template_hash)
+    return path

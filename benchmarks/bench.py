@@ -1,4 +1,4 @@
-"""Timing stock and ratio searches side by side."""
+"""Timing PyCBC and ratio searches side by side."""
 
 import hashlib
 import sys
@@ -46,7 +46,7 @@ class Bench:
     folder: Path
     #: Each command is run this many times, and the quickest counts.
     repeats: int = 1
-    #: Whether to let FFTW plan, which takes minutes and makes stock three times as fast.
+    #: Whether to let FFTW plan, which takes minutes and makes PyCBC three times as fast.
     plan_fftw: bool = False
     fft: str = field(init=False)
     _runs: dict[str, Run] = field(init=False, default_factory=dict)
@@ -119,7 +119,7 @@ class Bench:
         kernels: str = "",
         stock_templates: Table | None = None,
     ) -> dict[str, Any]:
-        """Stock's time per added template over ours, with all that the same runs show."""
+        """PyCBC's time per added template over ours, with all that the same runs show."""
         options = workload.options
         sample = stock_templates or banks.rows(
             table, banks.spread_rows(table, workload.stock_templates)

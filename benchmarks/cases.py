@@ -23,7 +23,7 @@ OGC_BINS = (
     "params.mass1,params.mass2,params.spin1z,params.spin2z)**0.7,11)"
 )
 SPARSE_APPROXIMANTS = ("SPAtmplt:mtotal<4", "IMRPhenomD:else")
-#: Stock's memory is read after this many templates. Only its triggers grow from there.
+#: PyCBC's memory is read after this many templates. Only its triggers grow from there.
 MEMORY_TEMPLATES = 40
 
 Results = Iterator[tuple[str, dict[str, Any]]]
@@ -35,7 +35,7 @@ class Suite:
     bank_folder: Path
     #: The workloads on which kernels are forced.
     workloads: list[str]
-    #: Banks are cut to this many templates, and stock's sample is scaled by this share.
+    #: Banks are cut to this many templates, and PyCBC's sample is scaled by this share.
     most_templates: int | None = None
     stock_share: float = 1
     sparse_bank: Path | None = None
@@ -91,7 +91,7 @@ def glitches(suite: Suite) -> Results:
     """bns with an ungated glitch every 100 s, of SNR 100 and then 1000"""
     for snr in (100, 1000):
         options = with_glitches(BNS.options, suite.bench.folder / f"glitches-{snr}.gwf", snr)
-        # Stock's time goes on the glitches' triggers too, so fewer templates take as long.
+        # PyCBC's time goes on the glitches' triggers too, so fewer templates take as long.
         workload = replace(BNS, options=options, stock_templates=BNS.stock_templates // 2)
         yield f"bns, glitches of SNR {snr}", suite.speed_up(workload)
 
@@ -163,7 +163,7 @@ def more_data(suite: Suite) -> Results:
 
 
 def memory(suite: Suite) -> Results:
-    """peak memory against stock's on the whole bank, stock being stopped after 40 templates"""
+    """peak memory against PyCBC's on the whole bank, PyCBC being stopped after 40 templates"""
     for name in suite.workloads:
         workload = WORKLOADS[name]
         table = suite.table(workload)

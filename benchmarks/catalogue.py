@@ -71,7 +71,7 @@ SLICES = (
     (5188, (6, 60), (20, 20), 4, (0.95, 0.95)),
 )
 #: How far two programs may rank a trigger apart: by its SNR, and by a share if it has chi-squared.
-SNR_SLACK, CHISQ_SLACK = 0.01, 0.02
+SNR_ALLOWANCE, CHISQ_ALLOWANCE = 0.01, 0.02
 
 
 def bank(folder: Path) -> Table:
@@ -187,7 +187,9 @@ def without_outranked(options: Options, sample: Path, whole: Path) -> Path:
         held = set(zip(other["template_hash"].tolist(), other["end_time"].tolist(), strict=True))
         keys = zip(own["template_hash"].tolist(), own["end_time"].tolist(), strict=True)
         kept = np.array([key in held for key in keys])
-        kept |= rank * (1 - CHISQ_SLACK * (own["chisq"] > 0)) - SNR_SLACK > quietest[interval]
+        kept |= (
+            rank * (1 - CHISQ_ALLOWANCE * (own["chisq"] > 0)) - SNR_ALLOWANCE > quietest[interval]
+        )
         for name, column in own.items():
             del group[name]
             group[name] = column[kept]

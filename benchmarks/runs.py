@@ -95,7 +95,7 @@ def run(
 
 
 def stock_fft(folder: Path) -> str:
-    """The fastest FFT that stock can use here: mkl, fftw or numpy.
+    """The fastest FFT that PyCBC can use here: mkl, fftw or numpy.
 
     Puts the ``mkl`` wheel, if installed, on the library path of every later process.
     """

@@ -1,9 +1,9 @@
 """Time pycbc_ratio_inspiral beside pycbc_inspiral, and check that their triggers agree.
 
-The speed-up is stock's time per added template over ours: whole processes on one core, back to
-back, each less the time of a one-template run. Stock is timed on an even sample of the bank.
+The speed-up is PyCBC's time per added template over ours: whole processes on one core, back to
+back, each less the time of a one-template run. PyCBC is timed on an even sample of the bank.
 The catalogue cases compare whole jobs instead, with pycbc_inspiral's scaled up from its sample.
-Cases of one command share their runs. Exits with 1 if a case fails or disagrees with stock.
+Cases of one command share their runs. Exits with 1 if a case fails or disagrees with PyCBC.
 """
 
 import argparse
@@ -48,7 +48,7 @@ def parser() -> argparse.ArgumentParser:
     add(
         "--most-templates", type=int, help="cut each bank to this many, about its median chirp mass"
     )
-    add("--stock-share", type=float, help="scale the sample that stock is timed on (default: 1)")
+    add("--stock-share", type=float, help="scale the sample that PyCBC is timed on (default: 1)")
     add("--repeats", type=int, default=1, help="run each search this often and keep the quickest")
     add(
         "--bank-folder",

@@ -12,7 +12,7 @@ from pycbc_ratiofilter.report.settings import Settings
 START = 1_000_000_000
 ADVANCED_LIGO = "aLIGOZeroDetHighPower"
 EINSTEIN_TELESCOPE = "EinsteinTelescopeP1600143"
-#: The rms scatter that SPAtmplt's single-precision phase gives stock's SNR.
+#: The rms scatter that SPAtmplt's single-precision phase gives PyCBC's SNR.
 SPATMPLT_SCATTER = 1.5e-3
 
 #: Five segments of simulated Advanced LIGO noise, searched from 20 Hz.
@@ -60,7 +60,7 @@ EINSTEIN_NOISE: Options = {
 class Workload:
     placement: Placement
     options: Options
-    #: How many templates stock is timed on: enough for about 15 s of filtering with MKL.
+    #: How many templates PyCBC is timed on: enough for about 15 s of filtering with MKL.
     stock_templates: int
 
     def but(self, **options: Any) -> "Workload":
@@ -95,7 +95,7 @@ WORKLOADS = {
 
 
 def compare_searches(options: Options, stock: Path, ours: Path, stock_bank: Path) -> Comparison:
-    """Compare on stock's templates, with the cuts taken from the options and not our file."""
+    """Compare on PyCBC's templates, with the cuts taken from the options and not our file."""
     settings = {field.name: options.get(field.name, field.default) for field in fields(Settings)}
     if options["approximant"] == "SPAtmplt":
         settings["snr_error"] = SPATMPLT_SCATTER

@@ -142,7 +142,7 @@ def _report_speed(result: dict[str, Any], fft: str) -> None:
             f"{1000 * side['seconds_per_template']:.1f} ms for each after the first"
         )
     if fft != "mkl":
-        print(f"  Stock's FFT here is {fft}. It is faster with MKL, which `make bench` installs.")
+        print(f"  PyCBC's FFT here is {fft}. It is faster with MKL, which `make bench` installs.")
 
 
 def _figure(stock: TriggerFile, ours: TriggerFile, result: dict[str, Any]) -> Figure:

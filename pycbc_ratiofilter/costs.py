@@ -45,6 +45,14 @@ class Times:
     #: Designing one filter.
     design: float = 1.5e6
 
+    # For a rough template, and each sample of a segment:
+    #: Fitting its filter, and decompressing it.
+    rough_fit: float = 40.0
+    decompress: float = 5.0
+    #: Finishing its candidates in one segment, and what each candidate sample adds to that.
+    finish: float = 2.5
+    finish_sample: float = 0.035
+
     # In the rest of a job:
     #: Starting Python, with PyCBC loaded.
     start: float = 2.0e9
@@ -138,6 +146,8 @@ _TYPICAL_CHISQ_BINS = 100
 _CACHED_SAMPLES = 2**20
 #: The threshold for which `Times.member` holds.
 _MEMBER_THRESHOLD = 5.5
+#: Samples above the threshold around a peak in noise.
+_SAMPLES_OF_A_PEAK = 4
 #: A typical bank's members in a group, and their spread of delays in seconds.
 _TYPICAL_MEMBERS, _TYPICAL_SPREAD = 150, 2.0
 #: A part is sized for its set-up to be this share of a job, unless it would outgrow these bytes.
@@ -262,6 +272,23 @@ def trigger_rate(snr_threshold: float, cluster_window: float = 1) -> float:
     return min(1 / cluster_window, 630 * math.exp(-(snr_threshold**2) / 2))
 
 
+def member_time(snr_threshold: float) -> float:
+    """One member with a very short filter, for each analysed sample."""
+    # A lower threshold needs a wider band in the scan, and more exact samples after it.
+    return TIMES.member * math.exp(max(_MEMBER_THRESHOLD - snr_threshold, -0.5))
+
+
+def finishing_time(threshold: float, seconds: float, segments: int) -> tuple[float, float]:
+    """A rough template's time for each sample of a segment, and the chance that it is made.
+
+    Its filter nominates the samples above ``threshold``.
+    """
+    peaks = seconds * trigger_rate(threshold)
+    each = peaks / segments
+    finish = -math.expm1(-each) * TIMES.finish + _SAMPLES_OF_A_PEAK * each * TIMES.finish_sample
+    return 2 * member_time(threshold) + min(finish, TIMES.direct), -math.expm1(-peaks)
+
+
 def kept_triggers(job: JobSize, bank: BankSize) -> float:
     """The triggers that a job writes, in Gaussian noise."""
     most = job.kept_rate * job.trigger_seconds * max(bank.pools, 1)
@@ -291,11 +318,9 @@ def job_seconds(job: JobSize, bank: BankSize) -> dict[str, float]:
     """
     filtered, samples = bank.stored + bank.designed, job.segments * job.segment_samples
     members = filtered + TIMES.member_growth * bank.spreads
-    # A lower threshold needs a wider band in the scan, and more exact samples after it.
-    depth = math.exp(_MEMBER_THRESHOLD - min(job.snr_threshold, _MEMBER_THRESHOLD + 0.5))
     member = TIMES.dense * filtered
     if not job.dense:
-        member = min(member, TIMES.member * members * depth)
+        member = min(member, members * member_time(job.snr_threshold))
     chisq = job.segment_samples * math.sqrt(job.chisq_bins) * TIMES.chisq
     nanoseconds = {
         "start": TIMES.start,

@@ -1,6 +1,6 @@
 """Hunt for lost triggers: random searches of disturbed data, with the scan and with every sample.
 
-Exits with 1 if the scan loses 1 trigger in 10,000, in all or under any kind of disturbance, if a
+Exits with 1 if the scan loses 1 trigger in 10,000, in all or for any disturbance or bank, if a
 lost trigger is over 0.5 above its threshold, or if a job fails or disagrees with pycbc_inspiral.
 """
 
@@ -8,9 +8,10 @@ import argparse
 import logging
 import sys
 import tempfile
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 from unittest.mock import patch
 
 import h5py
@@ -18,11 +19,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from benchmarks.losses.disturbances import KINDS
-from benchmarks.losses.draws import Draw, draw_search, kind_of, write_bank
+from benchmarks.losses.draws import BANKS, ROUGH, Draw, draw_search, kind_of, write_bank
 from benchmarks.runs import arguments, command, run
 from benchmarks.tables import markdown
 from pycbc_ratiofilter.cli import inspiral
-from pycbc_ratiofilter.filtering.guard import Disturbance
+from pycbc_ratiofilter.filtering.guard import Guard
 from pycbc_ratiofilter.report.comparison import compare_files
 from pycbc_ratiofilter.workers import map_in_order
 
@@ -31,6 +32,8 @@ LARGEST_LOSS_RATE, LARGEST_LOST_EXCESS = 1e-4, 0.5
 DRAWS_PER_SEED = 1_000_000
 #: The two jobs round a sample differently by up to this, times the loudest SNR in the data.
 _ROUNDING = 2e-6
+#: PyCBC's FFT, which the complete job takes for a rough template, rounds so much more.
+_PYCBC_ROUNDING = 3
 _PYCBC_TEMPLATES = 10
 #: The self-check costs as much as the rest of so small a job.
 _SELF_CHECK_EVERY = 3
@@ -76,7 +79,7 @@ def _losses(draw: Draw, complete: Path, scanned: Path) -> Outcome:
         _read, (complete, scanned)
     )
     ours = set(zip(our_hashes.tolist(), our_times.tolist(), strict=True))
-    rounding = _ROUNDING * snrs.max(initial=0)
+    rounding = _ROUNDING * snrs.max(initial=0) * (_PYCBC_ROUNDING if draw.bank in ROUGH else 1)
     outcome = Outcome(1, len(snrs), share * len(snrs))
     for template, time, snr in zip(hashes.tolist(), times.tolist(), snrs.tolist(), strict=True):
         if (template, time) not in ours:
@@ -96,7 +99,12 @@ def _beside_pycbc(draw: Draw, ours: Path) -> Outcome:
         # The lowest start stays in, since SPAtmplt's sums begin there.
         lowest = np.argmin(bank["f_lower"]) if "f_lower" in bank else 0
         rows = np.union1d(np.arange(0, len(bank["mass1"]), step), [lowest])
-        write_bank(folder / "few.hdf", {name: bank[name][:][rows] for name in bank})
+        write_bank(
+            folder / "few.hdf", {name: bank[name][:][rows] for name in bank.attrs["parameters"]}
+        )
+        with h5py.File(folder / "few.hdf", "r+") as few:
+            if "compressed_waveforms" in bank:
+                bank.copy("compressed_waveforms", few)
     options = draw.options | {"bank_file": folder / "few.hdf", "output": folder / "pycbc.hdf"}
     run([command("pycbc_inspiral"), *arguments(options)], options["output"], cores=2)
     comparison = compare_files(options["output"], ours, bank_file=options["bank_file"])
@@ -105,8 +113,20 @@ def _beside_pycbc(draw: Draw, ours: Path) -> Outcome:
     return Outcome(compared=len(comparison.stock), unexplained=unexplained, faults=faults)
 
 
-def hunt(number: int, templates: int, guard: bool = True, beside_pycbc: bool = False) -> Outcome:
-    """Run one draw, and report it if it loses anything."""
+def _without_guard() -> AbstractContextManager:
+    """Have the guard find every segment quiet."""
+    measure = Guard.measure
+
+    def blind(guard: Guard, reference: Any, norms: Any, needed: NDArray) -> Any:
+        return measure(guard, reference, norms, np.zeros_like(needed))
+
+    return patch.object(Guard, "measure", blind)
+
+
+def hunt(
+    number: int, templates: int, guard: bool = True, beside_pycbc: bool = False
+) -> tuple[str, Outcome]:
+    """Run one draw, and report it if it loses anything. Returns its kind of bank, too."""
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         draw = draw_search(number, folder, templates)
@@ -118,8 +138,7 @@ def hunt(number: int, templates: int, guard: bool = True, beside_pycbc: bool = F
 
         complete = search("complete.hdf", ratio_miss_probability=0, ratio_no_self_check=True)
         unchecked = None if guard and number % _SELF_CHECK_EVERY == 0 else True
-        blind = patch.object(Disturbance, "margin", lambda self, *_: np.zeros_like(self.ringing))
-        with nullcontext() if guard else blind:
+        with nullcontext() if guard else _without_guard():
             scanned = search("scanned.hdf", ratio_no_self_check=unchecked)
         if not (complete and scanned):
             outcome = Outcome(1, faults=["a job failed"])
@@ -135,12 +154,12 @@ def hunt(number: int, templates: int, guard: bool = True, beside_pycbc: bool = F
             f'  make bench-losses ARGS="{repeat}"',
             flush=True,
         )
-    return outcome
+    return draw.bank, outcome
 
 
 def _row(name: str, outcome: Outcome) -> dict[str, str]:
     return {
-        "Disturbance": name,
+        "Disturbance, or bank": name,
         "Draws": f"{outcome.draws}",
         "Triggers": f"{outcome.triggers:,}",
         "Time scanned": f"{outcome.scanned / max(outcome.triggers, 1):.0%}",
@@ -170,13 +189,15 @@ def main(argv: list[str] | None = None) -> int:
     first = opt.seed * DRAWS_PER_SEED
     numbers = range(first, first + opt.draws) if opt.draw is None else [opt.draw]
 
-    def work(number: int) -> Outcome:
+    def work(number: int) -> tuple[str, Outcome]:
         due = opt.draw is not None or (opt.pycbc_every and number % opt.pycbc_every == 0)
         return hunt(number, opt.templates, not opt.no_guard, bool(due) and not opt.no_guard)
 
     logging.disable(logging.WARNING)  # these jobs are meant to be slow and odd
-    by_kind, total = {kind: Outcome() for kind in KINDS}, Outcome()
-    for number, outcome in zip(numbers, map_in_order(work, numbers, opt.processes), strict=True):
+    by_kind, total = {kind: Outcome() for kind in (*KINDS, *BANKS)}, Outcome()
+    results = map_in_order(work, numbers, opt.processes)
+    for number, (bank, outcome) in zip(numbers, results, strict=True):
+        by_kind[bank].add(outcome)
         by_kind[kind_of(number)].add(outcome)
         total.add(outcome)
     rows = {**{kind: each for kind, each in by_kind.items() if each.draws}, "all": total}

@@ -13,6 +13,7 @@ from pycbc.psd import from_string
 from pycbc.types import FrequencySeries
 from scipy import fft
 
+from benchmarks.banks import compress_bank
 from benchmarks.losses.disturbances import KINDS, Stretch
 from benchmarks.runs import Options, arguments
 from pycbc_ratiofilter.cli import build_bank, inspiral
@@ -36,12 +37,20 @@ BANKS = {
     "ending in band": ("TaylorF2", 2, 6),
     "light mergers": ("IMRPhenomD", 1.2, 8),
     "heavy mergers": ("IMRPhenomD", 8, 50),
+    "compressed": ("IMRPhenomD", 1.2, 8),
+    "time-domain": ("TaylorT4", 1.5, 5),
+    "eccentric": ("EccentricFD", 1.5, 5),
+    "higher modes": ("IMRPhenomXHM", 3, 10),
 }
+#: No short filter follows these. Their complete job makes every template, so their banks are small.
+ROUGH = ("compressed", "time-domain", "eccentric", "higher modes")
+_ROUGH_SHARE, _ROUGH_TEMPLATES = 0.3, 16
 _WAVEFORM_OPTIONS = (
     "approximant",
     "low_frequency_cutoff",
     "enable_bank_start_frequency",
     "sample_rate",
+    "use_compressed_waveforms",
 )
 _AIMED_SHARE, _SECONDS = 0.4, 512
 
@@ -50,6 +59,7 @@ _AIMED_SHARE, _SECONDS = 0.4, 512
 class Draw:
     number: int
     kind: str
+    bank: str
     description: str
     options: Options
 
@@ -63,15 +73,22 @@ def draw_search(number: int, folder: Path, templates: int) -> Draw:
     rng, kind = np.random.default_rng(number), kind_of(number)
     rate = int(rng.choice([1024, 2048, 4096], p=[0.5, 0.45, 0.05]))
     length = int(rng.choice([64, 120, 128, 256]))
-    name = str(rng.choice(list(BANKS)))
-    columns, f_lower = _bank(rng, name, templates, length, rate)
+    rough = rng.random() < _ROUGH_SHARE
+    name = str(rng.choice([name for name in BANKS if (name in ROUGH) == rough]))
+    count = min(templates, _ROUGH_TEMPLATES) if rough else templates
+    columns, f_lower = _bank(rng, name, count, length, rate)
     write_bank(folder / "bank.hdf", columns)
+    if name == "compressed":
+        compress_bank(folder / "bank.hdf", BANKS[name][0], rate, length, f_lower)
+    # Low thresholds give most triggers, and high ones leave the most out of the scan.
+    thresholds = (4.6, 5.6) if rough else [(3.5, 4.1), (4.1, 6.5)][rng.random() < 0.4]
     model, seconds = str(rng.choice(MODELS)), _SECONDS - 2 * PAD
     options: Options = {
         "bank_file": folder / "ratio.hdf",
         "approximant": BANKS[name][0],
         "low_frequency_cutoff": f_lower,
         "enable_bank_start_frequency": True if "f_lower" in columns else None,
+        "use_compressed_waveforms": True if name == "compressed" else None,
         "hdf_store": folder / "strain.hdf",
         "channel_name": CHANNEL,
         "gps_start_time": START,
@@ -83,8 +100,7 @@ def draw_search(number: int, folder: Path, templates: int) -> Draw:
         "segment_start_pad": length // 4,
         "segment_end_pad": 4,
         "psd_inverse_length": 4,
-        # Low thresholds give most triggers, and high ones leave the most out of the scan.
-        "snr_threshold": round(rng.uniform(*[(3.5, 4.1), (4.1, 6.5)][rng.random() < 0.4]), 2),
+        "snr_threshold": round(rng.uniform(*thresholds), 2),
         "cluster_window": rng.choice([0.02, 0.1, 1], p=[0.5, 0.3, 0.2]),
         "cluster_function": rng.choice(["symmetric", "findchirp"], p=[0.8, 0.2]),
     }
@@ -103,7 +119,7 @@ def draw_search(number: int, folder: Path, templates: int) -> Draw:
         f"{name} from {f_lower} Hz at {rate} Hz, threshold {options['snr_threshold']}"
         f"{', aimed' if data.aims else ''}"
     )
-    return Draw(number, kind, description, options)
+    return Draw(number, kind, name, description, options)
 
 
 def write_bank(path: Path, columns: dict[str, NDArray]) -> None:
@@ -130,7 +146,15 @@ def _bank(
         "spin1z": spin * rng.uniform(-1, 1, count),
         "spin2z": np.zeros(count),
     }
-    if rng.random() < 0.4:
+    if name in ("time-domain", "eccentric"):
+        columns["spin1z"] *= 0
+    if name == "eccentric":
+        columns["eccentricity"] = np.full(count, rng.uniform(0.005, 0.05))
+    if name == "higher modes":
+        columns["inclination"] = np.full(count, rng.uniform(0.2, 1.5))
+    if name in ROUGH:
+        columns["template_hash"] = np.arange(count)
+    elif rng.random() < 0.4:
         starts = f_lower * rng.uniform(1, rng.choice([1.07, 1.6]), rng.choice([2, count]))
         columns["f_lower"] = np.resize(starts, count)
     if rng.random() < 0.25 and name in ("sub-solar", "neutron stars", "light mergers"):
@@ -174,7 +198,7 @@ def _weakest_frequencies(options: Options, model: str) -> list[float]:
     noise = Noise(from_string(model, bins, delta_f, 10) * DYN_RANGE_FAC**2)
     groups = BankFilters(templates, opt.bank_file).load(0, [noise]).groups
     if not groups:
-        return []
+        return templates.bands(np.array([0, -1])).ravel().tolist()
     silence = FrequencySeries(np.zeros(bins, np.complex64), delta_f)
     engine = GroupFilter(groups[0], templates, noise.grid, filter_settings(opt))
     engine.triggers(Segment(silence, noise, slice(0, bins)), Workspace())

@@ -14,10 +14,12 @@ from pycbc.waveform import FilterBank
 from pycbc_ratiofilter.bank.layout import Header
 from pycbc_ratiofilter.bank.matching import find_hashes, match_templates
 from pycbc_ratiofilter.bank.reader import RatioBank
+from pycbc_ratiofilter.bank.ways import Reason, unfiltered_reasons
 from pycbc_ratiofilter.design.accuracy import error_on_grid, expected_errors, measured_error
 from pycbc_ratiofilter.design.options import PAPER, DesignOptions
 from pycbc_ratiofilter.errors import InputError
 from pycbc_ratiofilter.noise import Noise
+from pycbc_ratiofilter.stock.full_templates import TooLongError
 from pycbc_ratiofilter.waveforms.loading import add_waveform_options, bank_from_cli
 from pycbc_ratiofilter.waveforms.templates import Rows, Templates
 
@@ -57,8 +59,10 @@ class BankSummary:
     table: WaveformArray
     group_numbers: NDArray[np.int64]
     group_sizes: NDArray[np.int64]
-    #: How many templates no ratio filter can serve, whatever their neighbours.
-    unsuited: int
+    #: How many templates have no filter, for each reason.
+    reasons: dict[Reason, int]
+    #: For each entry that has a filter, whether that was fitted to PyCBC's full template.
+    rough: NDArray[np.bool_]
     #: The entries that have a filter, with each one's row, length in seconds and expected error.
     members: NDArray[np.void]
     rows: Rows
@@ -78,11 +82,15 @@ def summarise(path: str | Path, verify: int = 0) -> BankSummary:
         table = bank.table
         rows = find_hashes(table["template_hash"], stored.templates["template_hash"])
         templates = _entry_templates(stored, bank, rows)
-        noise = Noise(_resample(stored.psd, stored.header.psd_delta_f))
+        noise = Noise(_resample(stored.psd, stored.header.psd_delta_f, CHECK_DELTA_F))
         groups = map(stored.read_group, range(len(stored)))
         errors = np.concatenate(
             [[], *(expected_errors(group, templates, noise) for group in groups)]
         )
+        direct = np.arange(len(errors), len(rows))
+        reasons = unfiltered_reasons(templates, direct, stored.header.design)
+        if unsuited := len(table) - len(rows):
+            reasons[Reason.BAND] = unsuited
         checks = [
             _check(stored, templates, noise, entry, errors[entry])
             for entry in _sample(errors, verify)
@@ -97,7 +105,8 @@ def summarise(path: str | Path, verify: int = 0) -> BankSummary:
         table=table,
         group_numbers=group_numbers,
         group_sizes=sizes,
-        unsuited=len(table) - len(rows),
+        reasons=reasons,
+        rough=stored.is_rough[: len(members)],
         members=members,
         rows=rows[: len(members)],
         seconds=members["tap_count"] * strides / stored.header.sample_rate,
@@ -153,11 +162,16 @@ def _check(
     stored: RatioBank, templates: Templates, noise: Noise, entry: int, expected: float
 ) -> Check:
     bound = stored.header.design.tolerance
-    if stored.header.design.method == PAPER:
+    if stored.header.design.method == PAPER or stored.is_rough[entry]:
         bound = max(bound, _ESTIMATE_FACTOR * expected)
     entries = np.array([entry])
     group, (scatter,) = stored.read_entries(entries), templates.scatter(entries)
-    measured = measured_error(group, 0, templates, noise)
+    while True:
+        try:
+            measured = measured_error(group, 0, templates, noise)
+            break
+        except TooLongError:
+            noise = Noise(_resample(stored.psd, stored.header.psd_delta_f, noise.delta_f / 2))
     return Check(
         template_hash=int(stored.templates["template_hash"][entry]),
         expected=float(expected),
@@ -168,7 +182,7 @@ def _check(
     )
 
 
-def _resample(psd: NDArray[np.float64], delta_f: float) -> FrequencySeries:
-    """The stored PSD at `CHECK_DELTA_F`, each bin holding until the next."""
-    frequencies = np.arange(0, (len(psd) - 1) * delta_f + CHECK_DELTA_F / 2, CHECK_DELTA_F)
-    return FrequencySeries(psd[(frequencies / delta_f).astype(np.int64)], delta_f=CHECK_DELTA_F)
+def _resample(psd: NDArray[np.float64], delta_f: float, finer: float) -> FrequencySeries:
+    """The stored PSD on a ``finer`` grid, each bin holding until the next."""
+    frequencies = np.arange(0, (len(psd) - 1) * delta_f + finer / 2, finer)
+    return FrequencySeries(psd[(frequencies / delta_f).astype(np.int64)], delta_f=finer)

@@ -1,5 +1,6 @@
 """Why a template is filtered directly, in the words that every command uses."""
 
+from collections import Counter
 from collections.abc import Mapping
 from enum import Enum
 
@@ -7,7 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pycbc_ratiofilter.design.grouping import SMALLEST_GROUP
-from pycbc_ratiofilter.design.options import PAPER
+from pycbc_ratiofilter.design.methods import form_groups
+from pycbc_ratiofilter.design.options import PAPER, DesignOptions
 from pycbc_ratiofilter.waveforms.templates import NARROWEST_BAND, Rows, Templates
 
 
@@ -68,6 +70,20 @@ def undesigned_reasons(templates: Templates, rows: Rows, method: str) -> dict[Re
     fitted = Reason.FEW if served.sum() < SMALLEST_GROUP else Reason.NO_FILTER
     counts = {Reason.BAND: ~usable, Reason.PAPER: usable & ~served, fitted: served}
     return {reason: int(chosen.sum()) for reason, chosen in counts.items() if chosen.any()}
+
+
+def unfiltered_reasons(
+    templates: Templates, rows: Rows, options: DesignOptions
+) -> dict[Reason, int]:
+    """Why a ratio bank that was built with ``options`` has no filter for these ``rows``."""
+    counts: Counter[Reason] = Counter()
+    for group in form_groups(templates, np.arange(len(templates)), options) if len(rows) else []:
+        own = group[np.isin(group, rows)]
+        reasons = undesigned_reasons(templates, own, options.method)
+        if len(group) >= SMALLEST_GROUP and Reason.FEW in reasons:
+            reasons[Reason.NO_FILTER] = reasons.pop(Reason.FEW)
+        counts.update(reasons)
+    return dict(counts)
 
 
 def explain(counts: Mapping[Reason, int]) -> str:

@@ -17,21 +17,21 @@ PLOT_SUFFIXES = (".png", ".pdf", ".svg")
 DESCRIPTION = """\
 Check that pycbc_ratio_inspiral found the triggers of pycbc_inspiral.
 
-The slack is six times the expected SNR error, and grows near triggers louder than 8.
+The allowance is six times the expected SNR error, and grows near triggers louder than 8.
   identical        both files have it, in the same template at the same sample
-  tie              the other file alone has one within the slack of its SNR, in the same
+  tie              the other file alone has one within the allowance of its SNR, in the same
                    template and within two cluster windows
   hidden tie       the job recorded that its clustering kept or dropped it by less than the
-                   slack, or the other file has a louder, tied trigger within one window
-  at a threshold   it does not clear some cut by the slack
+                   allowance, or the other file has a louder, tied trigger within one window
+  at a threshold   it does not clear some cut by the allowance
   unexplained      any other trigger that only one file has
 
 The files agree if at most 1 trigger in 1,000 is unexplained, none of those is more than 1
 above the SNR threshold, times are not shifted, both have the same columns, analysed times
 and gates, and the identical triggers' values are within these limits:
-  complex SNR      twice the expected error rms, and the slack for 999 in 1,000
-  vetoes           0.5% in the median and 5% for 999 in 1,000, beyond what the slack
-                   and stock's own rounding explain
+  complex SNR      twice the expected error rms, and the allowance for 999 in 1,000
+  vetoes           0.5% in the median and 5% for 999 in 1,000, beyond what the allowance
+                   and PyCBC's own rounding explain
   sigmasq, template_duration   2e-4 for 999 in 1,000, whose degrees of freedom are equal
 No single SNR, veto, sigmasq or duration may be off by ten times its last limit.
 
@@ -41,13 +41,13 @@ SETTINGS_DESCRIPTION = """\
 Give the values that the searches ran with. One that is absent is read from the file of
 pycbc_ratio_inspiral. If neither file records its cuts, a threshold is inferred as the
 lowest value in either file, provided that ten triggers lie within 0.1 of it, and the
-cluster window as the shortest gap in one of stock's templates, up to 1 s."""
+cluster window as the shortest gap in one of PyCBC's templates, up to 1 s."""
 
 SETTINGS: dict[str, tuple[type, str]] = {
     "snr_error": (
         float,
         "expected rms error of each component of the SNR: --ratio-tolerance, but 1.5e-3 or more "
-        "for SPAtmplt, whose phase scatters in stock (default: as recorded, else 1e-4)",
+        "for SPAtmplt, whose phase scatters in PyCBC (default: as recorded, else 1e-4)",
     ),
     "snr_threshold": (float, "lowest SNR kept"),
     "cluster_window": (float, "clustering window in seconds"),
@@ -79,7 +79,7 @@ def parser() -> argparse.ArgumentParser:
     parser.add_argument(
         "--bank-file",
         metavar="FILE",
-        help="compare only this bank's templates, as when stock ran on a sample of the bank",
+        help="compare only this bank's templates, as when PyCBC ran on a sample of the bank",
     )
     parser.add_argument(
         "--output-file",

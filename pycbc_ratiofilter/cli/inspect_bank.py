@@ -6,6 +6,7 @@ that is wrong, and 2 for a file that is damaged or cannot be used.
 
 import argparse
 import math
+from collections import Counter
 from contextlib import closing
 from pathlib import Path
 
@@ -15,6 +16,7 @@ from pycbc.conversions import chi_eff, eta_from_mass1_mass2, mchirp_from_mass1_m
 
 from pycbc_ratiofilter.bank.inspection import BankSummary, summarise
 from pycbc_ratiofilter.bank.reader import RatioBank
+from pycbc_ratiofilter.bank.ways import Reason, explain
 from pycbc_ratiofilter.cli.common import add_version_option, run_command
 from pycbc_ratiofilter.design.options import PAPER
 from pycbc_ratiofilter.errors import InputError
@@ -99,18 +101,20 @@ def _design(bank: BankSummary) -> str:
 def _figures(banks: list[BankSummary], segment_length: float) -> list[tuple[str, str]]:
     total = sum(len(bank.table) for bank in banks)
     errors = np.concatenate([bank.errors for bank in banks])
-    unsuited = sum(bank.unsuited for bank in banks)
+    reasons = sum((Counter(bank.reasons) for bank in banks), Counter[Reason]())
+    missing = np.concatenate(
+        [b.errors[b.rough & (b.errors > b.header.design.tolerance)] for b in banks]
+    )
     size = sum(bank.path.stat().st_size for bank in banks)
     lines = [
         ("Templates", f"{total}"),
         ("With stored filters", f"{len(errors)} ({len(errors) / total:.1%})"),
-        (
-            "Filtered directly",
-            f"{total - len(errors)} ({unsuited} unsuited to ratio filters, "
-            f"{total - len(errors) - unsuited} that gain nothing or miss the tolerance)",
-        ),
+        ("Filtered directly", f"{total - len(errors)}" + f": {explain(reasons)}" * bool(reasons)),
         ("Storage", f"{size / 1e6:.2f} MB, {size / total / 1e3:.2f} kB a template"),
     ]
+    if len(missing):
+        text = f"{len(missing)} that miss the tolerance, with errors {_range(missing, '.1e')}"
+        lines.insert(2, ("Filter and finish", text))
     if len(errors):
         sizes = np.concatenate([bank.group_sizes for bank in banks])
         taps = np.concatenate([bank.members["tap_count"] for bank in banks])

@@ -159,8 +159,9 @@ def _relative_error(recovered: NDArray, exact: NDArray, psd: NDArray) -> float:
 
 
 def measured_error(group: RatioGroup, member: int, templates: Templates, noise: Noise) -> float:
-    """A member's error against PyCBC's full template, whose bank must be on the noise's grid."""
-    exact = templates.full_waveform(group.members[member]).numpy().astype(np.complex128)
+    """A member's error against PyCBC's full template on the noise's grid."""
+    template = templates.with_period(group.members[member], round(1 / noise.delta_f))
+    exact = template.numpy().astype(np.complex128)
     recovered = recovered_waveform(group, member, templates, noise.delta_f)
     recovered *= templates.source(group.members).amplitude_shift(np.arange(len(recovered)))
     exact[: int((templates.bank.f_lower or 0) / noise.delta_f)] = 0  # never filtered

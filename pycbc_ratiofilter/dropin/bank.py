@@ -38,7 +38,7 @@ class RatioTemplate(DeferredTemplate):
 
     def sigmasq(self, psd: FrequencySeries) -> float:
         """The squared norm under ``psd``."""
-        # Stock needs no samples for SPAtmplt. For others, the ratio filter holds the amplitude.
+        # PyCBC needs no samples for SPAtmplt. For others, the ratio filter holds the amplitude.
         if self._recipe.filterable and self.approximant != SPA and not self.touched:
             for control in self._buffer.controls:
                 if (known := control.known_sigmasq(self._recipe, psd)) is not None:
@@ -50,7 +50,7 @@ class RatioFilterBank(CheckedFilterBank):
     """PyCBC's ``FilterBank``, with the same arguments, for a plain bank or a ratio bank.
 
     While a `RatioFilterControl` shares its buffer ``out``, ``bank[i]`` generates nothing until
-    the samples of the template or the buffer are touched. Otherwise it is stock's.
+    the samples of the template or the buffer are touched. Otherwise it is PyCBC's.
     """
 
     def __init__(self, filename: str | Path, *arguments: Any, **keywords: Any) -> None:

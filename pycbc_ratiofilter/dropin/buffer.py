@@ -53,7 +53,7 @@ class SharedBuffer:
         return zeros(self.length, dtype=np.complex64)
 
     def generated(self, recipe: Recipe) -> FrequencySeries:
-        """Stock's template. It is also in `scratch`, and lasts until another is put there."""
+        """PyCBC's template. It is also in `scratch`, and lasts until another is put there."""
         if self._in_scratch is None or self._in_scratch[0] is not recipe:
             self._in_scratch = None
             template = recipe.generate(self.scratch)
@@ -90,7 +90,7 @@ class SharedBuffer:
                 return None
         if template.touched:
             original = self.generated(recipe)
-            # Stock's template is the buffer itself for some approximants, and else a copy.
+            # PyCBC's template is the buffer itself for some approximants, and else a copy.
             is_view = np.may_share_memory(original.numpy(), self.scratch.numpy())
             if is_view and len(template) == len(original) and not _same(template, original):
                 self.array[: len(template)] = template

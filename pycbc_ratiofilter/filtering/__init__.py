@@ -1,14 +1,16 @@
 """The engine: a plan that is made once for each group of templates, and executed on many segments.
 
-``docs/python-api.md`` has a whole search that uses only the names exported here and by `vetoes`.
+``docs/engine.md`` has a whole search that uses only the names exported here and by `vetoes`.
 """
 
 from pycbc_ratiofilter.bank.loading import BankFilters, PreparedBatch
 from pycbc_ratiofilter.filtering.engine import GroupFilter, SegmentTriggers
 from pycbc_ratiofilter.filtering.floors import Floors
 from pycbc_ratiofilter.filtering.members import Norms
+from pycbc_ratiofilter.filtering.nomination import Nominations, Nominator
 from pycbc_ratiofilter.filtering.plan import FilterSettings, worth_filtering
 from pycbc_ratiofilter.filtering.series import MemberSeries
+from pycbc_ratiofilter.filtering.ways import WayCosts
 from pycbc_ratiofilter.kernels.transforms import Workspace
 from pycbc_ratiofilter.noise import Grid, Noise, Segment
 from pycbc_ratiofilter.waveforms.templates import Templates
@@ -21,11 +23,14 @@ __all__ = [
     "GroupFilter",
     "MemberSeries",
     "Noise",
+    "Nominations",
+    "Nominator",
     "Norms",
     "PreparedBatch",
     "Segment",
     "SegmentTriggers",
     "Templates",
+    "WayCosts",
     "Workspace",
     "worth_filtering",
 ]

@@ -88,7 +88,7 @@ class SegmentTriggers:
         return self.norms.sigmasq[self.samples.members]
 
 
-class _Measured(NamedTuple):
+class Measured(NamedTuple):
     """One segment, as the reference and the guard see it."""
 
     series: MemberSeries
@@ -185,12 +185,29 @@ class GroupFilter:
         floors : optional
             By sample of the segment. Samples under them may be taken for under the threshold.
         """
-        timed, analyze = self.stopwatch.stage, segment.analyze
+        analyze, witness_snr = segment.analyze, self.settings.witness_snr
         chosen = np.arange(len(self.members)) if wanted is None else np.flatnonzero(wanted)
-        witness_snr = self.settings.witness_snr
+        wanted_snr = self.wanted_snr(analyze, floors)
+        measured = self.measure(segment, workspace, wanted_snr)
+        found = self.search(measured, chosen, wanted_snr)
+
+        unseen = (wanted_snr > witness_snr) & np.isfinite(self.wanted_snr(analyze))
+        if unseen.any():
+            members = found.samples.members
+            lacking = np.setdiff1d(members, members[np.abs(found.snr) > witness_snr])
+            if len(lacking):
+                witnesses = self.search(measured, lacking, np.where(unseen, witness_snr, np.inf))
+                both = join_candidates([found.samples, witnesses.samples])
+                found = replace(found, samples=both.take(np.lexsort([both.indices, both.members])))
+        return found
+
+    def measure(
+        self, segment: Segment, workspace: Workspace, wanted_snr: NDArray[np.float64]
+    ) -> Measured:
+        """The first half of `triggers`: the reference, and what the guard finds in it."""
+        timed = self.stopwatch.stage
         with timed("filters"):
             norms = self.norms(segment.noise)
-            wanted_snr = self._wanted_snr(analyze, floors)
             guard = self._guard = self._guard or self._plan(norms, wanted_snr)
         with timed("reference"):
             series = self.series(segment.data, workspace)
@@ -200,25 +217,14 @@ class GroupFilter:
             lower, upper = self._edges.shares(norms)
             share, probability = (lower + upper).max(), self.settings.miss_probability
             residual = self._edges.residual(guard.edges, share, probability)
-            needed = (residual.gain > 0) | bool(self.scanner)
-            disturbance = guard.measure(series.reference, norms, needed)
-        measured = _Measured(series, analyze, norms, guard, disturbance, residual, upper)
-        found = self._search(measured, chosen, wanted_snr)
+            everywhere = bool(self.scanner) or self.members.group.rough is not None
+            disturbance = guard.measure(series.reference, norms, (residual.gain > 0) | everywhere)
+        return Measured(series, segment.analyze, norms, guard, disturbance, residual, upper)
 
-        unseen = (wanted_snr > witness_snr) & np.isfinite(self._wanted_snr(analyze, None))
-        if unseen.any():
-            members = found.samples.members
-            lacking = np.setdiff1d(members, members[np.abs(found.snr) > witness_snr])
-            if len(lacking):
-                witnesses = self._search(measured, lacking, np.where(unseen, witness_snr, np.inf))
-                both = join_candidates([found.samples, witnesses.samples])
-                found = replace(found, samples=both.take(np.lexsort([both.indices, both.members])))
-        return found
-
-    def _search(
-        self, measured: _Measured, chosen: Indices, wanted_snr: NDArray[np.float64]
+    def search(
+        self, measured: Measured, chosen: Indices, wanted_snr: NDArray[np.float64]
     ) -> SegmentTriggers:
-        """The chosen members' triggers, from the ``wanted_snr`` of each time cell upwards."""
+        """The second half: the chosen members' triggers above each time cell's ``wanted_snr``."""
         series, analyze, norms, guard, disturbance, residual, edge_shares = measured
         settings, reference, scan = self.settings, series.reference, None
         searched = np.isfinite(wanted_snr).astype(np.uint8)
@@ -263,7 +269,7 @@ class GroupFilter:
                 f"the filter is for {own.length} and {1 / own.delta_f:g}. Make them on one grid."
             )
 
-    def _wanted_snr(self, analyze: slice, floors: Floors | None) -> NDArray[np.float64]:
+    def wanted_snr(self, analyze: slice, floors: Floors | None = None) -> NDArray[np.float64]:
         """For each time cell, the SNR from which its samples matter."""
         cells, length = cell_count(self.members), self.members.length
         bounds = np.clip(-(-np.arange(cells + 1) * length // cells), analyze.start, analyze.stop)

@@ -6,7 +6,7 @@ import ducc0
 import numpy as np
 
 from pycbc_ratiofilter.kernels import active_kernels
-from pycbc_ratiofilter.kernels.records import ComplexArray
+from pycbc_ratiofilter.kernels.records import ComplexArray, Indices, Nodes
 
 #: The native transform takes bands in whole vectors of this many bins.
 BAND_ALIGNMENT = 16
@@ -73,3 +73,13 @@ def band_envelope(
         band = workspace.take("padded band", padded)
         band[:width], band[width:] = spectrum[first:stop], 0
     return band_series(band, 0, len(band), 0, workspace, workspace.take("envelope", size))
+
+
+def band_sums(spectrum: ComplexArray, first: int, stop: int, times: Indices) -> ComplexArray:
+    """The unscaled series of bins ``first:stop`` at a few samples, summed directly.
+
+    ``spectrum`` runs from zero frequency to Nyquist.
+    """
+    length = 2 * (len(spectrum) - 1)
+    level = Nodes(np.ones(8, dtype=np.complex64), float(length))
+    return active_kernels().sum_band(spectrum, length, level, -2, first, stop, times)

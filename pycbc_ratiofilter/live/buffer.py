@@ -81,19 +81,21 @@ class Buffer:
         self.groups = [self._group_peaks(group) for group in groups if group]
         durations = bank.table["template_duration"]
         for row in self._grouped_rows().tolist():
-            sketch = live_bank.sketch(bank, row)
+            sketch = live_bank.sketch(bank, row, delta_f)
             durations[row], self.time_offsets[row], self._at_nyquist[row] = sketch
         self._filter_directly(np.setdiff1d(np.arange(len(bank)), self._grouped_rows()))
 
     def segment(self, reader: StrainBuffer) -> Segment | None:
         """The reader's newest block, or None if its data are not finite."""
-        series = reader.overwhitened_data(live_bank.reader_delta_f(self._grid.delta_f))
-        if Grid.of(series).length != self._grid.length:
+        seconds = round(1 / self._grid.delta_f)
+        needed = seconds + 2 * reader.reduced_pad / reader.sample_rate
+        if reader.sample_rate != self.bank.sample_rate or needed > reader.strain.duration:
             raise InputError(
-                f"Templates need a buffer of {self._grid.length} samples at "
-                f"{self.bank.sample_rate} Hz, but the strain gave {Grid.of(series).length} at "
-                f"{reader.sample_rate} Hz. Use one sample rate, and raise --max-length."
+                f"Templates need {needed:g} s of strain at {self.bank.sample_rate} Hz, but its "
+                f"buffer has {reader.strain.duration:g} s at {reader.sample_rate} Hz. Use one "
+                "sample rate, and raise --max-length."
             )
+        series = reader.overwhitened_data(live_bank.reader_delta_f(self._grid.delta_f))
         if not np.isfinite(series.numpy().view(np.float32)).all():
             return None
         noise = self._noises.get(reader.detector)

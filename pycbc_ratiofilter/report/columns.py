@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pycbc_ratiofilter.report.settings import Settings
-from pycbc_ratiofilter.report.slack import (
-    SLACK_FACTOR,
+from pycbc_ratiofilter.report.allowance import (
+    ALLOWANCE_FACTOR,
     VETO_TOLERANCE,
     at_chisq_snr_threshold,
     at_sgchisq_snr_threshold,
-    veto_slack,
+    veto_allowance,
 )
+from pycbc_ratiofilter.report.settings import Settings
 from pycbc_ratiofilter.report.triggers import Columns
 
 #: The share of triggers that may be unexplained, or beyond a column's limit.
@@ -31,12 +31,12 @@ class Limits(NamedTuple):
     every: float
 
 
-#: In units of the slack. The rms is bounded too, at twice the expected error.
+#: In units of the allowance. The rms is bounded too, at twice the expected error.
 SNR_LIMITS = Limits(1, 1, 10)
 #: The others are relative.
 VETO_LIMITS = Limits(VETO_TOLERANCE, 10 * VETO_TOLERANCE, 100 * VETO_TOLERANCE)
 COUNT_LIMITS = Limits(0, 0, math.inf)
-PSD_VARIATION_LIMITS = Limits(0.02, 0.05, 0.5)  # Two runs of stock differ by up to 2%.
+PSD_VARIATION_LIMITS = Limits(0.02, 0.05, 0.5)  # Two runs of PyCBC differ by up to 2%.
 OTHER_LIMITS = Limits(2e-4, 2e-4, 2e-3)
 
 
@@ -61,7 +61,7 @@ def complex_snr(triggers: Columns) -> NDArray[np.complex128]:
 def compare_columns(
     stock: Columns,
     ours: Columns,
-    slack: NDArray[np.float64],
+    allowance: NDArray[np.float64],
     settings: Settings,
     undecided_templates: NDArray[np.int64],
 ) -> dict[str, ColumnDifference]:
@@ -70,18 +70,18 @@ def compare_columns(
     ``undecided_templates`` have a trigger at ``--chisq-snr-threshold``, which decides whether
     their quieter triggers get the bin count or a placeholder as ``chisq_dof``.
     """
-    if not len(slack):
+    if not len(allowance):
         return {}
     shared = stock.keys() & ours.keys()
-    differences = {"snr": _snr_difference(np.abs(ours["snr"] - stock["snr"]), slack)}
+    differences = {"snr": _snr_difference(np.abs(ours["snr"] - stock["snr"]), allowance)}
     if "coa_phase" in shared:
         stock_snr, our_snr = complex_snr(stock), complex_snr(ours)
-        differences[COMPLEX_SNR] = _snr_difference(np.abs(our_snr - stock_snr), slack)
+        differences[COMPLEX_SNR] = _snr_difference(np.abs(our_snr - stock_snr), allowance)
         angle = np.abs(np.angle(our_snr * stock_snr.conj()))
-        differences["coa_phase"] = _snr_difference(angle, slack / stock["snr"])
+        differences["coa_phase"] = _snr_difference(angle, allowance / stock["snr"])
     for name in sorted(shared - {"snr", "coa_phase", "end_time", "template_hash"}):
-        switched = _switched(name, stock, ours, slack, settings, undecided_templates)
-        differences[name] = _relative_difference(name, stock, ours, slack, switched)
+        switched = _switched(name, stock, ours, allowance, settings, undecided_templates)
+        differences[name] = _relative_difference(name, stock, ours, allowance, switched, settings)
     return differences
 
 
@@ -89,41 +89,42 @@ def _switched(
     name: str,
     stock: Columns,
     ours: Columns,
-    slack: NDArray[np.float64],
+    allowance: NDArray[np.float64],
     settings: Settings,
     undecided_templates: NDArray[np.int64],
 ) -> NDArray[np.bool_]:
     """Where a veto is so near its own threshold that only one search computed it."""
     first, second = stock[name], ours[name]
     if name == "chisq":
-        return ((first == 0) != (second == 0)) & at_chisq_snr_threshold(stock, slack, settings)
+        return ((first == 0) != (second == 0)) & at_chisq_snr_threshold(stock, allowance, settings)
     if name == "chisq_dof":
         return ((first < 0) != (second < 0)) & np.isin(stock["template_hash"], undecided_templates)
     if name == "sg_chisq" and (one_sided := (first == 1) != (second == 1)).any():
         return one_sided & (
-            at_sgchisq_snr_threshold(stock, slack, settings)
-            | at_chisq_snr_threshold(stock, slack, settings)
+            at_sgchisq_snr_threshold(stock, allowance, settings)
+            | at_chisq_snr_threshold(stock, allowance, settings)
         )
     return np.zeros(len(first), bool)
 
 
-def _snr_difference(difference: NDArray[Any], slack: NDArray[np.float64]) -> ColumnDifference:
+def _snr_difference(difference: NDArray[Any], allowance: NDArray[np.float64]) -> ColumnDifference:
     difference = np.where(np.isnan(difference), np.inf, difference)
-    in_slacks = difference / slack
-    problem = _broken_limit(in_slacks, SNR_LIMITS, "{:.2g} times the slack")
-    in_errors = SLACK_FACTOR * _rms(in_slacks)
+    in_allowances = difference / allowance
+    problem = _broken_limit(in_allowances, SNR_LIMITS, "{:.2g} times the allowance")
+    in_errors = ALLOWANCE_FACTOR * _rms(in_allowances)
     # The rms of a few triggers scatters about its expectation.
-    if in_errors > 2 * (1 + 1 / math.sqrt(len(slack))):
+    if in_errors > 2 * (1 + 1 / math.sqrt(len(allowance))):
         problem = f"differs by {in_errors:.2g} times the expected error, rms"
-    return _summary(difference, False, int(np.sum(in_slacks > SNR_LIMITS.most)), problem)
+    return _summary(difference, False, int(np.sum(in_allowances > SNR_LIMITS.most)), problem)
 
 
 def _relative_difference(
     name: str,
     stock: Columns,
     ours: Columns,
-    slack: NDArray[np.float64],
+    allowance: NDArray[np.float64],
     switched: NDArray[np.bool_],
+    settings: Settings,
 ) -> ColumnDifference:
     first, second = stock[name].astype(np.float64), ours[name].astype(np.float64)
     # Placeholders that both files hold would hide a fault in the computed values.
@@ -132,7 +133,10 @@ def _relative_difference(
     size = np.maximum(np.abs(first), 1 if name in VETOES else np.finfo(np.float32).tiny)
     with np.errstate(invalid="ignore"):
         difference = np.abs(second - first) / size
-        explained = veto_slack(name, stock, slack) / size if name in VETOES else 0
+        explained = veto_allowance(name, stock, allowance) / size if name in VETOES else 0
+    if name == "sigmasq":
+        # A fit lacks the power of its error.
+        explained = 2 * (settings.snr_error or 0) ** 2
     difference[np.isnan(difference)] = np.inf
     difference[(first == second) | (np.isnan(first) & np.isnan(second))] = 0
     excess = np.maximum(difference - np.nan_to_num(explained), 0)[counted]

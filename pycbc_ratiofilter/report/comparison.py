@@ -1,11 +1,11 @@
 """Holding two trigger files against each other.
 
-A trigger is *identical* if both files have it in the same template at the same sample. The slack
-is six times the expected SNR error. A trigger in one file only is a *tie* if the other alone has
-one within the slack of its SNR, in the same template and within two cluster windows. It is a
-*hidden tie* if the job recorded that its clustering kept or dropped it by less than the slack.
-Failing those it is *at a threshold* if it does not clear some cut by the slack, and otherwise
-*unexplained*.
+A trigger is *identical* if both files have it in the same template at the same sample. The
+allowance is six times the expected SNR error. A trigger in one file only is a *tie* if the other
+alone has one within the allowance of its SNR, in the same template and within two cluster windows.
+It is a *hidden tie* if the job recorded that its clustering kept or dropped it by less than the
+allowance. Failing those it is *at a threshold* if it does not clear some cut by the allowance, and
+otherwise *unexplained*.
 """
 
 from dataclasses import dataclass, field
@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from pycbc_ratiofilter.report.allowance import at_a_cut, at_chisq_snr_threshold, snr_allowance
 from pycbc_ratiofilter.report.columns import (
     ALLOWED_SHARE,
     COMPLEX_SNR,
@@ -25,7 +26,6 @@ from pycbc_ratiofilter.report.columns import (
 from pycbc_ratiofilter.report.hidden_ties import displaced, recorded_as_tied
 from pycbc_ratiofilter.report.matching import Rows, TriggerIndex
 from pycbc_ratiofilter.report.settings import Settings, resolve_settings
-from pycbc_ratiofilter.report.slack import at_a_cut, at_chisq_snr_threshold, snr_slack
 from pycbc_ratiofilter.report.triggers import (
     Columns,
     TriggerFile,
@@ -119,24 +119,24 @@ def compare_files(
         if hashes is not None:
             stock, ours = stock.restricted_to(hashes), ours.restricted_to(hashes)
     if had_triggers and not len(stock):
-        problems.append("None of stock's triggers is from the chosen templates.")
+        problems.append("None of PyCBC's triggers is from the chosen templates.")
     settings, origins = resolve_settings(stock, ours, given)
 
     sides = (stock, ours)
-    slacks = [snr_slack(side.columns, stock.columns, settings) for side in sides]
+    allowances = [snr_allowance(side.columns, stock.columns, settings) for side in sides]
     index = TriggerIndex(stock.columns, ours.columns)
     pairs = index.pairs()
-    unpaired = _classify_unpaired(sides, slacks, pairs, index, settings, chirp_masses)
+    unpaired = _classify_unpaired(sides, allowances, pairs, index, settings, chirp_masses)
     undecided_templates = np.concatenate(
         [
-            side.columns["template_hash"][at_chisq_snr_threshold(side.columns, slack, settings)]
-            for side, slack in zip(sides, slacks, strict=True)
+            side.columns["template_hash"][at_chisq_snr_threshold(side.columns, allowance, settings)]
+            for side, allowance in zip(sides, allowances, strict=True)
         ]
     )
     columns = compare_columns(
         stock.rows(pairs[0]),
         ours.rows(pairs[1]),
-        slacks[0][pairs[0]],
+        allowances[0][pairs[0]],
         settings,
         undecided_templates,
     )
@@ -169,7 +169,7 @@ def _layout_problems(stock: TriggerFile, ours: TriggerFile) -> list[str]:
 
 def _classify_unpaired(
     sides: tuple[TriggerFile, TriggerFile],
-    slacks: list[NDArray[np.float64]],
+    allowances: list[NDArray[np.float64]],
     pairs: tuple[Rows, Rows],
     index: TriggerIndex,
     settings: Settings,
@@ -178,20 +178,20 @@ def _classify_unpaired(
     parts, tied, window = [], [], settings.cluster_window
     for side, file in enumerate(sides):
         rows = np.delete(np.arange(len(file)), pairs[side])
-        triggers, slack, other = file.rows(rows), slacks[side][rows], sides[1 - side]
+        triggers, allowance, other = file.rows(rows), allowances[side][rows], sides[1 - side]
         tie, shifted = np.zeros((2, len(rows)), bool)
         values, paired = complex_snr(triggers), np.zeros(len(other), bool)
         paired[pairs[1 - side]] = True
         for positions, other_rows in index.neighbours(side, rows, 2 * settings.cluster_window):
             rivals = complex_snr(other.rows(other_rows))
-            level = np.abs(np.abs(rivals) - np.abs(values[positions])) <= slack[positions]
+            level = np.abs(np.abs(rivals) - np.abs(values[positions])) <= allowance[positions]
             # A trigger that both files have took no other's place.
             tie[positions] |= level & ~paired[other_rows]
             # Even the next sample of a true tie has another phase.
-            shifted[positions] |= np.abs(rivals - values[positions]) <= slack[positions]
-        marginal = at_a_cut(triggers, other.columns, slack, settings, chirp_masses)
-        hidden = recorded_as_tied(triggers, slack, file.ties, True, window)
-        hidden |= recorded_as_tied(triggers, slack, other.ties, False, window)
+            shifted[positions] |= np.abs(rivals - values[positions]) <= allowance[positions]
+        marginal = at_a_cut(triggers, other.columns, allowance, settings, chirp_masses)
+        hidden = recorded_as_tied(triggers, allowance, file.ties, True, window)
+        hidden |= recorded_as_tied(triggers, allowance, other.ties, False, window)
         tied.append(tie | hidden)
         parts.append(
             {name: triggers[name] for name in ("template_hash", "end_time", "snr")}
@@ -213,7 +213,7 @@ def _unpaired_problems(unpaired: Columns, stock_count: int, settings: Settings) 
     unexplained = unpaired["snr"][unpaired["kind"] == UNEXPLAINED]
     if len(unexplained) > ALLOWED_SHARE * stock_count:
         problems.append(
-            f"Unexplained triggers number {len(unexplained)} against stock's {stock_count}, "
+            f"Unexplained triggers number {len(unexplained)} against PyCBC's {stock_count}, "
             "which is over 1 in 1,000."
         )
     if len(unexplained) and unexplained[0] > settings.snr_threshold + LOUD_MARGIN:
@@ -224,7 +224,7 @@ def _unpaired_problems(unpaired: Columns, stock_count: int, settings: Settings) 
     loud = unpaired["snr"] > settings.snr_threshold + LOUD_MARGIN
     if shifted.sum() > ALLOWED_SHARE * stock_count or (shifted & loud).any():
         problems.append(
-            f"Times are shifted: {shifted.sum()} of stock's triggers have the same complex SNR "
+            f"Times are shifted: {shifted.sum()} of PyCBC's triggers have the same complex SNR "
             "at another time."
         )
     elif ties > max(TIE_SHARE * stock_count, TIE_COUNT):

@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
+from pycbc_ratiofilter.report.allowance import snr_allowance
 from pycbc_ratiofilter.report.columns import complex_snr
 from pycbc_ratiofilter.report.comparison import (
     AT_THRESHOLD,
@@ -15,7 +16,6 @@ from pycbc_ratiofilter.report.comparison import (
     UNEXPLAINED,
     Comparison,
 )
-from pycbc_ratiofilter.report.slack import snr_slack
 from pycbc_ratiofilter.report.triggers import Columns
 
 #: A longer list is thinned, the more so the quieter its triggers.
@@ -81,9 +81,9 @@ def _draw_counts(axes: Axes, comparison: Comparison) -> None:
 
 
 def _draw_snr_difference(axes: Axes, comparison: Comparison, stock: Columns, ours: Columns) -> None:
-    slack = snr_slack(stock, comparison.stock.columns, comparison.settings)
+    allowance = snr_allowance(stock, comparison.stock.columns, comparison.settings)
     axes.plot(stock["snr"], np.abs(complex_snr(ours) - complex_snr(stock)), ".", ms=3)
-    axes.plot(stock["snr"], slack, "_", ms=4, color="black", label="slack")
+    axes.plot(stock["snr"], allowance, "_", ms=4, color="black", label="allowance")
     _finish_difference(axes, "Difference in complex SNR")
     axes.legend(loc="upper right")
 

@@ -86,7 +86,7 @@ def _reasons(comparison: Comparison) -> list[str]:
     if snr and snr.problem and comparison.origins["snr_error"] == "default":
         reasons.append(
             "If the approximant is SPAtmplt, give --snr-error 1.5e-3 or more: "
-            "stock's own SNR scatters that much."
+            "PyCBC's own SNR scatters that much."
         )
     return reasons
 

@@ -8,20 +8,20 @@ from pycbc_ratiofilter.report.triggers import Columns
 
 
 def recorded_as_tied(
-    triggers: Columns, slack: NDArray[np.float64], ties: Columns, own: bool, window: float
+    triggers: Columns, allowance: NDArray[np.float64], ties: Columns, own: bool, window: float
 ) -> NDArray[np.bool_]:
     """Which ``triggers`` a job's recorded ``ties`` explain.
 
     ``own`` says that they are that job's triggers, and so must have won a tie. The other
     search's must have lost one, there or at a sample as loud within ``window`` seconds.
     """
-    tied, found = np.zeros((2, len(slack)), bool)
-    if not (ties and len(slack)):
+    tied, found = np.zeros((2, len(allowance)), bool)
+    if not (ties and len(allowance)):
         return tied
-    index, rows = TriggerIndex(triggers, ties), np.arange(len(slack))
+    index, rows = TriggerIndex(triggers, ties), np.arange(len(allowance))
     for places, near in index.neighbours(0, rows, 0 if own else window):
         difference = np.abs(ties["snr"][near] - triggers["snr"][places])
-        close = np.maximum(difference, np.abs(ties["margin"][near])) <= slack[places]
+        close = np.maximum(difference, np.abs(ties["margin"][near])) <= allowance[places]
         tied[places] |= close & (ties["kept"][near] == own)
     for places, same in index.neighbours(0, rows, 0):
         found[places] |= ties["kept"][same]

@@ -27,7 +27,7 @@ class TriggerFile:
     columns: Columns
     #: The start and end of the analysed time, and the table of gates, by dataset name.
     coverage: Columns
-    #: The attributes of the ``search`` group. Stock writes none.
+    #: The attributes of the ``search`` group. PyCBC writes none.
     attributes: dict[str, Any]
     #: The near ties that the job's clustering recorded, if any.
     ties: Columns = field(default_factory=dict)

@@ -16,6 +16,7 @@ from pycbc.types import FrequencySeries, TimeSeries
 from pycbc_ratiofilter.errors import InputError, blame_machine
 from pycbc_ratiofilter.files import atomic_output, temporary_folder
 from pycbc_ratiofilter.flags import flag
+from pycbc_ratiofilter.noise import distinct_noises, segments_of
 from pycbc_ratiofilter.search.options.checks import STRAIN_FILES, file_names
 from pycbc_ratiofilter.stock.conditioning import reading_frames_once, reusing_mkl_descriptors
 from pycbc_ratiofilter.waveforms.psd_files import (
@@ -143,16 +144,11 @@ def _attach_psds(
             pycbc.psd.associate_psds_to_segments(
                 cleaned, segments, strain, length, delta_f, flow, DYN_RANGE_FAC, "single"
             )
-        for psd in distinct_psds(segments):
-            check_psd(psd, length, flow, opt)
+        for noise in distinct_noises(segments_of(segments)):
+            check_psd(noise.psd, length, flow, opt)
         if opt.psd_output:
             with atomic_output(opt.psd_output) as draft:
                 shutil.copyfile(saved, draft)
-
-
-def distinct_psds(segments: list[FrequencySeries]) -> list[FrequencySeries]:
-    """The segments' PSDs, once each: neighbouring segments often share one."""
-    return list({id(segment.psd): segment.psd for segment in segments}.values())
 
 
 @reusing_mkl_descriptors()

@@ -1,17 +1,24 @@
-"""Filtering templates in full, one at a time, with PyCBC's own matched filter and vetoes."""
+"""Searching with PyCBC's own templates, one at a time: everywhere, or at nominated samples."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from pycbc.filter import MatchedFilterControl
-from pycbc.types import FrequencySeries
+from pycbc.types import FrequencySeries, TimeSeries
 
+from pycbc_ratiofilter import kernels
+from pycbc_ratiofilter.costs import TIMES
+from pycbc_ratiofilter.kernels.records import Candidates, Indices
+from pycbc_ratiofilter.kernels.transforms import band_sums
 from pycbc_ratiofilter.search.job import Job
 from pycbc_ratiofilter.search.results import EVENT_DTYPE
 from pycbc_ratiofilter.vetoes.direct import DirectVetoes
 from pycbc_ratiofilter.waveforms.loading import generate_template
+
+#: With more candidates than this in a segment, an FFT gives them all sooner.
+MOST_SAMPLES = (TIMES.direct - TIMES.finish) / TIMES.finish_sample
 
 
 class DirectFilter:
@@ -51,26 +58,75 @@ class DirectFilter:
             wanted &= np.isin(np.arange(wanted.shape[1]), segments)
         found = [np.zeros(0, EVENT_DTYPE)]
         for row, in_segment in zip(rows.tolist(), wanted, strict=True):
-            if not in_segment.any():
-                continue
-            template = generate_template(self._job.bank, row)
-            self._vetoes.forget_template()
-            found += [self._filter_pair(row, template, n) for n in np.flatnonzero(in_segment)]
-            del template.sigmasq  # a reference cycle, which would hold on to its large caches
+            if in_segment.any():
+                found.append(self.finish(row, dict.fromkeys(np.flatnonzero(in_segment).tolist())))
+        return np.concatenate(found)
+
+    def finish(self, row: int, candidates: Mapping[int, Indices | None]) -> NDArray[np.void]:
+        """Make one template, and give its events in some segments.
+
+        ``candidates`` has, by segment number, all the samples that may be above the threshold, or
+        None if any may.
+        """
+        template = generate_template(self._job.bank, row)
+        self._vetoes.forget_template()
+        found = []
+        for number, samples in candidates.items():
+            if samples is None or self._job.vetoes.settings.auto:
+                found.append(self._filter_pair(row, template, number))
+            else:
+                found.append(self._sum_pair(row, template, number, samples))
+        del template.sigmasq  # a reference cycle, which would hold on to its large caches
         return np.concatenate(found)
 
     def _filter_pair(self, row: int, template: FrequencySeries, number: int) -> NDArray[np.void]:
         segment = self._job.segments[number]
-        sigmasq = template.sigmasq(segment.psd)
         snr, norm, correlation, offsets, peaks = self._control.matched_filter_and_cluster(
-            number, sigmasq, self._job.cluster_window, epoch=segment.epoch
+            number, template.sigmasq(segment.psd), self._job.cluster_window, epoch=segment.epoch
         )
+        return self._events(row, template, segment, snr, norm, correlation, offsets, peaks)
+
+    @cached_property
+    def _correlation(self) -> FrequencySeries:
+        return FrequencySeries(np.zeros_like(self._job.segments[0].numpy()), self._job.delta_f)
+
+    def _sum_pair(
+        self, row: int, template: FrequencySeries, number: int, samples: Indices
+    ) -> NDArray[np.void]:
+        job, settings, correlation = self._job, self._job.filter_settings, self._correlation
+        segment, band = job.segments[number], job.band
+        product = correlation.numpy()
+        np.conjugate(template.numpy()[band], out=product[band])
+        product[band] *= segment.numpy()[band]
+        values = band_sums(product, band.start, band.stop, samples)
+        norm = 4 * job.delta_f / np.sqrt(template.sigmasq(segment.psd))
+        kept = kernels.cluster(
+            Candidates(np.zeros_like(samples), samples, values),
+            np.full(1, (settings.snr_threshold / norm) ** 2, dtype=np.float32),
+            settings.clustering,
+            segment.analyze.start,
+            settings.cluster_window,
+        )
+        offsets = (samples[kept] - segment.analyze.start).astype(np.uint32)
+        return self._events(row, template, segment, None, norm, correlation, offsets, values[kept])
+
+    def _events(
+        self,
+        row: int,
+        template: FrequencySeries,
+        segment: FrequencySeries,
+        snr: TimeSeries | None,
+        norm: float,
+        correlation: FrequencySeries,
+        offsets: NDArray[np.uint32],
+        peaks: NDArray[np.complex64],
+    ) -> NDArray[np.void]:
         events = np.zeros(len(offsets), EVENT_DTYPE)
         if len(events):
             events["template_id"] = row
             events["time_index"] = offsets.astype(np.int64) + segment.cumulative_index
             events["snr"] = peaks * norm
-            events["sigmasq"] = sigmasq
+            events["sigmasq"] = template.sigmasq(segment.psd)
             events["template_duration"] = template.params.template_duration
             samples = offsets + segment.analyze.start
             vetoes = self._vetoes.columns(template, segment, snr, norm, correlation, samples, peaks)

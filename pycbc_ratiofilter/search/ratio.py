@@ -1,7 +1,7 @@
 """Searching a bank group by group, and directly only where a ratio filter will not do."""
 
-from collections import Counter
-from dataclasses import replace
+from collections import Counter, defaultdict
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,17 +11,36 @@ from pycbc_ratiofilter.filtering import (
     BankFilters,
     Floors,
     GroupFilter,
+    Nominations,
+    Nominator,
     SegmentTriggers,
+    WayCosts,
     Workspace,
     worth_filtering,
 )
+from pycbc_ratiofilter.kernels.records import Indices
 from pycbc_ratiofilter.noise import distinct_noises
-from pycbc_ratiofilter.search.direct import DirectFilter
+from pycbc_ratiofilter.search.direct import MOST_SAMPLES, DirectFilter
 from pycbc_ratiofilter.search.floors import in_segment, witness_snr
 from pycbc_ratiofilter.search.job import Job
 from pycbc_ratiofilter.search.results import EVENT_DTYPE, TIE_DTYPE, BatchResult
 from pycbc_ratiofilter.stopwatch import Stopwatch
 from pycbc_ratiofilter.vetoes import GroupVetoes
+
+
+@dataclass
+class _Tally:
+    """What a batch has found so far."""
+
+    stopwatch: Stopwatch = field(default_factory=Stopwatch)
+    events: list[NDArray[np.void]] = field(default_factory=list)
+    ties: list[NDArray[np.void]] = field(default_factory=lambda: [np.zeros(0, TIE_DTYPE)])
+    scanned_samples: int = 0
+    slow_samples: Counter[int] = field(default_factory=Counter)
+
+    def count(self, segment: int, found: SegmentTriggers | Nominations, members: int) -> None:
+        self.scanned_samples += found.scanned_samples * members
+        self.slow_samples[segment] += found.slow_samples * members
 
 
 class RatioSearch:
@@ -32,47 +51,82 @@ class RatioSearch:
         self._filters = BankFilters(job.templates, job.options.bank_file, job.design)
         self.batches = self._filters.batches
         self._direct, self._workspace = DirectFilter(job), Workspace()
+        self._grid, spans = self._noises[0].grid, [each.analyze for each in job.engine_segments]
+        seconds = sum(span.stop - span.start for span in spans) / job.sample_rate
+        self._ways = WayCosts(
+            job.templates,
+            job.filter_settings,
+            job.design.tolerance,
+            self._grid,
+            len(spans),
+            seconds,
+        )
         #: For each row, once it has had a trigger.
         self._durations = np.full(len(job.templates), -1.0)
 
     def search(self, batch: int, floors: Floors | None = None) -> BatchResult:
-        stopwatch = Stopwatch()
-        with stopwatch.stage("filters"):
-            prepared = self._filters.load(batch, self._noises, self._worth_filtering)
-        with stopwatch.stage("direct"):
-            found = [self._direct.filter(prepared.direct)]
-        scanned, slow, ties = 0, Counter[int](), [np.zeros(0, TIE_DTYPE)]
+        tally = _Tally()
+        with tally.stopwatch.stage("filters"):
+            prepared = self._filters.load(batch, self._noises, self._worth_filtering, self._ways)
+        with tally.stopwatch.stage("direct"):
+            tally.events.append(self._direct.filter(prepared.direct))
         for group in prepared.groups:
-            job = self._job
-            wanted = job.pairs_to_filter(group.members)
-            with stopwatch.stage("filters"):
-                scatter = job.templates.scatter(group.members).max()
-                error = np.hypot(max(job.design.tolerance, prepared.largest_error), scatter)
-                settings = replace(
-                    job.filter_settings, tie_error=float(error), witness_snr=witness_snr(job)
-                )
-                grid = self._noises[0].grid
-                engine = GroupFilter(group, job.templates, grid, settings, stopwatch)
-            vetoes = GroupVetoes(engine, job.vetoes.settings, job.vetoes)
-            for number in np.flatnonzero(wanted.any(axis=0)).tolist():
-                members, segment = wanted[:, number], job.engine_segments[number]
-                own = floors and in_segment(floors, segment)
-                triggers = engine.triggers(segment, self._workspace, members, own)
-                scanned += triggers.scanned_samples * int(members.sum())
-                slow[number] += triggers.slow_samples * int(members.sum())
-                found.append(self._events(triggers, own, number, vetoes, stopwatch))
-                ties.append(self._ties(triggers, number))
+            self._filter(group, prepared.largest_error, floors, tally)
+        for group in prepared.nominating:
+            self._filter_and_finish(group, tally)
         return BatchResult(
-            np.concatenate(found),
+            np.concatenate(tally.events),
             stored_filters=prepared.stored,
             designed_filters=prepared.designed,
             direct_filters=len(prepared.direct),
+            finished_filters=sum(map(len, prepared.nominating)),
+            reasons={reason.key: count for reason, count in prepared.reasons.items()},
             largest_error=prepared.largest_error,
-            seconds=dict(stopwatch.seconds),
-            scanned_samples=scanned,
-            slow_samples=dict(+slow),
-            ties=np.concatenate(ties),
+            seconds=dict(tally.stopwatch.seconds),
+            scanned_samples=tally.scanned_samples,
+            slow_samples=dict(+tally.slow_samples),
+            ties=np.concatenate(tally.ties),
         )
+
+    def _filter(
+        self, group: RatioGroup, largest_error: float, floors: Floors | None, tally: _Tally
+    ) -> None:
+        job, stopwatch = self._job, tally.stopwatch
+        wanted = job.pairs_to_filter(group.members)
+        with stopwatch.stage("filters"):
+            scatter = job.templates.scatter(group.members).max()
+            error = float(np.hypot(max(job.design.tolerance, largest_error), scatter))
+            settings = replace(job.filter_settings, tie_error=error, witness_snr=witness_snr(job))
+            engine = GroupFilter(group, job.templates, self._grid, settings, stopwatch)
+        vetoes = GroupVetoes(engine, job.vetoes.settings, job.vetoes)
+        for number in np.flatnonzero(wanted.any(axis=0)).tolist():
+            members, segment = wanted[:, number], job.engine_segments[number]
+            own = floors and in_segment(floors, segment)
+            triggers = engine.triggers(segment, self._workspace, members, own)
+            tally.count(number, triggers, int(members.sum()))
+            tally.events.append(self._events(triggers, own, number, vetoes, stopwatch))
+            tally.ties.append(self._ties(triggers, number))
+
+    def _filter_and_finish(self, group: RatioGroup, tally: _Tally) -> None:
+        """Nominate in every segment first, so that each template is made at most once."""
+        job, stopwatch = self._job, tally.stopwatch
+        wanted = job.pairs_to_filter(group.members)
+        with stopwatch.stage("filters"):
+            nominator = Nominator(group, job.templates, self._grid, job.filter_settings, stopwatch)
+        candidates: dict[int, dict[int, Indices | None]] = defaultdict(dict)
+        for number in np.flatnonzero(wanted.any(axis=0)).tolist():
+            members = wanted[:, number]
+            found = nominator.nominate(job.engine_segments[number], self._workspace, members)
+            tally.count(number, found, int(members.sum()))
+            for member, samples in (found.samples | dict.fromkeys(found.unknown.tolist())).items():
+                # A glitch nominates thousands, which need not be kept.
+                if samples is not None:
+                    samples = samples.copy() if len(samples) <= MOST_SAMPLES else None
+                candidates[member][number] = samples
+        with stopwatch.stage("finish"):
+            for member in sorted(candidates):
+                row = int(group.members[member])
+                tally.events.append(self._direct.finish(row, candidates[member]))
 
     def _worth_filtering(self, group: RatioGroup) -> NDArray[np.bool_]:
         job = self._job

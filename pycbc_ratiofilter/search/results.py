@@ -47,6 +47,10 @@ class BatchResult:
     stored_filters: int = 0
     designed_filters: int = 0
     direct_filters: int = 0
+    #: Those with a stored or designed filter whose candidates are finished with a full template.
+    finished_filters: int = 0
+    #: How many are direct for each `bank.ways.Reason`, by its key.
+    reasons: dict[str, int] = field(default_factory=dict)
     #: The largest expected rms SNR error of its ratio filters.
     largest_error: float = 0.0
     #: The time that each stage of filtering took.
@@ -72,6 +76,8 @@ class BatchResult:
             stored_filters=stored,
             designed_filters=ratio - stored,
             direct_filters=len(rows) - ratio,
+            finished_filters=min(round(share * self.finished_filters), ratio),
+            reasons={key: round(share * count) for key, count in self.reasons.items()},
             scanned_samples=round(share * self.scanned_samples),
             slow_samples={n: round(share * count) for n, count in self.slow_samples.items()},
         )

@@ -1,4 +1,4 @@
-"""The templates of ``--bank-veto-bank-file`` and their SNR series, as stock holds them."""
+"""The templates of ``--bank-veto-bank-file`` and their SNR series, as PyCBC holds them."""
 
 from collections.abc import Iterator
 from typing import Any

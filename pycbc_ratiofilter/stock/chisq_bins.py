@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pycbc.pnutils
 from numpy.typing import NDArray
+from pycbc.types import FrequencySeries
 from pycbc.vetoes import SingleDetPowerChisq
 
 from pycbc_ratiofilter.errors import InputError
@@ -54,3 +55,9 @@ def _of_params(expression: str) -> Callable[[Any], Any]:
     code = compile(expression.strip(), "--chisq-bins", "eval")
     names = {"max": max, "min": min, **vars(math), **vars(pycbc.pnutils), "__builtins__": None}
     return lambda params: eval(code, names, {"params": params})
+
+
+def plant_bins(template: FrequencySeries, psd: FrequencySeries, edges: NDArray[np.int64]) -> None:
+    """Put bin edges in the cache that PyCBC's power and sine-Gaussian vetoes share."""
+    template._bin_cache = {id(psd): edges}
+    psd._chisq_cached_key = {id(template.params): True}

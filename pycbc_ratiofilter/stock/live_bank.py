@@ -25,7 +25,7 @@ class BufferBank(FilterBank):
 
 
 class Sketch(NamedTuple):
-    """What a template has on any buffer, if its model is in the frequency domain."""
+    """What can be known of a template without its buffer, if its model is in the frequency domain."""
 
     duration: float
     #: Of an early-warning template, or 0.
@@ -34,8 +34,8 @@ class Sketch(NamedTuple):
     at_nyquist: complex
 
 
-def sketch(bank: LiveFilterBank, row: int) -> Sketch:
-    """Generate a template on a buffer of one second."""
+def sketch(bank: LiveFilterBank, row: int, delta_f: float) -> Sketch:
+    """What a template has on a buffer of ``delta_f``, by generating it on one of a second."""
     template = get_waveform_filter(
         zeros(round(bank.sample_rate / 2) + 1, dtype=np.complex64),
         bank.table[row],
@@ -48,7 +48,9 @@ def sketch(bank: LiveFilterBank, row: int) -> Sketch:
         **bank.extra_args,
     )
     offset = getattr(template, "time_offset", None) or 0.0
-    return Sketch(template.chirp_length, offset, complex(template[-1]))
+    # On some buffers the end is rounded to just under the last bin, which then stays empty.
+    reaches = _end_frequency(bank, row, delta_f) / delta_f >= round(bank.sample_rate / 2 / delta_f)
+    return Sketch(template.chirp_length, offset, complex(template[-1]) * bool(reaches))
 
 
 def bands(bank: LiveFilterBank, delta_f: float) -> NDArray[np.float64]:

@@ -1,4 +1,4 @@
-"""SPAtmplt without its single-precision scatter, and the sums that stock takes over it."""
+"""SPAtmplt without its single-precision scatter, and the sums that PyCBC takes over it."""
 
 from functools import cache
 from typing import Any
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from pycbc import DYN_RANGE_FAC
 from pycbc.waveform.spa_tmplt import spa_amplitude_factor, spa_tmplt_norm
 
-#: Stock takes its sines from a corrected parabola, whose fundamental has this amplitude.
+#: PyCBC takes its sines from a corrected parabola, whose fundamental has this amplitude.
 SINE_GAIN = 1.000333
 #: All that SPAtmplt takes beyond masses, aligned spins and its band.
 ORDERS = ("phase_order", "spin_order")
@@ -39,7 +39,7 @@ def phase_series(table: Any, settings: dict[str, Any]) -> NDArray[np.float64]:
     """Each template's phase in cycles, as ``(powers + logs * ln f) @ f**((k - 5) / 3)``.
 
     Returns ``powers`` and ``logs`` stacked, of shape (2, templates, 8). The coefficients are
-    rounded to single precision where stock rounds them, as that shifts the whole waveform.
+    rounded to single precision where PyCBC rounds them, as that shifts the whole waveform.
     """
     columns = [
         table[name] if name in table.fieldnames else np.zeros(len(table))
@@ -78,7 +78,7 @@ def smooth_cycles(series: NDArray[np.float64], frequencies: NDArray) -> NDArray[
 
 
 def scatter(chirp_mass: NDArray[np.float64], f_lower: NDArray[np.float64]) -> NDArray[np.float64]:
-    """A bound on the rms SNR error in noise that stock's single-precision phase causes."""
+    """A bound on the rms SNR error in noise that PyCBC's single-precision phase causes."""
     chirp_time = chirp_mass * lal.MTSUN_SI
     # Rounding errors go with the phase that is left where the SNR begins to gather.
     onset = np.minimum(f_lower + 12, 1.6 * f_lower)
@@ -88,7 +88,7 @@ def scatter(chirp_mass: NDArray[np.float64], f_lower: NDArray[np.float64]) -> ND
 def running_sigmasq(psd: Any, f_lower: float, exact: bool) -> NDArray[np.float64]:
     """The running sum that all SPAtmplt templates share for sigmasq and bin edges.
 
-    Stock accumulates it in single precision; ``exact`` takes the same terms in double.
+    PyCBC accumulates it in single precision; ``exact`` takes the same terms in double.
     """
     if not exact:
         return spa_tmplt_norm(psd, len(psd), psd.delta_f, f_lower)

@@ -1,6 +1,6 @@
-"""The audit: stock pycbc_inspiral repeats a sample of the search, and the triggers are compared.
+"""The audit: pycbc_inspiral repeats a sample of the search, and the triggers are compared.
 
-Stock filters a random sample of the templates in a job's ratio bank. Its triggers are held against
+PyCBC filters a random sample of the templates in a job's ratio bank. Its triggers are held against
 those that the job itself gave the search, unless the job's options make the two incomparable.
 """
 
@@ -20,9 +20,9 @@ from pycbc_ratiofilter.workflow.inspiral import InspiralExecutable, InspiralJob,
 from pycbc_ratiofilter.workflow.settings import SECTION, Settings
 from pycbc_ratiofilter.workflow.source_bank import PREGENERATED_BANK
 
-#: Keep-loudest ties a template's triggers to the other templates. Exact sums are not stock's.
+#: Keep-loudest ties a template's triggers to the other templates. Exact sums are not PyCBC's.
 _INCOMPARABLE = ("keep-loudest-", "ratio-keep-loudest-", "ratio-exact-sums")
-#: Stock refuses these, crashes on them, or with several processes spoils its bank chi-squared.
+#: PyCBC refuses these, crashes on them, or with several processes spoils its bank chi-squared.
 _NOT_FOR_STOCK = (
     "ratio-",
     "checkpoint-",
@@ -100,7 +100,7 @@ class _Audit:
         return sample
 
     def comparable(self, job: InspiralJob) -> InspiralJob:
-        """The job itself, or a repeat of it without the options that stock cannot follow."""
+        """The job itself, or a repeat of it without the options that PyCBC cannot follow."""
         original = job.output.node.executable
         if not any(option.startswith(_INCOMPARABLE) for option in original.all_added_options):
             return job

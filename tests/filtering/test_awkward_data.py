@@ -49,15 +49,17 @@ class Group:
         engine = GroupFilter(self.group, self.templates, self.noise.grid, settings)
         return engine, engine.triggers(segment, Workspace())
 
-    def missed(self, segment, slack):
-        """How many samples clear the threshold by the slack, and how many of those we lack."""
+    def missed(self, segment, allowance):
+        """How many samples clear the threshold by the allowance, and how many of those we lack."""
         _, found = self.triggers(segment)
         loud = missing = 0
         for member, waveform in enumerate(self.waveforms):
             snr = plain_series(waveform.numpy(), segment.data) * found.norms.norm[member]
             own = found.samples.members == member
-            np.testing.assert_allclose(found.snr[own], snr[found.samples.indices[own]], atol=slack)
-            expected = np.flatnonzero(np.abs(snr[self.analyze]) > THRESHOLD + slack)
+            np.testing.assert_allclose(
+                found.snr[own], snr[found.samples.indices[own]], atol=allowance
+            )
+            expected = np.flatnonzero(np.abs(snr[self.analyze]) > THRESHOLD + allowance)
             loud += len(expected)
             missing += len(np.setdiff1d(expected + self.analyze.start, found.samples.indices[own]))
         return loud, missing

@@ -48,7 +48,9 @@ def test_bands_have_pycbcs_own_bins_on_every_buffer(tmp_path, approximant, preci
             assert first == filled[0], seconds
             # IMRPhenomD ends by itself, long after its ringdown.
             assert stop == filled[-1] + 1 or (approximant, row) == ("IMRPhenomD", 0), seconds
-            assert live_bank.sketch(bank, row).at_nyquist == pytest.approx(template[-1], rel=1e-4)
+            assert live_bank.sketch(bank, row, delta_f).at_nyquist == pytest.approx(
+                template[-1], rel=1e-4
+            )
 
 
 def test_the_reader_is_asked_for_the_whole_buffer():

@@ -12,7 +12,7 @@ from benchmarks.runs import arguments
 from pycbc_ratiofilter.cli import live
 from pycbc_ratiofilter.stock import live_script
 
-SCENE = live_mpi.Scene(40, (2.0, 2.02), f_lower=45, rate=512, seconds=48, psd_samples=11)
+SCENE = live_mpi.Scene(120, (2.0, 2.02), f_lower=45, rate=512, seconds=48, psd_samples=11)
 
 
 @pytest.fixture(scope="module")

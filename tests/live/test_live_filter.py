@@ -62,7 +62,7 @@ def search(tmp_path_factory):
 @pytest.fixture(scope="module")
 def block():
     """A reader at a block with a signal of SNR 12."""
-    reader = replay([(chirp(45, **{name: row[0] for name, row in LIGHT.items()}), 32.3, 12)])
+    reader = replay([(chirp(45, **{name: row[0] for name, row in LIGHT.items()}), 24.3, 12)])
     for _ in reader.blocks(1):
         return reader
 
@@ -182,6 +182,7 @@ def test_filters_that_a_psd_finds_wanting_are_designed_once_more(search, caplog)
     spectrum = np.fft.rfft(reader.samples)
     spectrum[52 * 160 :] *= 100
     reader.samples = np.fft.irfft(spectrum)
+    search = replace(search, snr_threshold=1)  # so narrow a band has few peaks
     found = compare(search.ours(), search.pycbc(), reader, 3)
     assert found.agrees, found
     assert caplog.text.count("Designing them afresh") == 1

@@ -154,7 +154,7 @@ def test_two_empty_files_agree(compare, stock):
 
 
 @pytest.mark.parametrize(("margin", "expected"), [(5e-4, (0, 1, 0)), (7e-4, (0, 0, 1))])
-def test_the_slack_at_the_threshold_is_six_errors(compare, stock, ours, margin, expected):
+def test_the_allowance_at_the_threshold_is_six_errors(compare, stock, ours, margin, expected):
     stock["snr"][0] = THRESHOLD + margin
     assert counts(compare(stock, without(ours, 0), **CUTS))[1:] == expected
 
@@ -162,7 +162,7 @@ def test_the_slack_at_the_threshold_is_six_errors(compare, stock, ours, margin, 
 @pytest.mark.parametrize(
     ("delay", "change", "ties"), [(SAMPLE, 5e-4, 2), (2, -5e-4, 2), (2.01, 0, 0), (SAMPLE, 7e-4, 0)]
 )
-def test_a_tie_is_within_the_slack_and_two_windows(compare, stock, ours, delay, change, ties):
+def test_a_tie_is_within_the_allowance_and_two_windows(compare, stock, ours, delay, change, ties):
     stock["snr"][0], ours["snr"][0] = 5.5, 5.5 + change
     ours["end_time"][0] += delay
     ours["coa_phase"][0] += 0.3

@@ -50,6 +50,8 @@ class Record:
             "lengths": [len(array) for array in arrays],
             **{name: int(getattr(result, name)) for name in _COUNTS},
             "largest_error": float(result.largest_error),
+            "finished_filters": int(result.finished_filters),
+            "reasons": {key: int(count) for key, count in result.reasons.items()},
             "slow_samples": {int(n): int(count) for n, count in result.slow_samples.items()},
             "self_check": asdict(self.checked),
         }
@@ -72,6 +74,8 @@ class Record:
             events,
             largest_error=float(description["largest_error"]),
             slow_samples={int(n): int(c) for n, c in dict(description["slow_samples"]).items()},
+            finished_filters=int(description["finished_filters"]),
+            reasons={str(key): int(n) for key, n in dict(description["reasons"]).items()},
             ties=ties,
             **counts,
         )

@@ -6,6 +6,7 @@ from collections import Counter
 import numpy as np
 
 from pycbc_ratiofilter import __version__
+from pycbc_ratiofilter.bank.ways import Reason, explain
 from pycbc_ratiofilter.search.job import Job
 from pycbc_ratiofilter.search.results import BatchResult
 from pycbc_ratiofilter.search.selfcheck import CheckSummary
@@ -13,7 +14,7 @@ from pycbc_ratiofilter.stopwatch import Stopwatch
 
 logger = logging.getLogger(__name__)
 
-_COUNTS = ("stored_filters", "designed_filters", "direct_filters")
+_COUNTS = ("stored_filters", "designed_filters", "direct_filters", "finished_filters")
 #: From these, pycbc_ratio_compare knows which differences lie at a cut.
 _SETTINGS = (
     "snr_threshold",
@@ -31,6 +32,9 @@ _CHISQ_SETTINGS = ("newsnr_threshold", "chisq_snr_threshold", "chisq_threshold",
 _SLOW_PATH_COST = 7
 #: Filtering that the guard made this many times slower is worth a warning.
 _NOTABLE_SLOWDOWN = 2
+#: With this share of its templates filtered directly, a job gains a factor of 4 at most. Fewer
+#: than so many take no time to speak of.
+_NOTABLY_DIRECT, _FEW_TEMPLATES = 0.25, 10
 
 
 class JobRecord:
@@ -39,6 +43,7 @@ class JobRecord:
     def __init__(self, job: Job) -> None:
         self._job = job
         self._counts = Counter(dict.fromkeys(_COUNTS, 0))
+        self._reasons: Counter[str] = Counter()
         self._largest_error = 0.0
         self._scanned_samples = 0
         self._slow_samples: Counter[int] = Counter()
@@ -46,6 +51,7 @@ class JobRecord:
 
     def count(self, result: BatchResult) -> None:
         self._counts.update({name: getattr(result, name) for name in _COUNTS})
+        self._reasons.update(result.reasons)
         self._largest_error = max(self._largest_error, result.largest_error)
         self._scanned_samples += result.scanned_samples
         self._slow_samples.update(result.slow_samples)
@@ -57,7 +63,7 @@ class JobRecord:
         job, opt = self._job, self._job.options
         logger.info(
             "Templates with stored filters: %d, with filters designed here: %d, "
-            "filtered directly: %d",
+            "filtered directly: %d. Filters whose candidates a full template finishes: %d",
             *(self._counts[name] for name in _COUNTS),
         )
         logger.info("Largest expected rms SNR error of a ratio filter: %.2g", self._largest_error)
@@ -66,6 +72,7 @@ class JobRecord:
         scatter = job.templates.scatter(np.arange(len(job.bank))).max(initial=0)
         attributes = {
             **self._counts,
+            **self._report_direct(),
             **self._report_guard(),
             **{name: value for name in settings if (value := getattr(opt, name)) is not None},
             **{f"seconds_{stage}": seconds for stage, seconds in self.stopwatch.seconds.items()},
@@ -87,6 +94,20 @@ class JobRecord:
             "self_check_losses": checked.losses,
             "self_check_largest_error": checked.largest_error,
         }
+
+    def _report_direct(self) -> dict[str, int]:
+        """How many templates are direct for each reason, with a warning if they spoil the gain."""
+        counts = {reason: count for reason in Reason if (count := self._reasons[reason.key])}
+        direct, total = sum(counts.values()), len(self._job.bank)
+        if direct >= max(_NOTABLY_DIRECT * total, _FEW_TEMPLATES):
+            logger.warning(
+                "This job gains little over pycbc_inspiral, since %d of its %d templates were "
+                "filtered directly: %s. %s",
+                *(direct, total, explain(counts), max(counts, key=counts.__getitem__).cure),
+            )
+        elif direct:
+            logger.info("Of those filtered directly, %s", explain(counts))
+        return {f"direct_because_{reason.key}": count for reason, count in counts.items()}
 
     def _report_guard(self) -> dict[str, float]:
         """The guard's attributes, with a warning if it made the job much slower."""

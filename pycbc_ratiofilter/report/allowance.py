@@ -10,13 +10,13 @@ from pycbc_ratiofilter.errors import InputError
 from pycbc_ratiofilter.report.settings import Settings, ranking
 from pycbc_ratiofilter.report.triggers import Columns
 
-#: The slack, in units of the expected SNR error.
-SLACK_FACTOR = 6
+#: The allowance, in units of the expected SNR error.
+ALLOWANCE_FACTOR = 6
 #: Gaussian noise stays below this SNR. Near anything louder the error grows in proportion.
 LOUDEST_NOISE = 8.0
-#: Two runs of stock differ by this fraction of the SNR, through their FFTs' rounding.
+#: Two runs of PyCBC differ by this fraction of the SNR, through their FFTs' rounding.
 ROUNDING = 1e-6
-#: Stock's float32 sums misplace chi-squared by up to this multiple of the squared SNR.
+#: PyCBC's float32 sums misplace chi-squared by up to this multiple of the squared SNR.
 STOCK_CHISQ_ERROR = 2e-3
 #: The relative difference in a veto that two correct searches keep to in the median.
 VETO_TOLERANCE = 5e-3
@@ -24,40 +24,45 @@ VETO_TOLERANCE = 5e-3
 TIME_CELLS = 1 << 16
 
 
-def snr_slack(triggers: Columns, stock: Columns, settings: Settings) -> NDArray[np.float64]:
-    """Each trigger's slack, which grows with the loudest stock trigger within a template of it."""
+def snr_allowance(triggers: Columns, stock: Columns, settings: Settings) -> NDArray[np.float64]:
+    """Each trigger's allowance, which grows with PyCBC's loudest trigger within a template."""
     loudness = np.maximum(triggers["snr"], _loudest_nearby(triggers["end_time"], stock))
     scale = np.maximum(loudness.astype(np.float64) / LOUDEST_NOISE, 1)
-    return SLACK_FACTOR * scale * max(settings.snr_error, ROUNDING * LOUDEST_NOISE)
+    return ALLOWANCE_FACTOR * scale * max(settings.snr_error, ROUNDING * LOUDEST_NOISE)
 
 
-def veto_slack(name: str, triggers: Columns, slack: NDArray[np.float64]) -> NDArray[np.float64]:
-    """How far the SNR's error, and stock's own rounding, may move a sum of squared residuals."""
-    moved = 2 * np.sqrt(np.abs(triggers[name])) * slack + slack**2
+def veto_allowance(
+    name: str, triggers: Columns, allowance: NDArray[np.float64]
+) -> NDArray[np.float64]:
+    """How far the SNR's error, and PyCBC's own rounding, may move a sum of squared residuals."""
+    moved = 2 * np.sqrt(np.abs(triggers[name])) * allowance + allowance**2
     return moved + STOCK_CHISQ_ERROR * triggers["snr"] ** 2 if name == "chisq" else moved
 
 
-def perturbed(triggers: Columns, slack: NDArray[np.float64], sign: int) -> Columns:
+def perturbed(triggers: Columns, allowance: NDArray[np.float64], sign: int) -> Columns:
     """The triggers at the best (``sign`` 1) or worst (-1) that the other search may find them."""
-    moved = triggers | {"snr": triggers["snr"] + sign * slack}
+    moved = triggers | {"snr": triggers["snr"] + sign * allowance}
     for name in {"chisq", "sg_chisq"} & triggers.keys():
-        change = veto_slack(name, triggers, slack) + SLACK_FACTOR * VETO_TOLERANCE * triggers[name]
+        change = (
+            veto_allowance(name, triggers, allowance)
+            + ALLOWANCE_FACTOR * VETO_TOLERANCE * triggers[name]
+        )
         moved[name] = np.where(triggers[name] > 0, triggers[name] - sign * change, 0)
     return moved
 
 
 def at_chisq_snr_threshold(
-    triggers: Columns, slack: NDArray[np.float64], settings: Settings
+    triggers: Columns, allowance: NDArray[np.float64], settings: Settings
 ) -> NDArray[np.bool_]:
     """Where one search may have computed chi-squared and the other not."""
-    return np.abs(triggers["snr"] - settings.chisq_snr_threshold) <= slack
+    return np.abs(triggers["snr"] - settings.chisq_snr_threshold) <= allowance
 
 
 def at_sgchisq_snr_threshold(
-    triggers: Columns, slack: NDArray[np.float64], settings: Settings
+    triggers: Columns, allowance: NDArray[np.float64], settings: Settings
 ) -> NDArray[np.bool_]:
     """Where one search may have computed the sine-Gaussian veto and the other not."""
-    worst, best = (ranking(perturbed(triggers, slack, sign)) for sign in (-1, 1))
+    worst, best = (ranking(perturbed(triggers, allowance, sign)) for sign in (-1, 1))
     threshold = settings.sgchisq_snr_threshold
     return (worst <= threshold) & (threshold <= best)
 
@@ -65,12 +70,12 @@ def at_sgchisq_snr_threshold(
 def at_a_cut(
     triggers: Columns,
     other: Columns,
-    slack: NDArray[np.float64],
+    allowance: NDArray[np.float64],
     settings: Settings,
     chirp_masses: dict[int, float],
 ) -> NDArray[np.bool_]:
-    """Which triggers fail to clear some cut by the slack, so that ``other`` may lack them."""
-    worst = perturbed(triggers, slack, -1)
+    """Which triggers fail to clear some cut by the allowance, so that ``other`` may lack them."""
+    worst = perturbed(triggers, allowance, -1)
     marginal = worst["snr"] <= settings.snr_threshold
     if settings.newsnr_threshold:
         marginal |= ranking(worst) <= settings.newsnr_threshold
@@ -81,7 +86,7 @@ def at_a_cut(
         settings.newsnr_threshold or settings.chisq_threshold or settings.keep_loudest_interval
     )
     if cuts_on_chisq and "chisq" in triggers:
-        marginal |= (triggers["chisq"] == 0) & at_chisq_snr_threshold(triggers, slack, settings)
+        marginal |= (triggers["chisq"] == 0) & at_chisq_snr_threshold(triggers, allowance, settings)
     if settings.keep_loudest_interval and len(marginal) and len(other["snr"]):
         quietest_kept = _quietest_kept(triggers, other, settings, chirp_masses)
         marginal |= ranking(worst, settings.keep_loudest_stat) <= quietest_kept

@@ -1,0 +1,144 @@
+"""Templates that no short filter follows, against pycbc_inspiral."""
+
+from collections import Counter
+
+import h5py
+import numpy as np
+import pytest
+from searches import (
+    assert_agreement,
+    dense_masses,
+    read_datasets,
+    run_ours,
+    run_stock,
+    search_attributes,
+    write_bank,
+    write_injections,
+)
+
+from benchmarks.banks import compress_bank
+from pycbc_ratiofilter.cli import build_bank, group_bank, inspect_bank
+from pycbc_ratiofilter.search import direct
+
+COUNT = 12
+#: Each kind's approximant and further columns.
+KINDS = {
+    "compressed": ("IMRPhenomD", {}),
+    "time-domain": ("TaylorT4", {}),
+    "eccentric": ("EccentricFD", {"eccentricity": 0.02}),
+    "higher modes": ("IMRPhenomXHM", {"inclination": 1.0}),
+}
+
+
+def waveform_options(kind, *more):
+    words = ["--approximant", KINDS[kind][0], "--low-frequency-cutoff", 45, "--sample-rate", 1024]
+    return [*map(str, [*words, *more]), *["--use-compressed-waveforms"] * (kind == "compressed")]
+
+
+def build(folder, kind, *more):
+    """The options of a search with a ratio bank of this kind."""
+    masses = dense_masses(COUNT, 2.4)
+    if kind == "higher modes":
+        masses = {"mass1": np.linspace(6, 6.1, COUNT), "mass2": np.full(COUNT, 2.5)}
+    plain = write_bank(folder / "plain.hdf", **masses, **KINDS[kind][1])
+    if kind == "compressed":
+        compress_bank(plain, KINDS[kind][0], 1024, 64, 45)
+    files = ["--bank-file", str(plain), "--output", str(folder / "ratio.hdf")]
+    assert build_bank.main([*files, *waveform_options(kind, *more)]) == 0
+    middle = {name: values[COUNT // 2] for name, values in masses.items()}
+    return {
+        "bank_file": folder / "ratio.hdf",
+        "approximant": KINDS[kind][0],
+        "use_compressed_waveforms": kind == "compressed" or None,
+        "snr_threshold": 4.9,
+        "injection_file": write_injections(folder / "signals.hdf", [50.2], 400, **middle),
+        "injection_filter_rejector_chirp_time_window": 1000,
+    }
+
+
+@pytest.fixture
+def made(monkeypatch):
+    """How often the search makes each full template."""
+    counts, generate = Counter(), direct.generate_template
+    monkeypatch.setattr(
+        direct, "generate_template", lambda bank, row: counts.update([row]) or generate(bank, row)
+    )
+    return counts
+
+
+@pytest.fixture(scope="module")
+def compressed(tmp_path_factory):
+    return build(tmp_path_factory.mktemp("compressed"), "compressed")
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_finished_candidates_are_pycbcs_triggers(tmp_path, made, capsys, kind):
+    options = build(tmp_path, kind) | {
+        "sgchisq_snr_threshold": 5,
+        "sgchisq_locations": "mtotal>0:20-15",
+    }
+    assert f"{COUNT} filters miss the tolerance" in capsys.readouterr().out
+    options["snr_threshold"] = 5.5 if kind == "higher modes" else 4.9
+    ours = run_ours(tmp_path / "ours.hdf", **options)
+    assert search_attributes(ours)["finished_filters"] == COUNT
+    assert max(made.values()) == 1
+    expected = run_stock(tmp_path / "pycbc.hdf", **options)
+    assert_agreement(expected, ours)
+    expected, found = read_datasets(expected), read_datasets(ours)
+    for name in ("end_time", "sigmasq", "template_duration", "chisq_dof"):
+        np.testing.assert_array_equal(found[name], expected[name], err_msg=name)
+    np.testing.assert_allclose(found["snr"], expected["snr"], rtol=2e-5)
+    np.testing.assert_allclose(found["chisq"], expected["chisq"], rtol=1e-2)
+    assert inspect_bank.main(["--bank-file", str(options["bank_file"]), "--verify", "2"]) == 0
+    assert f"Filter and finish:   {COUNT} that miss" in capsys.readouterr().out
+
+
+def test_a_template_without_candidates_is_never_made(tmp_path, compressed, made):
+    ours = run_ours(tmp_path / "ours.hdf", **compressed | {"snr_threshold": 30})
+    assert search_attributes(ours)["finished_filters"] == COUNT
+    assert not made
+
+
+def test_auto_chi_squared_takes_the_whole_series(tmp_path, compressed):
+    options = compressed | {"autochi_number_points": 20, "autochi_stride": 2}
+    expected = run_stock(tmp_path / "pycbc.hdf", **options)
+    assert_agreement(expected, run_ours(tmp_path / "ours.hdf", **options))
+    assert read_datasets(tmp_path / "ours.hdf")["cont_chisq"].all()
+
+
+@pytest.mark.parametrize("kind", ["compressed", "time-domain"])
+def test_within_the_tolerance_the_filter_serves_alone(tmp_path, made, kind):
+    options = build(tmp_path, kind, "--ratio-tolerance", 0.06) | {"snr_threshold": 4}
+    ours = run_ours(tmp_path / "ours.hdf", **options, ratio_tolerance=0.06)
+    recorded = search_attributes(ours)
+    assert (recorded["stored_filters"], recorded["finished_filters"], made) == (COUNT, 0, {})
+    assert_agreement(run_stock(tmp_path / "pycbc.hdf", **options), ours)
+
+
+def test_a_job_that_gains_little_says_why(tmp_path, compressed, caplog):
+    recorded = search_attributes(run_ours(tmp_path / "o.hdf", **compressed | {"snr_threshold": 4}))
+    assert recorded["direct_filters"] == recorded["direct_because_finish_cost"] == COUNT
+    (warning,) = (text for text in caplog.messages if "gains little" in text)
+    assert "Raise --snr-threshold, or raise --ratio-tolerance" in warning
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"use_compressed_waveforms": None}, "built with --use-compressed-waveforms"),
+        ({"waveform_decompression_method": "inline_cubic"}, "decompression-method differ"),
+    ],
+)
+def test_filters_for_another_waveform_are_not_used(tmp_path, compressed, caplog, change, message):
+    options = compressed | change
+    ours = run_ours(tmp_path / "ours.hdf", **options)
+    assert search_attributes(ours)["stored_filters"] == 0
+    assert message in caplog.text
+    assert_agreement(run_stock(tmp_path / "pycbc.hdf", **options), ours)
+
+
+def test_parts_keep_their_compressed_waveforms(tmp_path, compressed):
+    files = ["--bank-file", compressed["bank_file"], "--output-filenames", tmp_path / "part.hdf"]
+    assert group_bank.main([*map(str, files), *waveform_options("compressed")]) == 0
+    with h5py.File(tmp_path / "part.hdf") as part:
+        assert len(part["compressed_waveforms"]) == COUNT
