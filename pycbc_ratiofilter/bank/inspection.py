@@ -166,6 +166,9 @@ def _check(
         bound = max(bound, _ESTIMATE_FACTOR * expected)
     entries = np.array([entry])
     group, (scatter,) = stored.read_entries(entries), templates.scatter(entries)
+    if not templates.whole_on(entries, noise.delta_f).all():
+        finer = 1 / templates.least_periods(entries)[0]
+        noise = Noise(_resample(stored.psd, stored.header.psd_delta_f, finer))
     while True:
         try:
             measured = measured_error(group, 0, templates, noise)

@@ -125,13 +125,15 @@ class BankFilters:
             Given by a caller that can finish candidates with full templates. Only then are rough
             filters designed, and those that miss the tolerance returned as ``nominating``.
         """
-        rows = undesigned = self.batches[batch]
+        rows = self.batches[batch]
         templates, options = self._templates, self._options
         sorter = _Sorter(templates, noises, options.tolerance, worthwhile, finishing)
-        if self._stored is not None and self._entries[rows[0]] >= 0:
+        whole = undesigned = rows[templates.whole_on(rows, noises[0].delta_f)]
+        sorter.reasons[Reason.OFF_GRID] = len(rows) - len(whole)
+        if self._stored is not None and len(whole) and self._entries[rows[0]] >= 0:
             undesigned = rows[:0]
-            if (group := self._read(self._stored, rows)) is None:
-                sorter.reasons[Reason.NOT_BUILT] += len(rows)
+            if (group := self._read(self._stored, whole)) is None:
+                sorter.reasons[Reason.NOT_BUILT] += len(whole)
             else:
                 undesigned, error = sorter.add(group, self._stored.header.design.method)
                 if len(undesigned):

@@ -40,6 +40,10 @@ class Reason(Enum):
         "have so much power at their band edges that a ratio filter is slower",
         "Give neighbouring templates the same start and end frequency.",
     )
+    OFF_GRID = (
+        "were compressed for another segment length, so that PyCBC leaves holes in them",
+        "Compress the bank with the search's --segment-length, and make that a power of two.",
+    )
     DESIGN_COST = (
         "are compressed, time-domain or otherwise rough, and not worth designing in this job",
         "Store their filters with pycbc_ratio_build_bank.",
@@ -67,8 +71,10 @@ def undesigned_reasons(templates: Templates, rows: Rows, method: str) -> dict[Re
     """Why a design gave no filter to these ``rows`` of one group."""
     usable = templates.groupable[rows]
     served: NDArray[np.bool_] = templates.ratio_filterable[rows] if method == PAPER else usable
+    whole = templates.least_periods(rows) > 0
     fitted = Reason.FEW if served.sum() < SMALLEST_GROUP else Reason.NO_FILTER
-    counts = {Reason.BAND: ~usable, Reason.PAPER: usable & ~served, fitted: served}
+    counts = {Reason.BAND: ~usable, Reason.PAPER: usable & ~served}
+    counts |= {Reason.OFF_GRID: served & ~whole, fitted: served & whole}
     return {reason: int(chosen.sum()) for reason, chosen in counts.items() if chosen.any()}
 
 

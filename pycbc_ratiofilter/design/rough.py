@@ -177,7 +177,8 @@ def design_rough_group(
     Each template is made in full, once. ``worthwhile`` is asked before the first is made, and
     again once that one's error is known.
     """
-    rows = rows[templates.may_be_rough[rows]]
+    longest = _MOST_BINS // templates.sample_rate
+    rows = rows[templates.may_be_rough[rows] & templates.whole_on(rows, 1 / longest)]
     if len(rows) >= SMALLEST_GROUP:
         rows = rows[np.isin(rows, max(compatible_sets(templates, rows), key=len))]
     if len(rows) < SMALLEST_GROUP:
@@ -189,9 +190,8 @@ def design_rough_group(
     lasting = np.fmax(
         -1.05 * delays[:, 0].min(), templates.durations(rows[[delays[:, 0].argmin()]])
     )
-    longest = _MOST_BINS // templates.sample_rate
     period = power_of_two(max(lasting[0], _PERIOD_FACTOR * seconds.max(), _SHORTEST_PERIOD))
-    period = min(period, longest)
+    period = max(min(period, longest), int(templates.least_periods(rows).max()))
     while period <= longest and (worthwhile is None or worthwhile(rows, period, 0)):
         try:
             goal = HEADROOM * tolerance

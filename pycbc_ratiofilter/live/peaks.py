@@ -112,10 +112,18 @@ class GroupPeaks:
 
     def _with_nyquist(self, triggers: SegmentTriggers, segment: Segment) -> SegmentTriggers:
         """Add the last bin, which the engine leaves out as PyCBC's offline filter does."""
-        samples = triggers.samples
+        samples, block = triggers.samples, segment.analyze
         terms = self.at_nyquist[triggers.rows].conj() * segment.data[-1]
-        values = samples.values + np.where(samples.indices % 2, -terms, terms)
-        return replace(triggers, samples=samples._replace(values=values.astype(np.complex64)))
+        if not terms.any():
+            return triggers
+        # Its sign alternates, so it can move a peak to the next sample.
+        indices = np.clip(samples.indices[:, None] + [0, -1, 1], block.start, block.stop - 1)
+        beside = triggers.series.at(samples.members.repeat(2), indices[:, 1:].ravel())
+        values = np.column_stack([samples.values, beside.reshape(-1, 2)])
+        values += np.where(indices % 2, -terms[:, None], terms[:, None])
+        loudest = np.arange(len(values)), np.abs(values).argmax(axis=1)
+        moved = samples._replace(indices=indices[loudest], values=values[loudest])
+        return replace(triggers, samples=moved)
 
 
 def _vetoes(

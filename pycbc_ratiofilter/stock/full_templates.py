@@ -12,6 +12,8 @@ from pycbc.waveform import FilterBank
 _COMPRESSED = "compressed_waveforms"
 #: From the two messages with which PyCBC refuses a time-domain template that outlasts the grid.
 _TOO_LONG = ("is longer than the intended", "is too low to generate")
+#: In seconds. Single precision cannot place a sample on a finer grid than this one's.
+_LONGEST_PERIOD = 2**13
 
 
 class TooLongError(Exception):
@@ -42,8 +44,13 @@ def compressed_rows(bank: FilterBank) -> NDArray[np.bool_]:
     return np.isin(bank.table["template_hash"], stored)
 
 
-def compressed_checksum(bank: FilterBank, template_hash: int) -> int:
-    """A CRC-32 of all that decompression takes: the stored samples and the interpolation."""
+def describe_compressed(bank: FilterBank, template_hash: int) -> tuple[int, int]:
+    """A compressed waveform's checksum, and the shortest segment whose bins hold its samples.
+
+    The first is a CRC-32 of all that decompression takes: the samples and the interpolation.
+    The second is a power of two in seconds, or 0 if there is none. PyCBC leaves a bin empty below
+    each sample that falls between bins, if only by rounding, and no filter follows that.
+    """
     # A job does this for every template, and h5py's usual objects take longer than filtering one.
     group = h5py.h5g.open(bank.filehandler.id, f"{_COMPRESSED}/{template_hash}".encode())
     method = bank.waveform_decompression_method or h5py.Group(group).attrs["interpolation"]
@@ -53,4 +60,9 @@ def compressed_checksum(bank: FilterBank, template_hash: int) -> int:
         samples = np.empty(dataset.shape, dtype=np.float64)
         dataset.read(h5py.h5s.ALL, h5py.h5s.ALL, samples, h5py.h5t.NATIVE_DOUBLE)
         value = zlib.crc32(samples.data, value)
-    return value
+        if name == b"sample_points":
+            bins = samples * _LONGEST_PERIOD
+    if np.any(bins % 1):
+        return value, 0
+    common = int(np.bitwise_or.reduce(bins.astype(np.int64))) | _LONGEST_PERIOD
+    return value, _LONGEST_PERIOD // (common & -common)

@@ -25,7 +25,7 @@ class BufferBank(FilterBank):
 
 
 class Sketch(NamedTuple):
-    """What can be known of a template without its buffer, if its model is in the frequency domain."""
+    """What a frequency-domain template shows on any buffer, however short."""
 
     duration: float
     #: Of an early-warning template, or 0.

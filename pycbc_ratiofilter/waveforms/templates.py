@@ -71,15 +71,30 @@ class Templates(TemplateTable):
         """For each row, whether it may have a filter of either sort."""
         return self.ratio_filterable | self.may_be_rough
 
-    @cached_property
+    @property
     def compressed_checksums(self) -> NDArray[np.int64]:
         """For each row, what tells its compressed waveform from any other. 0 if it has none."""
-        checksums = np.zeros(len(self), dtype=np.int64)
+        return self._compression[0]
+
+    def least_periods(self, rows: Rows) -> NDArray[np.int64]:
+        """The shortest segment, in seconds, in which each template is whole. 0 if none is."""
+        return self._compression[1, rows]
+
+    def whole_on(self, rows: Rows, delta_f: float) -> NDArray[np.bool_]:
+        """Whether PyCBC makes each template without holes, at this frequency spacing."""
+        periods, seconds = self.least_periods(rows), 1 / delta_f
+        on_grid = (periods > 0) & (periods <= seconds) & (np.log2(seconds) % 1 == 0)
+        return on_grid | ~self.compressed[rows]
+
+    @cached_property
+    def _compression(self) -> NDArray[np.int64]:
+        described = np.repeat([[0], [1]], len(self), axis=1)
         hashes = np.asarray(self.table["template_hash"])
         for row in np.flatnonzero(self.compressed):
             with reporting_generator_errors(self.bank, row):
-                checksums[row] = 1 + full_templates.compressed_checksum(self.bank, hashes[row])
-        return checksums
+                checksum, period = full_templates.describe_compressed(self.bank, hashes[row])
+            described[:, row] = 1 + checksum, period
+        return described
 
     def durations(self, rows: Rows) -> NDArray[np.float64]:
         """The ``template_duration`` that PyCBC writes, or NaN for one that is not yet known."""

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from pycbc.events.ranking import newsnr
 from pycbc.waveform import LiveFilterBank
 
 from benchmarks import banks
@@ -106,7 +107,9 @@ def test_the_cap_comes_before_the_vetoes_and_the_newsnr_cut(search, block, monke
     monkeypatch.setattr(
         GroupVetoes, "columns", lambda *a: tested.append(len(a[1].rows)) or columns(*a)
     )
-    cuts = {"max_triggers_in_batch": 8, "newsnr_threshold": 6}
+    capped = search.pycbc(max_triggers_in_batch=8).process_data(block)
+    middle = np.median(newsnr(capped["snr"], capped["chisq"]))
+    cuts = {"max_triggers_in_batch": 8, "newsnr_threshold": middle}
     ours = search.ours(**cuts).process_data(block)
     assert_same_triggers(ours, search.pycbc(**cuts).process_data(block))
     assert len(ours["snr"]) < sum(tested) == 8
@@ -176,13 +179,10 @@ def test_two_detectors_share_a_filter_and_old_psds_are_freed(search):
     assert [psd() is not None for psd in psds] == [False] * 6 + [True] * 2
 
 
-def test_filters_that_a_psd_finds_wanting_are_designed_once_more(search, caplog):
-    # All the SNR gathers in a few hertz at the start of the band, as in no real detector.
-    reader = replay(psd_recalculate_difference=None, autogating_threshold=None)
-    spectrum = np.fft.rfft(reader.samples)
-    spectrum[52 * 160 :] *= 100
-    reader.samples = np.fft.irfft(spectrum)
-    search = replace(search, snr_threshold=1)  # so narrow a band has few peaks
+def test_filters_that_a_psd_finds_wanting_are_designed_once_more(search, caplog, monkeypatch):
+    generic_noise = buffer.generic_noise
+    monkeypatch.setattr(buffer, "generic_noise", lambda _, rate: generic_noise(60, rate))
+    reader = replay(psd_recalculate_difference=None)
     found = compare(search.ours(), search.pycbc(), reader, 3)
     assert found.agrees, found
     assert caplog.text.count("Designing them afresh") == 1

@@ -19,6 +19,8 @@ from searches import (
 from benchmarks.banks import compress_bank
 from pycbc_ratiofilter.cli import build_bank, group_bank, inspect_bank
 from pycbc_ratiofilter.search import direct
+from pycbc_ratiofilter.waveforms.loading import load_bank
+from pycbc_ratiofilter.waveforms.templates import Templates
 
 COUNT = 12
 #: Each kind's approximant and further columns.
@@ -135,6 +137,22 @@ def test_filters_for_another_waveform_are_not_used(tmp_path, compressed, caplog,
     assert search_attributes(ours)["stored_filters"] == 0
     assert message in caplog.text
     assert_agreement(run_stock(tmp_path / "pycbc.hdf", **options), ours)
+
+
+def test_templates_with_holes_are_left_to_pycbc(tmp_path, compressed, caplog):
+    options = compressed | {"segment_length": 48}
+    ours = run_ours(tmp_path / "ours.hdf", **options)
+    assert search_attributes(ours)["direct_because_off_grid"] == COUNT
+    assert "Compress the bank with the search's --segment-length" in caplog.text
+    assert_agreement(run_stock(tmp_path / "pycbc.hdf", **options), ours)
+
+
+@pytest.mark.parametrize(("seconds", "whole"), [(32, False), (64, True), (192, False), (256, True)])
+def test_pycbc_leaves_holes_only_off_the_grid_of_the_compression(compressed, seconds, whole):
+    keywords = {"approximant": ["IMRPhenomD"], "low_frequency_cutoff": 45}
+    templates = Templates(load_bank(compressed["bank_file"], 64 * 512 + 1, 1 / 64, **keywords))
+    band = templates.with_period(0, seconds).numpy()[46 * seconds : 400 * seconds]
+    assert band.all() == templates.whole_on(np.array([0]), 1 / seconds)[0] == whole
 
 
 def test_parts_keep_their_compressed_waveforms(tmp_path, compressed):
