@@ -35,6 +35,9 @@ LARGEST_ERROR = 0.3
 _MARGIN = 2.0
 #: A shorter filter is taken if its error is within this factor of the longest one's.
 _NEARLY_AS_GOOD = 1.1
+#: A filter that cannot meet the tolerance need not be better than this. At a threshold of 5.5 it
+#: nominates a seventh more samples than a perfect one.
+_GOOD_TO_NOMINATE = 6e-3
 _LENGTHS = np.unique(16 * np.ceil(4 * 1.3 ** np.arange(27)).astype(np.int64))
 #: The grid's period: at least so many seconds, and so many times the longest filter.
 _SHORTEST_PERIOD, _PERIOD_FACTOR = 32, 12
@@ -149,8 +152,8 @@ class _Fitter:
             tried.append((error, int(lags[start]), taps.astype(np.complex64)))
             if error <= goal:
                 return tried[-1][1:]
-        best = min(error for error, _, _ in tried)
-        return next(each[1:] for each in tried if each[0] <= _NEARLY_AS_GOOD * best)
+        enough = max(_NEARLY_AS_GOOD * min(error for error, _, _ in tried), _GOOD_TO_NOMINATE)
+        return next(each[1:] for each in tried if each[0] <= enough)
 
     def _below(self, waveform: NDArray[np.complex64]) -> NDArray[np.float64]:
         """The largest ``|template / reference|**2`` in each of `below_band_edges`' bands."""

@@ -15,7 +15,7 @@ from pycbc_ratiofilter.filtering.floors import Floors
 from pycbc_ratiofilter.filtering.guard import Disturbance, Guard, Residual, cell_count
 from pycbc_ratiofilter.filtering.members import Members, Norms
 from pycbc_ratiofilter.filtering.plan import FilterSettings, plan_scan
-from pycbc_ratiofilter.filtering.reference import Reference, ReferenceSeries
+from pycbc_ratiofilter.filtering.reference import Reference
 from pycbc_ratiofilter.filtering.scan import Scanner, SegmentScan
 from pycbc_ratiofilter.filtering.series import MemberSeries
 from pycbc_ratiofilter.filtering.ties import NEAR_TIE, near_ties
@@ -99,6 +99,8 @@ class Measured(NamedTuple):
     #: The band-edge corrections as a residual, and each member's share of power in its upper one.
     edge_residual: Residual
     edge_shares: NDArray[np.float64]
+    #: What the last bin adds to each member's even samples, and takes from its odd ones.
+    last_terms: ComplexArray
 
 
 class GroupFilter:
@@ -119,6 +121,9 @@ class GroupFilter:
         The threshold, band and clustering.
     stopwatch
         Where to add the time of each stage.
+    at_nyquist : ndarray of complex64, shape (members,), optional
+        Each template's last bin, if triggers are to include it. PyCBC's live filter does, and its
+        offline one does not.
     """
 
     def __init__(
@@ -128,6 +133,7 @@ class GroupFilter:
         grid: Grid,
         settings: FilterSettings,
         stopwatch: Stopwatch | None = None,
+        at_nyquist: ComplexArray | None = None,
     ) -> None:
         if grid.sample_rate != group.sample_rate:
             raise InputError(
@@ -137,6 +143,7 @@ class GroupFilter:
         self.settings, self.stopwatch = settings, stopwatch or Stopwatch()
         self.members = members = Members(group, templates, grid, settings.band)
         self._reference, self._edges = Reference(members), BandEdges(members)
+        self._at_nyquist = np.zeros(len(group), np.complex64) if at_nyquist is None else at_nyquist
         self._norms: Norms | None = None
         self._guard: Guard | None = None
         #: None until the first segment, and if computing every sample is cheaper than a scan.
@@ -219,13 +226,19 @@ class GroupFilter:
             residual = self._edges.residual(guard.edges, share, probability)
             everywhere = bool(self.scanner) or self.members.group.rough is not None
             disturbance = guard.measure(series.reference, norms, (residual.gain > 0) | everywhere)
-        return Measured(series, segment.analyze, norms, guard, disturbance, residual, upper)
+            terms = self.last_terms(segment)
+            disturbance.ringing[:] += np.max(np.abs(terms) / norms.noise_level)
+        return Measured(series, segment.analyze, norms, guard, disturbance, residual, upper, terms)
+
+    def last_terms(self, segment: Segment) -> ComplexArray:
+        """What the bin at Nyquist adds to each member's first sample. Its sign alternates."""
+        return self._at_nyquist.conj() * segment.data[-1]
 
     def search(
         self, measured: Measured, chosen: Indices, wanted_snr: NDArray[np.float64]
     ) -> SegmentTriggers:
         """The second half: the chosen members' triggers above each time cell's ``wanted_snr``."""
-        series, analyze, norms, guard, disturbance, residual, edge_shares = measured
+        series, analyze, norms, guard, disturbance, residual, edge_shares, terms = measured
         settings, reference, scan = self.settings, series.reference, None
         searched = np.isfinite(wanted_snr).astype(np.uint8)
         span = Span(self.members.length, analyze.start, analyze.stop, searched)
@@ -234,6 +247,8 @@ class GroupFilter:
             cuts = self._edges.cuts(
                 norms, residual, disturbance, settings.snr_threshold, wanted_snr
             )
+            if terms.any():
+                cuts = cuts._replace(edge_scale=norms.noise_level.astype(np.float32))
             if self.scanner:
                 scan = self.scanner.prepare(
                     reference,
@@ -254,7 +269,7 @@ class GroupFilter:
         for begin in range(0, len(chosen), step):
             chunk = chosen[begin : begin + step]
             samples = self._loud_samples(chunk, reference.phases, scan, dense, cuts)
-            kept, tied = self._cluster(samples, reference, cuts, span, norms)
+            kept, tied = self._cluster(samples, measured, cuts, span)
             found.append(kept)
             ties.append(tied)
         scanned, slow = (span.end - span.begin, dense.samples) if scan else (0, 0)
@@ -317,14 +332,17 @@ class GroupFilter:
         return join_candidates(parts)
 
     def _cluster(
-        self, samples: Candidates, reference: ReferenceSeries, cuts: Cuts, span: Span, norms: Norms
+        self, samples: Candidates, measured: Measured, cuts: Cuts, span: Span
     ) -> tuple[Candidates, NDArray[np.void]]:
         """The triggers among ``samples``, after their band-edge corrections, and the near ties."""
         clustering, window = self.settings.clustering, self.settings.cluster_window
+        reference, norms, terms = measured.series.reference, measured.norms, measured.last_terms
         with self.stopwatch.stage("strips"):
             if clustering == "symmetric":
                 samples = self._edges.possible_peaks(samples, cuts, span, window)
             self._edges.correct(samples, reference.spectrum)
+            if terms.any():
+                samples.values[:] += terms[samples.members] * (1 - 2 * (samples.indices % 2))
         with self.stopwatch.stage("cluster"):
             kept = cluster(samples, np.square(cuts.threshold), clustering, span.begin, window)
             ties = near_ties(

@@ -49,7 +49,8 @@ class LoudestSamples:
             return self.engine.triggers(segment, workspace)
         nobody = np.zeros(len(self.engine.members), dtype=bool)
         found = self.engine.triggers(segment, workspace, nobody)
-        peaks = Window(self.engine.members, segment.analyze).peaks(found.series.reference)
+        window = Window(self.engine.members, segment.analyze)
+        peaks = window.peaks(found.series.reference, self.engine.last_terms(segment))
         loud = np.abs(peaks.values) * found.norms.norm > self.engine.settings.snr_threshold
         return replace(found, samples=peaks.take(loud))
 
@@ -90,13 +91,14 @@ class Window:
             rising = ndtr(np.arange(self._size) / (_RAMP * members.grid.sample_rate) - _REACH)
             self._shape[:] = rising * rising[::-1]
 
-    def peaks(self, reference: ReferenceSeries) -> Candidates:
+    def peaks(self, reference: ReferenceSeries, last_terms: ComplexArray) -> Candidates:
         """Every member's loudest analysed sample, with its unnormalised value."""
         group, analyze, size = self._members.group, self._analyze, self._size
         times = (self._start + np.arange(size)) % self._members.length
         stretch = reference.phases[times % group.stride, times // group.stride]
         spectrum = ducc0.fft.c2c(stretch * self._shape)
         members = np.arange(len(group))
+        signs = (1 - 2 * (np.arange(analyze.start, analyze.stop) % 2)).astype(np.float32)
         indices, values = np.empty(len(group), np.int64), np.empty(len(group), np.complex64)
         firsts = analyze.start - self._start - group.stride * group.middle_tap
         for chunk in np.array_split(members, -(-len(group) // _CHUNK)):
@@ -109,6 +111,8 @@ class Window:
             ducc0.fft.c2c(spectra, axes=(1,), forward=False, inorm=2, out=spectra)
             for member, row in zip(chunk, spectra, strict=True):
                 series = _circular(row, firsts[member], analyze.stop - analyze.start)
+                if last_terms[member]:
+                    series = series + last_terms[member] * signs
                 loudest = np.abs(series).argmax()
                 indices[member], values[member] = analyze.start + loudest, series[loudest]
         return Candidates(members, indices, values)

@@ -1,7 +1,7 @@
 """Each template's loudest sample in a block, by a ratio filter or directly. Vetoes come later."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
@@ -83,7 +83,7 @@ class GroupPeaks:
 
     def find(self, reader: StrainBuffer, segment: Segment) -> Peaks:
         engine, vetoes = self._engine(reader.detector, segment.analyze)
-        triggers = self._with_nyquist(engine.triggers(segment, self._workspace), segment)
+        triggers = engine.triggers(segment, self._workspace)
         triggers = triggers.take(np.abs(triggers.snr) >= self.settings.snr_threshold)
         snr, offsets = triggers.snr, triggers.indices - segment.analyze.start
         columns = {
@@ -105,25 +105,11 @@ class GroupPeaks:
                 cluster_window=window,
                 miss_probability=self.settings.miss_probability,
             )
-            engine = GroupFilter(self.group, self.templates, self.grid, settings)
+            last_bins = self.at_nyquist[self.group.members]
+            engine = GroupFilter(self.group, self.templates, self.grid, settings, None, last_bins)
             vetoes = GroupVetoes(engine, self.shared.settings, self.shared)
             self._engines[detector] = LoudestSamples(engine), vetoes
         return self._engines[detector]
-
-    def _with_nyquist(self, triggers: SegmentTriggers, segment: Segment) -> SegmentTriggers:
-        """Add the last bin, which the engine leaves out as PyCBC's offline filter does."""
-        samples, block = triggers.samples, segment.analyze
-        terms = self.at_nyquist[triggers.rows].conj() * segment.data[-1]
-        if not terms.any():
-            return triggers
-        # Its sign alternates, so it can move a peak to the next sample.
-        indices = np.clip(samples.indices[:, None] + [0, -1, 1], block.start, block.stop - 1)
-        beside = triggers.series.at(samples.members.repeat(2), indices[:, 1:].ravel())
-        values = np.column_stack([samples.values, beside.reshape(-1, 2)])
-        values += np.where(indices % 2, -terms[:, None], terms[:, None])
-        loudest = np.arange(len(values)), np.abs(values).argmax(axis=1)
-        moved = samples._replace(indices=indices[loudest], values=values[loudest])
-        return replace(triggers, samples=moved)
 
 
 def _vetoes(
