@@ -168,6 +168,7 @@ class Comparison:
             for name, taken in zip(DESIGN_NAMES.values(), ours, strict=True):
                 entry[f"{name.capitalize()}, ms"] = f"{1000 * taken:.1f}"
                 entry[f"{name.capitalize()}: saved"] = f"{1 - taken / generated:.0%}"
+                entry[f"{name.capitalize()}: saved on filtering"] = f"{1 - taken / stored:.0%}"
             table.append(entry)
         return table
 

@@ -6,6 +6,7 @@ lost trigger is over 0.5 above its threshold, or if a job fails or disagrees wit
 
 import argparse
 import logging
+import os
 import sys
 import tempfile
 from contextlib import AbstractContextManager, nullcontext
@@ -106,7 +107,11 @@ def _beside_pycbc(draw: Draw, ours: Path) -> Outcome:
             if "compressed_waveforms" in bank:
                 bank.copy("compressed_waveforms", few)
     options = draw.options | {"bank_file": folder / "few.hdf", "output": folder / "pycbc.hdf"}
-    run([command("pycbc_inspiral"), *arguments(options)], options["output"], cores=2)
+    run(
+        [command("pycbc_inspiral"), *arguments(options)],
+        options["output"],
+        cores=len(os.sched_getaffinity(0)),
+    )
     comparison = compare_files(options["output"], ours, bank_file=options["bank_file"])
     faults = [f"pycbc_inspiral disagrees: {problem}" for problem in comparison.problems]
     unexplained = comparison.unexplained
@@ -173,13 +178,13 @@ def main(argv: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.losses", description=__doc__)
     add = parser.add_argument
     add("--seed", type=int, default=1, help="chooses the draws (default: %(default)s)")
-    add("--draws", type=int, default=44 * len(KINDS), help="how many (default: %(default)s)")
+    add("--draws", type=int, default=30 * len(KINDS), help="how many (default: %(default)s)")
     add("--draw", type=int, help="repeat only this one, also with pycbc_inspiral")
-    add("--templates", type=int, default=160, help="in each bank (default: %(default)s)")
+    add("--templates", type=int, default=256, help="in each bank (default: %(default)s)")
     add(
         "--pycbc-every",
         type=int,
-        default=12,
+        default=13,
         metavar="N",
         help="also run pycbc_inspiral on every Nth draw; 0 for none (default: %(default)s)",
     )

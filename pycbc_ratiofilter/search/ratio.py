@@ -24,6 +24,7 @@ from pycbc_ratiofilter.search.direct import MOST_SAMPLES, DirectFilter
 from pycbc_ratiofilter.search.floors import in_segment, witness_snr
 from pycbc_ratiofilter.search.job import Job
 from pycbc_ratiofilter.search.results import EVENT_DTYPE, TIE_DTYPE, BatchResult
+from pycbc_ratiofilter.stock.conditioning import reusing_mkl_descriptors
 from pycbc_ratiofilter.stopwatch import Stopwatch
 from pycbc_ratiofilter.vetoes import GroupVetoes
 
@@ -123,7 +124,7 @@ class RatioSearch:
                 if samples is not None:
                     samples = samples.copy() if len(samples) <= MOST_SAMPLES else None
                 candidates[member][number] = samples
-        with stopwatch.stage("finish"):
+        with stopwatch.stage("finish"), reusing_mkl_descriptors():
             for member in sorted(candidates):
                 row = int(group.members[member])
                 tally.events.append(self._direct.finish(row, candidates[member]))

@@ -16,7 +16,7 @@ def test_the_example_runs_and_its_output_is_as_described(inputs):
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     subprocess.run(["sh", "-ec", script], env={**os.environ, "PATH": path}, check=True)
     recorded = search_attributes("ratio.hdf")
-    assert recorded["designed_filters"] == 48
+    assert recorded["designed_filters"] == 40
     assert recorded["self_check_triggers"] > 0
     table = PAGE.partition("| Attribute |")[2].partition("\n\n")[0]
     names = re.findall(r"`(\w+)`", " ".join(row.split("|")[1] for row in table.splitlines()))

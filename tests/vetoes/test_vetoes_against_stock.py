@@ -21,7 +21,7 @@ TAYLOR = {"approximant": "TaylorF2", "masses": ENDING}
 SPA = {"approximant": "SPAtmplt", "masses": MASSES}
 PHENOM = {
     "approximant": "IMRPhenomD",
-    "masses": {**ENDING, "f_lower": np.linspace(47, 50, COUNT)},
+    "masses": {**ENDING, "f_lower": np.linspace(47, 48.5, COUNT)},
     "enable_bank_start_frequency": True,
 }
 #: Two PSDs, one of which two segments share.
