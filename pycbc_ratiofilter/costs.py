@@ -340,12 +340,12 @@ def job_seconds(job: JobSize, bank: BankSize) -> dict[str, float]:
 STAGES = {
     "start": ("imports",),
     "setup": ("setup", "planning"),
-    "filters": ("filters",),
+    "filters": ("filters", "rejector", "other"),
     "reference": ("reference", "watch", "gates"),
     "scan": ("scan", "refine", "dense", "strips", "cluster"),
-    "direct": ("direct",),
+    "direct": ("direct", "finish"),
     "vetoes": ("vetoes",),
-    "events": ("events", "cuts", "output"),
+    "events": ("events", "cuts", "checkpoint", "output"),
     "self_check": ("self_check",),
 }
 

@@ -25,3 +25,11 @@ def shared():
     if not (folder / "data").is_dir():
         (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs the data in {folder}")
     return folder
+
+
+@pytest.fixture
+def always_worth_filtering(monkeypatch):
+    """Keep the filters of templates whose band edges would make direct filtering the faster."""
+    monkeypatch.setattr(
+        "pycbc_ratiofilter.search.ratio.worth_filtering", lambda group, *_: group.members >= 0
+    )

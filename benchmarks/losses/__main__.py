@@ -9,7 +9,8 @@ import logging
 import os
 import sys
 import tempfile
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -118,6 +119,16 @@ def _beside_pycbc(draw: Draw, ours: Path) -> Outcome:
     return Outcome(compared=len(comparison.stock), unexplained=unexplained, faults=faults)
 
 
+@contextmanager
+def _without_warnings() -> Iterator[None]:
+    """These jobs are meant to be slow and odd."""
+    logging.disable(logging.WARNING)
+    try:
+        yield
+    finally:
+        logging.disable(logging.NOTSET)
+
+
 def _without_guard() -> AbstractContextManager:
     """Have the guard find every segment quiet."""
     measure = Guard.measure
@@ -132,7 +143,7 @@ def hunt(
     number: int, templates: int, guard: bool = True, beside_pycbc: bool = False
 ) -> tuple[str, Outcome]:
     """Run one draw, and report it if it loses anything. Returns its kind of bank, too."""
-    with tempfile.TemporaryDirectory() as name:
+    with tempfile.TemporaryDirectory() as name, _without_warnings():
         folder = Path(name)
         draw = draw_search(number, folder, templates)
 
@@ -198,7 +209,6 @@ def main(argv: list[str] | None = None) -> int:
         due = opt.draw is not None or (opt.pycbc_every and number % opt.pycbc_every == 0)
         return hunt(number, opt.templates, not opt.no_guard, bool(due) and not opt.no_guard)
 
-    logging.disable(logging.WARNING)  # these jobs are meant to be slow and odd
     by_kind, total = {kind: Outcome() for kind in (*KINDS, *BANKS)}, Outcome()
     results = map_in_order(work, numbers, opt.processes)
     for number, (bank, outcome) in zip(numbers, results, strict=True):

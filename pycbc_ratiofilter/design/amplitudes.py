@@ -115,6 +115,12 @@ class MemberPower:
             sums -= self.table[:, -1] * noise.between(stop, highest) + slope * sloped
         return sums
 
+    def unbiased(self, chosen: NDArray[np.int64]) -> NDArray[np.float32]:
+        """Rows of `table`, less the mean error of their chords: for running sums to a bin."""
+        table = self.table[chosen]
+        table[:, 1:-1] -= np.copysign(self._bends[chosen], np.diff(table, 2)) / 12
+        return np.maximum(table, 0, out=table)
+
     def sum_errors(self, noise: Noise) -> NDArray[np.float64]:
         """For each member, the largest relative error that interpolation leaves in a running sum.
 

@@ -47,10 +47,6 @@ class BatchResult:
     stored_filters: int = 0
     designed_filters: int = 0
     direct_filters: int = 0
-    #: Those with a stored or designed filter whose candidates are finished with a full template.
-    finished_filters: int = 0
-    #: How many are direct for each `bank.ways.Reason`, by its key.
-    reasons: dict[str, int] = field(default_factory=dict)
     #: The largest expected rms SNR error of its ratio filters.
     largest_error: float = 0.0
     #: The time that each stage of filtering took.
@@ -61,6 +57,10 @@ class BatchResult:
     slow_samples: dict[int, int] = field(default_factory=dict)
     #: The near ties of the clustering, of `TIE_DTYPE`.
     ties: NDArray[np.void] = field(default_factory=lambda: np.zeros(0, TIE_DTYPE))
+    #: Those with a stored or designed filter whose candidates are finished with a full template.
+    finished_filters: int = 0
+    #: How many are direct for each `bank.ways.Reason`, by its key.
+    reasons: dict[str, int] = field(default_factory=dict)
 
     def part(self, rows: NDArray[np.int64], batch_size: int) -> "BatchResult":
         """The result of some ``rows`` of the batch. They get their share of each count."""

@@ -70,12 +70,20 @@ def reusing_mkl_descriptors() -> Iterator[None]:
 @contextmanager
 def reading_frames_once() -> Iterator[None]:
     """Spare ``strain.from_cli`` the three reads of a channel that only look up its length."""
-    with _replaced(pycbc.frame, read_frame=_read_span):
+    read_frame = pycbc.frame.read_frame
+
+    def read(location: str | list[str], channels: Any, **options: Any) -> Any:
+        given = {name for name, value in options.items() if value}
+        if isinstance(channels, str) and given - {"sieve"} == {"start_time", "end_time"}:
+            return _read_span(location, channels, **{name: options[name] for name in given})
+        return read_frame(location, channels, **options)
+
+    with _replaced(pycbc.frame, read_frame=read):
         yield
 
 
 def _read_span(
-    location: str | list[str], channel: str, start_time: int, end_time: int, sieve: str | None
+    location: str | list[str], channel: str, start_time: int, end_time: int, sieve: str = ""
 ) -> TimeSeries:
     cache = locations_to_cache(location if isinstance(location, list) else [location])
     if sieve:

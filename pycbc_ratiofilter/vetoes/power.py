@@ -121,7 +121,7 @@ class PowerChisq:
             last = np.full(len(chosen), members.length // 2)
             lower = active_kernels().equal_power_edges(
                 noise.single_terms,
-                members.power.table[chosen],
+                members.power.unbiased(chosen),
                 members.power.spacing / members.delta_f,
                 members.own_first[chosen],
                 members.own_stop[chosen],

@@ -222,7 +222,7 @@ def test_sparse_requests_are_filtered_directly_once_groups_stop_paying(both, cou
 def test_a_small_cache_costs_time_but_no_triggers(both):
     stock, ours = both(ratio_cache_bytes=0)
     assert_same(stock, ours, [row + 12 * group for row in range(8) for group in range(2)])
-    (store,) = ours.control._stores.values()
+    (store,) = ours.control._stores
     assert len(store._batches) == 1
     assert ours.control.ratio_pairs > 0 < ours.control.direct_pairs
 

@@ -238,11 +238,11 @@ def run_until_signalled(words, number, batches):
         search, started = make_search(job), []
         real = search.search
 
-        def doomed(batch):
+        def doomed(batch, floors):
             if len(started) == batches:
                 os.kill(os.getpid(), number)
             started.append(batch)
-            return real(batch)
+            return real(batch, floors)
 
         search.search = doomed
         return search

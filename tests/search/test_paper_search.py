@@ -6,7 +6,7 @@ from searches import assert_agreement, dense_masses, run_both, search_attributes
 COUNT = 8
 
 
-def test_templates_with_their_own_band_edges_give_stocks_triggers(tmp_path):
+def test_templates_with_their_own_band_edges_give_stocks_triggers(tmp_path, always_worth_filtering):
     edges = {"f_lower": np.linspace(45, 47, COUNT), "f_final": np.linspace(250, 480, COUNT)}
     bank = write_bank(tmp_path / "bank.hdf", **dense_masses(COUNT, spread=0.05), **edges)
     stock, ours = run_both(

@@ -103,7 +103,7 @@ CUTS = st.fixed_dictionaries(
 @pytest.mark.parametrize("pile_limit", [5, 10**6])
 @given(cuts=CUTS, seed=st.integers(0, 2**32))
 def test_file_is_the_event_managers(pile_limit, cuts, seed, tmp_path, monkeypatch):
-    monkeypatch.setattr(cuts, "_PILE_LIMIT", pile_limit)
+    monkeypatch.setattr("pycbc_ratiofilter.search.output.cuts._PILE_LIMIT", pile_limit)
     random = np.random.default_rng(seed)
     opt = PARSER.parse_args(arguments(output=tmp_path / "ours.hdf", **cuts))
     job = made_up_job(opt, random)

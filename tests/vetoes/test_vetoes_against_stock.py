@@ -21,7 +21,7 @@ TAYLOR = {"approximant": "TaylorF2", "masses": ENDING}
 SPA = {"approximant": "SPAtmplt", "masses": MASSES}
 PHENOM = {
     "approximant": "IMRPhenomD",
-    "masses": {**ENDING, "f_lower": np.linspace(47, 48.5, COUNT)},
+    "masses": {**ENDING, "f_lower": np.linspace(47, 50, COUNT)},
     "enable_bank_start_frequency": True,
 }
 #: Two PSDs, one of which two segments share.
@@ -84,6 +84,7 @@ def assert_close(comparison, names=COMPUTED):
     ],
     ids=lambda value: value.get("approximant") or "+".join(value).replace("autochi_", ""),
 )
+@pytest.mark.usefixtures("always_worth_filtering")
 def test_every_veto_agrees(tmp_path, model, options):
     comparison, stock = search(tmp_path, **model, **options)
     assert stock["snr"].max() > 30
