@@ -30,13 +30,15 @@ class _SplitBank(BankColumns):
         self._columns[SUB_BANK_COLUMN] = group_labels(self.sub_banks, len(table))
 
 
-def write_split_parts(bank_file: str | Path, paths: Sequence[str | Path], split: Split) -> None:
+def write_split_parts(
+    bank_file: str | Path, paths: Sequence[str | Path], split: Split, first_only: bool = False
+) -> None:
     """Share the sub-banks out over ``paths``, which appear only once all are written.
 
     Neighbouring sub-banks stay together, since in a sorted bank their templates are alike.
     """
     bank = _SplitBank(bank_file, split)
-    shares = np.array_split(np.arange(split.count), len(paths))
+    shares = np.array_split(np.arange(1 if first_only else split.count), len(paths))
     with ExitStack() as outputs:
         for path, numbers in zip(paths, shares, strict=True):
             rows = np.concatenate([bank.sub_banks[number] for number in numbers])

@@ -42,6 +42,7 @@ from pycbc_ratiofilter.workflow.graph import read_graph
 from pycbc_ratiofilter.workflow.local import find_make, run_locally
 from pycbc_ratiofilter.workflow.settings import FULL_DATA, INJECTIONS, require_plain
 from pycbc_ratiofilter.workflow.sites import library_path_overrides
+from pycbc_ratiofilter.workflow.source_bank import hdf_bank
 
 NAME = "pycbc_make_ratio_search_workflow"
 
@@ -86,6 +87,21 @@ class _Stages:
     def __init__(self) -> None:
         self._parts: dict[str, wf.FileList] = {}
         self.estimate = SearchEstimate()
+
+    def setup_tmpltbank_workflow(
+        self,
+        workflow: wf.Workflow,
+        science_segs: Mapping[str, segmentlist],
+        datafind_outs: wf.FileList,
+        output_dir: str | None = None,
+        psd_files: wf.FileList | None = None,
+        tags: Sequence[str] | None = None,
+        return_format: str | None = None,
+    ) -> wf.FileList:
+        arguments = workflow, science_segs, datafind_outs, output_dir, psd_files, tags
+        if return_format != "hdf":
+            return wf.tmpltbank.setup_tmpltbank_workflow(*arguments, return_format)
+        return hdf_bank(workflow, wf.tmpltbank.setup_tmpltbank_workflow(*arguments))
 
     def setup_splittable_workflow(
         self,
@@ -188,6 +204,7 @@ def _generate(
         # The last use of an option is the one that counts.
         [*arguments, "--output-dir", str(folder), "--config-overrides", *overrides],
         {
+            "setup_tmpltbank_workflow": stages.setup_tmpltbank_workflow,
             "setup_splittable_workflow": stages.setup_splittable_workflow,
             "setup_matchedfltr_workflow": stages.setup_matchedfltr_workflow,
             **notes_for_plots([ifo.upper() for ifo in cp.options("workflow-ifos")]),

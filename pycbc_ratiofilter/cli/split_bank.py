@@ -23,6 +23,7 @@ def parser() -> argparse.ArgumentParser:
     add("--bank-file", required=True, help="Any template bank that PyCBC reads.")
     add("--number-of-banks", type=int, required=True, metavar="COUNT", help="Of sub-banks.")
     add("--output-filenames", nargs="+", required=True, metavar="PART.hdf", help="One a part.")
+    add("--first-only", action="store_true", help="Write only the first sub-bank, as a sample.")
     order = parser.add_mutually_exclusive_group().add_argument
     order("--mchirp-sort", action="store_true", help="Sort by chirp mass before splitting.")
     order(
@@ -40,11 +41,13 @@ def _split(opt: argparse.Namespace) -> None:
             f"--number-of-banks {opt.number_of_banks} cannot fill {len(opt.output_filenames)} "
             "parts, since a sub-bank is never divided. Give fewer --output-filenames."
         )
+    if opt.first_only and len(opt.output_filenames) > 1:
+        raise InputError("--first-only writes one sub-bank. Give one of --output-filenames.")
     if not 0 <= (opt.random_seed or 0) < 2**32:
         raise InputError(f"--random-seed {opt.random_seed} must lie between 0 and 2**32 - 1.")
     check_bank_outputs(opt.output_filenames, "--output-filenames", opt.bank_file)
     split = Split(opt.number_of_banks, opt.mchirp_sort, opt.random_seed)
-    write_split_parts(opt.bank_file, opt.output_filenames, split)
+    write_split_parts(opt.bank_file, opt.output_filenames, split, opt.first_only)
 
 
 def main(argv: list[str] | None = None) -> int:

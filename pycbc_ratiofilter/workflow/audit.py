@@ -83,7 +83,8 @@ class _Audit:
             self.workflow.cp, "audit_sample", bank.ifo_list, self.output_dir, list(self.tags)
         )
         sampler.request(costs.bank_megabytes(part_size(bank), workers=0))
-        # PyCBC's splitter shuffles the bank into PREFIX0.hdf, PREFIX1.hdf, ... We keep the first.
+        # PyCBC's splitter shuffles the bank into PREFIX0.hdf, PREFIX1.hdf, ... We keep the first,
+        # which is all that our own writes. Only that one can read a compressed bank.
         prefix = f"{sampler.tagged_name}-".upper()
         attrs = {"ifos": bank.ifo_list, "segs": bank.segment}
         sample = File.from_path(f"{sampler.out_dir}/{prefix}0.hdf", attrs=attrs)
@@ -91,11 +92,15 @@ class _Audit:
         sample.add_metadata(TEMPLATES, part_size(bank) // pieces)
         node = sampler.create_node()
         node.add_input_opt("--bank-file", bank)
-        node.add_opt("--random-sort")
         node.add_opt("--random-seed", seed)
         node.add_opt("--number-of-banks", pieces)
-        node.add_opt("--output-prefix", prefix)
-        node.add_output(sample)
+        if sampler.executable_url.endswith("pycbc_ratio_split_bank"):
+            node.add_opt("--first-only")
+            node.add_output_opt("--output-filenames", sample)
+        else:
+            node.add_opt("--random-sort")
+            node.add_opt("--output-prefix", prefix)
+            node.add_output(sample)
         self.workflow.add_node(node)
         return sample
 

@@ -25,7 +25,7 @@ _BANK_COMMANDS = {
     "ratio_inspect_bank": "pycbc_ratio_inspect_bank",
 }
 _AUDIT_COMMANDS = {
-    "audit_sample": "pycbc_hdf5_splitbank",
+    "audit_sample": "pycbc_ratio_split_bank",
     "audit_inspiral": STOCK_INSPIRAL,
     "ratio_compare": "pycbc_ratio_compare",
 }

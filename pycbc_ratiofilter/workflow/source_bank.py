@@ -8,7 +8,7 @@ from urllib.parse import unquote, urlparse
 import h5py
 import numpy as np
 from pycbc.waveform.bank import TemplateBank
-from pycbc.workflow import File
+from pycbc.workflow import File, FileList, Workflow, convert_bank_to_hdf
 
 from pycbc_ratiofilter.errors import InputError
 from pycbc_ratiofilter.stock.workflow_jobs import node_arguments, node_inputs
@@ -77,3 +77,19 @@ def template_hashes(bank: File) -> np.ndarray:
             reason = done.stderr.strip().rpartition("\n")[2]
             raise InputError(f"[bank2hdf] cannot convert {_path(source)}: {reason}")
         return read_hashes(Path(folder, bank.name))
+
+
+def hdf_bank(workflow: Workflow, banks: FileList) -> FileList:
+    """PyCBC's conversion to HDF, but for a compressed bank: that needs none, and crashes it."""
+    (bank, *others) = banks
+    if not others and (path := unconverted_path(bank)):
+        with h5py.File(path) as file:
+            compressed = "compressed_waveforms" in file
+        if compressed and workflow.cp.has_section("bank2hdf") and workflow.cp.options("bank2hdf"):
+            raise InputError(
+                f"[bank2hdf] cannot be applied to {path}, since pycbc_coinc_bank2hdf crashes on "
+                "compressed waveforms. Delete its options."
+            )
+        if compressed:
+            return banks
+    return convert_bank_to_hdf(workflow, banks, "bank")
