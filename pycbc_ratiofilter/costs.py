@@ -1,7 +1,7 @@
 """One model of time and memory, for grouping, planning, splitting, dry runs and workflows.
 
-Times are nanoseconds on one core. Plans depend only on their ratios, and never on a clock, so every
-machine makes the same plan from the same inputs. ``python -m benchmarks.costs`` measures the table.
+Times are nanoseconds on one AVX2 core. Plans depend only on their ratios, and never on a clock, so
+every machine makes the same plan from the same inputs. ``make bench-costs`` measures the table.
 """
 
 import math
@@ -18,9 +18,9 @@ class Times:
     #: One template, by PyCBC's own matched filter with MKL.
     direct: float = 9.6
     #: A group's reference, its guard and its scan thresholds.
-    reference: float = 6.4
+    reference: float = 9.6
     #: One member with a very short filter, at a threshold of 5.5.
-    member: float = 0.08
+    member: float = 0.12
     #: The share by which that grows with each second of spread in the group's delays.
     member_growth: float = 0.35
     #: One member, where every sample is computed.
@@ -55,7 +55,7 @@ class Times:
 
     # In the rest of a job:
     #: Starting Python, with PyCBC loaded.
-    start: float = 2.0e9
+    start: float = 2.6e9
     #: Conditioning the strain, for each sample that is searched.
     condition: float = 900.0
     #: Reading a sample of a frame, and resampling it.
@@ -76,7 +76,7 @@ class Times:
     self_check: float = 150.0
 
     #: A sample of the FFT by which a printed estimate is scaled to the core at hand.
-    yardstick: float = 4.0
+    yardstick: float = 4.9
 
 
 @dataclass(frozen=True)

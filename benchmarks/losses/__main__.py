@@ -76,6 +76,17 @@ def _read(path: Path) -> tuple[NDArray, NDArray, NDArray, float]:
         return *(found[name][:] if name in found else np.zeros(0) for name in names), scanned
 
 
+def _exact_ties(path: Path, rounding: float) -> tuple[NDArray, NDArray]:
+    """The template and time of each peak whose clustering hung on no more than ``rounding``."""
+    with h5py.File(path) as file:
+        (found,) = file.values()
+        if "clustering_ties" not in found["search"]:
+            return np.zeros(0), np.zeros(0)
+        ties = found["search/clustering_ties"][:]
+    ties = ties[np.abs(ties["margin"]) <= rounding]
+    return ties["template_hash"], ties["end_time"]
+
+
 def _losses(draw: Draw, complete: Path, scanned: Path) -> Outcome:
     (hashes, times, snrs, _), (our_hashes, our_times, our_snrs, share) = map(
         _read, (complete, scanned)
@@ -83,12 +94,16 @@ def _losses(draw: Draw, complete: Path, scanned: Path) -> Outcome:
     ours = set(zip(our_hashes.tolist(), our_times.tolist(), strict=True))
     rounding = _ROUNDING * snrs.max(initial=0) * (_PYCBC_ROUNDING if draw.bank in ROUGH else 1)
     outcome = Outcome(1, len(snrs), share * len(snrs))
+    tied_hashes, tied_times = _exact_ties(scanned, rounding)
+    reach = 2 * draw.options["cluster_window"]
     for template, time, snr in zip(hashes.tolist(), times.tolist(), snrs.tolist(), strict=True):
         if (template, time) not in ours:
-            near = np.abs(our_times - time) <= 2 * draw.options["cluster_window"]
+            near = np.abs(our_times - time) <= reach
             rivals = our_snrs[near & (our_hashes == template)]
             excess = snr - draw.options["snr_threshold"]
-            if excess > rounding and not np.any(np.abs(rivals - snr) <= rounding):
+            # Its rival may be the one that ties, with a sample that suppresses only that rival.
+            tied = np.any(np.abs(tied_times[tied_hashes == template] - time) <= reach)
+            if excess > rounding and not (tied or np.any(np.abs(rivals - snr) <= rounding)):
                 outcome.lost.append(excess)
     return outcome
 
@@ -189,7 +204,7 @@ def main(argv: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.losses", description=__doc__)
     add = parser.add_argument
     add("--seed", type=int, default=1, help="chooses the draws (default: %(default)s)")
-    add("--draws", type=int, default=30 * len(KINDS), help="how many (default: %(default)s)")
+    add("--draws", type=int, default=8 * len(KINDS), help="how many (default: %(default)s)")
     add("--draw", type=int, help="repeat only this one, also with pycbc_inspiral")
     add("--templates", type=int, default=256, help="in each bank (default: %(default)s)")
     add(

@@ -27,7 +27,7 @@ logger = logging.getLogger(__name__)
 #: A group's Python, whatever its size.
 _GROUP = 3e6
 #: A reference on a buffer whose length is no power of two, over one on an offline segment.
-_REFERENCE_FACTOR = 2.5
+_REFERENCE_FACTOR = 1.7
 #: A member with a very short filter, and what each second of spread in the group's delays adds.
 _MEMBER, _MEMBER_GROWTH = 8e3, 3e3
 #: PyCBC's Python for a template that is filtered directly.

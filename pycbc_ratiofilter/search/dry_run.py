@@ -6,6 +6,7 @@ import time
 from collections.abc import Iterable
 from contextlib import closing
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 from ducc0 import fft
@@ -27,9 +28,11 @@ from pycbc_ratiofilter.stock.generators import SPA
 from pycbc_ratiofilter.waveforms.loading import bank_from_cli
 from pycbc_ratiofilter.waveforms.templates import Templates
 
-_YARDSTICK_SAMPLES, _YARDSTICK_TRIALS = 2**16, 50
+_YARDSTICK_SAMPLES, _YARDSTICK_TRIALS = 2**16, 300
 #: How many templates an expression in --chisq-bins is evaluated for.
 _SAMPLED_TEMPLATES = 20
+#: Noise in single precision compresses no further.
+_LEAST_SAMPLE_BYTES = 3
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,8 @@ class DryRun:
 
     job: costs.JobSize
     bank: costs.BankSize
+    #: How many templates no short filter follows closely.
+    rough: int = 0
 
 
 def core_slowness() -> float:
@@ -46,9 +51,10 @@ def core_slowness() -> float:
     It scales printed estimates only. No plan, split or request may depend on a clock.
     """
     values, best = np.ones(_YARDSTICK_SAMPLES, np.complex64), math.inf
+    out = np.empty_like(values)
     for _ in range(_YARDSTICK_TRIALS):
         start = time.perf_counter_ns()
-        fft.c2c(values)
+        fft.c2c(values, out=out)
         best = min(best, time.perf_counter_ns() - start)
     return best / _YARDSTICK_SAMPLES / costs.TIMES.yardstick
 
@@ -59,7 +65,7 @@ def bank_size(
     """The size of a bank in these ``groups``, if the rows marked ``stored`` have their filters."""
     direct, count, spreads = np.ones(len(templates), dtype=bool), 0, 0.0
     for rows in groups:
-        if len(rows) >= SMALLEST_GROUP and templates.ratio_filterable[rows].all():
+        if len(rows) >= SMALLEST_GROUP and (templates.ratio_filterable | stored)[rows].all():
             direct[rows], count = False, count + 1
             # Whatever a group costs beyond one without any spread is owed to its spread.
             extra = filtering_cost(templates, rows) - costs.group_time(len(rows))
@@ -83,11 +89,11 @@ def plan_job(opt: argparse.Namespace) -> DryRun:
     check_keep_loudest_column(opt)
     design = DesignOptions.from_cli(opt)
     groups = BankFilters(templates, opt.bank_file, design).batches
-    stored = np.zeros(len(templates), dtype=bool)
+    stored, rough = np.zeros((2, len(templates)), dtype=bool)
     if holds_filters(opt.bank_file):
         with closing(RatioBank(opt.bank_file)) as ratio_bank:
             entries = match_templates(ratio_bank, templates, design).entries
-            stored = entries >= 0
+            stored, rough = entries >= 0, np.append(ratio_bank.is_rough, False)[entries]
             # The entries after the last group are those that building left without a filter.
             groups = [rows for rows in groups if entries[rows[0]] < ratio_bank.group_bounds[-1]]
     bank = replace(bank_size(templates, groups, stored), pools=_count_pools(opt, templates))
@@ -103,7 +109,19 @@ def plan_job(opt: argparse.Namespace) -> DryRun:
     job = costs.JobSize.from_options(
         given, seconds, end - start, Processing.from_cli(opt).processes
     )
-    return DryRun(replace(job, chisq_bins=_mean_chisq_bins(opt, templates)), bank)
+    if not job.simulated:
+        job = replace(job, raw_rate=_highest_frame_rate(opt, job))
+    return DryRun(replace(job, chisq_bins=_mean_chisq_bins(opt, templates)), bank, int(rough.sum()))
+
+
+def _highest_frame_rate(opt: argparse.Namespace, job: costs.JobSize) -> float:
+    """In Hz: the usual one, unless the frame files are here and too small to hold it."""
+    paths = [Path(name) for name in opt.frame_files or []]
+    if not (paths and all(path.is_file() for path in paths)):
+        return job.raw_rate
+    samples = sum(path.stat().st_size for path in paths) / _LEAST_SAMPLE_BYTES
+    rate = 2 ** math.floor(math.log2(max(samples / job.data_seconds, job.sample_rate)))
+    return min(rate, job.raw_rate)
 
 
 def _count_pools(opt: argparse.Namespace, templates: Templates) -> int:
@@ -154,6 +172,8 @@ def describe_job(opt: argparse.Namespace) -> str:
     ]
     if not job.simulated:
         lines.append(f"The frames were not read, and are taken to be at {job.raw_rate:.0f} Hz.")
+    if plan.rough:
+        lines.append(f"{plan.rough:,} templates are rough. Making them in full is not counted.")
     if opt.injection_file:
         lines.append("This counts every template and segment. An injection run may skip many.")
     return "\n".join(lines)
