@@ -204,7 +204,7 @@ def main(argv: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.losses", description=__doc__)
     add = parser.add_argument
     add("--seed", type=int, default=1, help="chooses the draws (default: %(default)s)")
-    add("--draws", type=int, default=8 * len(KINDS), help="how many (default: %(default)s)")
+    add("--draws", type=int, default=9 * len(KINDS), help="how many (default: %(default)s)")
     add("--draw", type=int, help="repeat only this one, also with pycbc_inspiral")
     add("--templates", type=int, default=256, help="in each bank (default: %(default)s)")
     add(

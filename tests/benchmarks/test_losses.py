@@ -5,6 +5,9 @@ import re
 from benchmarks.losses.__main__ import hunt, main
 from benchmarks.losses.disturbances import KINDS
 
+#: Narrow bursts, aimed at the frequencies where the scan is weakest.
+DRAW = 8_000_007
+
 
 def test_no_kind_of_disturbance_loses_a_trigger(capsys):
     assert main(["--seed", "2", "--draws", str(len(KINDS)), "--templates", "20"]) == 0
