@@ -107,7 +107,8 @@ def test_clustered_glitch_triggers_and_their_chisq(group, instruction_set, monke
     segment = group.segment(burst, [30.2, 90.7], np.array([1000, 150]))
     engine, found = group.triggers(segment, "symmetric")
     _, unclustered = group.triggers(segment)
-    chisq, _ = PowerChisq(engine.members, "24", None, False).values(found)
+    veto = PowerChisq(engine.members, "24", None, False)
+    chisq, _ = veto.values(found)
     for member, waveform in enumerate(group.waveforms):
         own = found.samples.members == member
         series = plain_series(waveform.numpy(), segment.data)
@@ -116,10 +117,13 @@ def test_clustered_glitch_triggers_and_their_chisq(group, instruction_set, monke
         np.testing.assert_allclose(np.abs(found.snr[own]), np.abs(peaks), atol=0.02)
 
         product = waveform.numpy().conj() * segment.data.astype(complex)
-        edges = vetoes.power_chisq_bins(waveform, 24, group.psd, waveform.f_lower)
+        # Rounding can move an edge by one bin, and beside so loud a glitch that shows.
+        (edges,) = veto.bin_edges(np.array([member]), found.norms.noise)
+        pycbc_edges = vetoes.power_chisq_bins(waveform, 24, group.psd, waveform.f_lower)
+        np.testing.assert_allclose(edges, pycbc_edges, atol=1, rtol=0)
         for index, value in zip(found.samples.indices[own][:3], chisq[own], strict=False):
             terms = product * np.exp(2j * np.pi * index / len(series) * np.arange(len(product)))
             sums = np.add.reduceat(terms, edges)[:-1] * found.norms.norm[member]
             expected = 24 * np.sum(np.abs(sums) ** 2) - np.abs(sums.sum()) ** 2
-            assert value == pytest.approx(expected, rel=5e-3)
+            assert value == pytest.approx(expected, rel=2e-3)
     assert 0 < len(found.snr) < len(unclustered.snr)
