@@ -45,6 +45,10 @@ CUTS = {"snr_abort_threshold": 500, "newsnr_threshold": 4.5}
 CAP = 30
 #: Glitches that are too quiet for a gate: centre and width in Hz, and SNR.
 GLITCHES = [(35, 8, 100), (70, 25, 40), (250, 100, 30), (700, 3, 100), (24, 1, 200)]
+#: Which worker's share of its bank each case takes, and of how many. The first is the heaviest.
+SHARES = {"sparse share": (0, 8), "neutron-star share": (1, 2), "sub-solar share": (0, 2)}
+#: The speed-ups that are asked of dense banks in quiet data. The others must only never be slower.
+TARGETS = {"neighbours": 25, "neutron-star share": 40, "sub-solar share": 40}
 
 
 def agreement(opt: argparse.Namespace, model: str) -> Row:
@@ -97,7 +101,7 @@ def speed(opt: argparse.Namespace, case: str) -> Row:
     """Both filters on the same blocks, each with its own whitening, in CPU seconds."""
     workload = SSM if case == "sub-solar share" else BNS
     table = banks.read_bank(workload.placement.place(opt.bank_folder or opt.output_folder))
-    if opt.quick or not case.endswith("share"):
+    if opt.quick or case not in SHARES:
         table = banks.middle(table, 60 if opt.quick else 1200)
     search = Search(
         banks.write_bank(opt.output_folder / "timed.hdf", table),
@@ -105,13 +109,13 @@ def speed(opt: argparse.Namespace, case: str) -> Row:
         workload.placement.f_lower,
     )
     bank = search.bank()
-    if case.endswith("share"):
-        bank = bank.share(0, 2 if workload is SSM else 8)
+    if case in SHARES:
+        bank = bank.share(*SHARES[case])
     start = time.process_time()
     ours = search.ours(bank, max_triggers_in_batch=CAP, **CUTS)
     start_up = time.process_time() - start
     # PyCBC keeps megabytes for each template, so on a share it is timed on a sample.
-    sampled = min(len(bank), 10 if opt.quick else 300 if case.endswith("share") else len(bank))
+    sampled = min(len(bank), 10 if opt.quick else 300 if case in SHARES else len(bank))
     rows = bank.ids()[banks.spread_rows({"mass1": bank.ids()}, sampled)]
     scale = len(bank) / len(rows)
     pycbc = search.pycbc(rows, max_triggers_in_batch=max(round(CAP / scale), 1), **CUTS)
@@ -134,7 +138,6 @@ def speed(opt: argparse.Namespace, case: str) -> Row:
     # Both make their plans in the first block, once in a run of weeks.
     first, spent = spent[:, 0], spent[:, 1:]
     mean, gains = spent.mean(axis=1), spent[1] / spent[0]
-    target = 40 if case.endswith("share") else 25
     return {
         "Case": case,
         "Ratio / direct": _ways(ours),
@@ -147,7 +150,7 @@ def speed(opt: argparse.Namespace, case: str) -> Row:
         "First block": "{:.3f} ({:.2f})".format(*first),
         "Real-time templates a core": "{:,.0f} ({:,.0f})".format(*len(bank) * BLOCK / mean),
         "Start-up, s": f"{start_up:.0f}",
-        VERDICT: _verdict(gains.min() >= 1 and (case == "glitches" or mean[1] / mean[0] >= target)),
+        VERDICT: _verdict(gains.min() >= 1 and mean[1] / mean[0] >= TARGETS.get(case, 1)),
     }
 
 
@@ -213,7 +216,7 @@ def memory(opt: argparse.Namespace, model: str) -> Row:
 
 PARTS: dict[str, tuple[Callable[[argparse.Namespace, str], Row], list[str]]] = {
     "agreement": (agreement, ["TaylorF2", "SPAtmplt", "IMRPhenomD"]),
-    "speed": (speed, ["neighbours", "glitches", "neutron-star share", "sub-solar share"]),
+    "speed": (speed, ["neighbours", "glitches", *SHARES]),
     "coincidence": (coincidence, ["1", "2"]),
     "memory": (memory, ["SPAtmplt", "IMRPhenomD"]),
 }

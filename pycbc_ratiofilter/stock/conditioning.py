@@ -72,11 +72,11 @@ def reading_frames_once() -> Iterator[None]:
     """Spare ``strain.from_cli`` the three reads of a channel that only look up its length."""
     read_frame = pycbc.frame.read_frame
 
-    def read(location: str | list[str], channels: Any, **options: Any) -> Any:
+    def read(location: str | list[str], channels: Any, *more: Any, **options: Any) -> Any:
         given = {name for name, value in options.items() if value}
-        if isinstance(channels, str) and given - {"sieve"} == {"start_time", "end_time"}:
+        if isinstance(channels, str) and not more and given - {"sieve"} == {"start_time", "end_time"}:
             return _read_span(location, channels, **{name: options[name] for name in given})
-        return read_frame(location, channels, **options)
+        return read_frame(location, channels, *more, **options)
 
     with _replaced(pycbc.frame, read_frame=read):
         yield

@@ -13,6 +13,7 @@ from pycbc.types import TimeSeries
 from searches import START, arguments, assert_identical
 
 from pycbc_ratiofilter.cli import inspiral
+from pycbc_ratiofilter.search.output.cuts import TriggerStore
 from pycbc_ratiofilter.search.output.tables import stable_order
 from pycbc_ratiofilter.search.output.trigger_file import write_triggers
 from pycbc_ratiofilter.search.results import EVENT_DTYPE
@@ -109,7 +110,7 @@ def test_file_is_the_event_managers(pile_limit, cuts, seed, tmp_path, monkeypatc
     job = made_up_job(opt, random)
     # PyCBC breaks ties in the ranking arbitrarily.
     events = made_up_events(job, random, tied=not opt.keep_loudest_interval)
-    store = cuts.TriggerStore(job)
+    store = TriggerStore(job)
     for rows in np.array_split(random.permutation(TEMPLATES), 5):
         store.add(events[np.isin(events["template_id"], rows)])
     write_triggers(job, store.finish(), None, {})
