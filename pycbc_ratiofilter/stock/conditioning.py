@@ -74,7 +74,8 @@ def reading_frames_once() -> Iterator[None]:
 
     def read(location: str | list[str], channels: Any, *more: Any, **options: Any) -> Any:
         given = {name for name, value in options.items() if value}
-        if isinstance(channels, str) and not more and given - {"sieve"} == {"start_time", "end_time"}:
+        only_a_span = not more and given - {"sieve"} == {"start_time", "end_time"}
+        if isinstance(channels, str) and only_a_span:
             return _read_span(location, channels, **{name: options[name] for name in given})
         return read_frame(location, channels, *more, **options)
 

@@ -113,7 +113,7 @@ def test_file_is_the_event_managers(pile_limit, cuts, seed, tmp_path, monkeypatc
     store = TriggerStore(job)
     for rows in np.array_split(random.permutation(TEMPLATES), 5):
         store.add(events[np.isin(events["template_id"], rows)])
-    write_triggers(job, store.finish(), None, {})
+    write_triggers(job, store.finish(), None, {}, [])
     write_with_event_manager(job, events, tmp_path / "stock.hdf")
     assert_identical(tmp_path / "stock.hdf", opt.output)
 
