@@ -31,7 +31,9 @@ def test_coarse_templates_are_pycbcs_to_the_bit(approximant, dtype, tmp_path):
     for row, found in enumerate(CoarseTemplates(bank, 256.0, 0.125).generate(np.arange(2))):
         expected = bank.generate_with_delta_f_and_max_freq(row, 256.0, 0.125, np.float32(30))
         assert found.any()
-        np.testing.assert_array_equal(found, expected.numpy())
+        # A time-domain template goes through an FFT, whose rounding FFTW may vary between calls.
+        rounding = 1e-5 * np.abs(found).max() if approximant == "TaylorT4" else 0
+        np.testing.assert_allclose(found, expected.numpy(), rtol=0, atol=rounding)
 
 
 def test_a_time_domain_template_that_does_not_fit_is_refused(tmp_path):
