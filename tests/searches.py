@@ -52,6 +52,15 @@ DEFAULTS = {
     "chisq_bins": 8,
     "fft_backends": "numpy",
 }
+PSD_VARIATION = {
+    "psdvar_segment": 8,
+    "psdvar_short_segment": 0.25,
+    "psdvar_long_segment": 64,
+    "psdvar_psd_duration": 4,
+    "psdvar_psd_stride": 2,
+    "psdvar_low_freq": 45,
+    "psdvar_high_freq": 400,
+}
 
 
 def arguments(**options):

@@ -9,6 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from searches import (
+    PSD_VARIATION,
     arguments,
     assert_agreement,
     assert_identical,
@@ -27,13 +28,7 @@ from pycbc_ratiofilter.search.floors import JobFloors
 from pycbc_ratiofilter.search.output.cuts import TriggerStore
 
 LOUDEST = {"keep_loudest_interval": 3.072, "keep_loudest_num": 3, "keep_loudest_stat": "newsnr"}
-PSD_VARIATION = {
-    "psdvar_segment": 8,
-    "psdvar_short_segment": 0.25,
-    "psdvar_long_segment": 64,
-    "psdvar_psd_duration": 4,
-    "psdvar_psd_stride": 2,
-    "psdvar_low_freq": 45,
+PSDVAR_RANKING = PSD_VARIATION | {
     "psdvar_high_freq": 480,
     "sgchisq_snr_threshold": 5,
     "sgchisq_locations": "mtotal>0:20-15",
@@ -42,7 +37,7 @@ PSD_VARIATION = {
 CASES = {
     "loudest": LOUDEST,
     "witness": LOUDEST | {"chisq_snr_threshold": 4.7, "newsnr_threshold": 3.8},
-    "psd variation": LOUDEST | PSD_VARIATION,
+    "psd variation": LOUDEST | PSDVAR_RANKING,
     "findchirp": LOUDEST | {"cluster_function": "findchirp"},
     "pools": LOUDEST | {"keep_loudest_log_chirp_window": 0.6},
     "every sample": LOUDEST | {"ratio_miss_probability": 0},

@@ -12,6 +12,7 @@ import pytest
 from search_inputs import FRAME_SECONDS, FRAME_START
 from searches import (
     DEFAULTS,
+    PSD_VARIATION,
     START,
     arguments,
     assert_agreement,
@@ -36,15 +37,6 @@ PSD_OPTIONS_OF_2_11 = {
     "psd_low_frequency_cutoff": 40,
     "invpsd_trunc_which_spectrum": "invpsd",
     "invpsd_trunc_low_freq_fill_value": "fmin",
-}
-PSD_VARIATION = {
-    "psdvar_segment": 8,
-    "psdvar_short_segment": 0.25,
-    "psdvar_long_segment": 64,
-    "psdvar_psd_duration": 4,
-    "psdvar_psd_stride": 2,
-    "psdvar_low_freq": 45,
-    "psdvar_high_freq": 400,
 }
 CPUS = ",".join(map(str, os.sched_getaffinity(0)))
 
