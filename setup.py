@@ -1,10 +1,12 @@
 """The parts of the build that pyproject.toml cannot state."""
 
 import os
+import subprocess
 from pathlib import Path
 
 from Cython.Build import cythonize
 from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
 
 KERNELS = Path("pycbc_ratiofilter/kernels")
 
@@ -35,7 +37,21 @@ native = Extension(
     ],
 )
 
+
+class BuildKernels(build_ext):
+    def build_extensions(self):
+        # GCC copies a pair of vectors in pieces of 16 bytes, which stalls the next load of either.
+        # From version 12 it can be told not to.
+        wide_copies = ["-mmove-max=512", "-mstore-max=512"]
+        trial = [*self.compiler.compiler_so, *wide_copies, "-xc++", "-fsyntax-only", "-"]
+        if not subprocess.run(trial, input=b"", capture_output=True).returncode:
+            for extension in self.extensions:
+                extension.extra_compile_args += wide_copies
+        super().build_extensions()
+
+
 setup(
+    cmdclass={"build_ext": BuildKernels},
     ext_modules=cythonize([native], build_dir="build/cython"),
     scripts=files(Path("bin"), "pycbc_*"),
 )

@@ -30,7 +30,9 @@ class Times:
     #: A sample of a block that fits the cache. `block_sample` has the larger ones.
     block_sample: float = 0.5
     #: A sample that passes the first threshold, and is interpolated.
-    hit: float = 22.0
+    hit: float = 14.0
+    #: A data sample that passes the second threshold, and gets its remainder.
+    remainder: float = 25.0
     #: An exact sample, and each tap that it sums.
     exact_sample: float = 15.0
     exact_tap: float = 0.2
@@ -106,7 +108,7 @@ TIMES = Times()
 SIZES = Sizes()
 
 #: Block sizes, with the cost of a sample over `Times.block_sample`: large blocks leave the cache.
-_BLOCK_FACTORS = {256: 0.9, 512: 0.96, 1024: 1.04, 2048: 1.2, 4096: 1.5, 8192: 3.0}
+_BLOCK_FACTORS = {256: 0.9, 512: 0.96, 1024: 1.0, 2048: 1.1, 4096: 1.4, 8192: 3.0}
 _BLOCK_FACTORS |= {2**power: 0.5 * power - 3.5 for power in range(14, 19)}
 
 

@@ -55,18 +55,26 @@ def evaluate(phases, filters, member):
     return np.transpose([convolve(phase, filters, member) for phase in phases]).ravel()
 
 
-def scan(series, filters, member, interpolator, first_gate, second_gate):
-    """For each data sample, by how much it clears the thresholds: positive if it passes."""
+def scan(series, filters, member, interpolator, first_threshold, second_threshold):
+    """For each data sample, by how much it clears both thresholds, and its estimate."""
     decimation = (interpolator.shape[1] + 1) // 2
     filtered = convolve(series, filters, member)
     near = np.transpose([np.roll(filtered, -lag) for lag in range(-SCAN_REACH, SCAN_REACH + 1)])
+    estimates = near @ interpolator
     margins = np.minimum(
-        np.abs(near @ interpolator) - second_gate, np.abs(filtered)[:, None] - first_gate
+        np.abs(estimates) - second_threshold, np.abs(filtered)[:, None] - first_threshold
     )
     indices = np.arange(len(series))[:, None] * decimation + np.arange(1 - decimation, decimation)
     best = np.full(len(series) * decimation, -np.inf)
     np.maximum.at(best, indices % len(best), margins)
-    return best
+    return best, estimates[:, decimation - 1 :].ravel()
+
+
+def remainder(phases, taps, lag):
+    """What a member's short filters add to each data sample's estimate."""
+    series, indices = phases.T.ravel().astype(complex), np.arange(phases.size)[:, None]
+    samples = series[(indices - len(phases) * (lag - np.arange(taps.shape[1]))) % len(series)]
+    return np.sum(samples * taps[indices[:, 0] % len(taps)], axis=1)
 
 
 def refine(values, candidates, floor, allowed):

@@ -118,7 +118,10 @@ class MemberPower:
     def unbiased(self, chosen: NDArray[np.int64]) -> NDArray[np.float32]:
         """Rows of `table`, less the mean error of their chords: for running sums to a bin."""
         table = self.table[chosen]
-        table[:, 1:-1] -= np.copysign(self._bends[chosen], np.diff(table, 2)) / 12
+        for begin in range(0, len(table), 16):  # few enough for the cache
+            part = table[begin : begin + 16]
+            bends = np.copysign(self._bends[chosen[begin : begin + 16]], np.diff(part, 2))
+            part[:, 1:-1] -= bends * np.float32(1 / 12)
         return np.maximum(table, 0, out=table)
 
     def sum_errors(self, noise: Noise) -> NDArray[np.float64]:

@@ -21,6 +21,7 @@ from pycbc_ratiofilter.filtering.series import MemberSeries
 from pycbc_ratiofilter.filtering.ties import NEAR_TIE, near_ties
 from pycbc_ratiofilter.kernels import active_kernels, cluster
 from pycbc_ratiofilter.kernels.records import (
+    TEAM,
     Candidates,
     ComplexArray,
     Cuts,
@@ -264,7 +265,8 @@ class GroupFilter:
                 span = scan.span
         with self.stopwatch.stage("dense"):
             dense = DenseStretches(reference, span)
-        step = int(np.clip(_CHUNK_SAMPLES // max(dense.samples, 1) // 32 * 32, 16, _CHUNK_MEMBERS))
+        step = _CHUNK_SAMPLES // max(dense.samples, 1) // TEAM * TEAM
+        step = int(np.clip(step, TEAM if scan else TEAM // 2, _CHUNK_MEMBERS))
         found, ties = [], [np.zeros(0, NEAR_TIE)]
         for begin in range(0, len(chosen), step):
             chunk = chosen[begin : begin + step]
@@ -316,18 +318,15 @@ class GroupFilter:
     ) -> Candidates:
         """Every sample of the chosen members that may be above threshold, before band edges."""
         parts, timed = [], self.stopwatch.stage
+        window = self.settings.cluster_window if self.settings.clustering == "symmetric" else 0
         if scan:
             with timed("scan"):
-                positions, indices = scan.candidates(chosen)
+                suspects = scan.candidates(chosen)
             with timed("refine"):
-                filters, members = self.members.filters, chosen[positions]
-                parts.append(
-                    active_kernels().refine(phases, filters, members, indices, scan.span, cuts)
-                )
+                filters, refine = self.members.filters, active_kernels().refine
+                parts.append(refine(phases, filters, suspects, scan.span, cuts, window))
         if dense.samples:
             with timed("dense"):
-                symmetric = self.settings.clustering == "symmetric"
-                window = self.settings.cluster_window if symmetric else 0
                 parts.append(dense.filter(chosen, cuts, window))
         return join_candidates(parts)
 

@@ -5,6 +5,7 @@ from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import ndtri
 
 from pycbc_ratiofilter import costs
 from pycbc_ratiofilter.costs import TIMES
@@ -12,7 +13,7 @@ from pycbc_ratiofilter.design.filters import RatioGroup
 from pycbc_ratiofilter.errors import InputError
 from pycbc_ratiofilter.filtering.band_edges import BandEdges, typical_bound
 from pycbc_ratiofilter.filtering.members import Members
-from pycbc_ratiofilter.filtering.thresholds import ScanModel
+from pycbc_ratiofilter.filtering.thresholds import THIRD_SHARE, ScanModel
 from pycbc_ratiofilter.kernels.records import SCAN_REACH
 from pycbc_ratiofilter.kernels.transforms import BAND_ALIGNMENT
 from pycbc_ratiofilter.noise import Noise
@@ -27,6 +28,8 @@ _MARGIN, _LEAST_MARGIN = 0.07, 12
 #: In Hz, between the top of the band and the alias of its bottom. Without this, a filter's
 #: response would jump where the noise weighs most.
 _GAP = 16.0
+#: The top of the band fades out over this share of its width, and the remainder takes over.
+_TAPER = 0.25
 #: Frequencies at which the members' delays are looked up.
 _PROBES = 24
 #: The share of the SNR squared that a cut-down filter typically gets wrong.
@@ -84,6 +87,8 @@ class ScanPlan:
     #: The scanned bins.
     first: int
     stop: int
+    #: For each of the members' nodes in that band, the factor on their responses.
+    taper: NDArray[np.float64]
     #: The length of the cut-down filters and of a block, in scan samples.
     taps: int
     block: int
@@ -162,9 +167,8 @@ def plan_scan(
             first += -first % BAND_ALIGNMENT
             stop = min(first + width, highest + -highest % BAND_ALIGNMENT, members.length // 2)
             if stop < highest:
-                stop -= (
-                    int(min(_GAP, rate / 8) / members.delta_f) // BAND_ALIGNMENT * BAND_ALIGNMENT
-                )
+                gap = int(min(_GAP, rate / 8) / members.delta_f)
+                stop -= gap - gap % BAND_ALIGNMENT
             nodes = members.nodes(first, min(stop, highest))
             if nodes.stop - nodes.start < 8:
                 break
@@ -180,11 +184,16 @@ def plan_scan(
             block, time = costs.best_block(taps + 2 * SCAN_REACH, samples / decimation)
             if time >= cheapest:
                 continue
+            taper = np.ones(nodes.stop - nodes.start)
+            if stop < highest:
+                left = stop * members.delta_f - power.frequencies[nodes]
+                taper = np.sin(np.pi / 2 * np.minimum(left / (_TAPER * rate), 1)) ** 2
             time += samples * _time_after_scan(
-                members, settings, decimation, nodes, typical[nodes], edge_share
+                members, settings, decimation, nodes, taper, typical, edge_share
             )
             if time < cheapest:
-                plan = ScanPlan(decimation, first, stop, taps, block, (earliest + latest) / 2)
+                centres = (earliest + latest) / 2
+                plan = ScanPlan(decimation, first, stop, taper, taps, block, centres)
                 cheapest = time
             if time > best_here:
                 break
@@ -197,21 +206,29 @@ def _time_after_scan(
     settings: FilterSettings,
     decimation: int,
     nodes: slice,
-    spectrum: NDArray[np.float64],
+    taper: NDArray[np.float64],
+    typical: NDArray[np.float64],
     edge_share: float,
 ) -> float:
     """What noise that passes the scan's thresholds costs, for each data sample."""
+    spectrum, spectrum_below = typical[nodes], typical[: nodes.start].sum()
     # A rough spectrum serves for a cost.
     starts = np.arange(0, len(spectrum), max(len(spectrum) // 48, 1))
-    frequencies = members.power.frequencies[nodes]
-    frequencies = np.add.reduceat(frequencies, starts) / np.diff(starts, append=len(spectrum))
-    rough = np.add.reduceat(spectrum, starts)
-    model = ScanModel(
-        frequencies * decimation / members.group.sample_rate, min(decimation, 4), rough
-    )
+    frequencies, taper = np.add.reduceat([members.power.frequencies[nodes], taper], starts, axis=1)
+    counts, rough = np.diff(starts, append=len(spectrum)), np.add.reduceat(spectrum, starts)
+    cycles = frequencies / counts * decimation / members.group.sample_rate
+    model = ScanModel(cycles, min(decimation, 4), rough, taper / counts)
     first, second = model.thresholds(
         rough[None], _TYPICAL_ERROR + edge_share, settings.snr_threshold, settings.miss_probability
     )
-    hits, sums = np.exp(-(np.maximum([first, second.mean()], 0) ** 2) / (2 * rough.sum()))
+    variances = np.array(
+        [rough @ (taper / counts) ** 2, np.mean(rough @ np.abs(model.responses) ** 2)]
+    )
+    hits, sums = np.exp(-(np.maximum([first, second.mean()], 0) ** 2) / (2 * variances))
+    # No remainder makes up for what lies below the band.
+    error = _TYPICAL_ERROR + edge_share + spectrum_below
+    deviations = -ndtri(THIRD_SHARE * settings.miss_probability)
+    third = settings.snr_threshold * (1 - error) - deviations * np.sqrt(error)
     exact = costs.exact_sample_time(members.group.tap_counts.mean())
-    return TIMES.hit * hits / decimation + exact * sums
+    exact *= min(np.exp(-(max(third, 0) ** 2) / 2), sums)
+    return TIMES.hit * hits / decimation + TIMES.remainder * sums + exact

@@ -1,6 +1,7 @@
 """The scan: finding, at a fraction of the data's rate, the samples worth computing."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import ducc0
 import numpy as np
@@ -12,16 +13,21 @@ from pycbc_ratiofilter.filtering.guard import Disturbance, Guard, Residual
 from pycbc_ratiofilter.filtering.members import Members, Norms
 from pycbc_ratiofilter.filtering.plan import FilterSettings, ScanPlan
 from pycbc_ratiofilter.filtering.reference import ReferenceSeries
-from pycbc_ratiofilter.filtering.thresholds import ScanModel, Unseen
+from pycbc_ratiofilter.filtering.remainder import RemainderFilters
+from pycbc_ratiofilter.filtering.thresholds import THIRD_SHARE, ScanModel, Unseen
 from pycbc_ratiofilter.kernels import active_kernels
 from pycbc_ratiofilter.kernels.records import (
     ROUNDING_VARIANCE,
     SCAN_REACH,
+    TEAM,
     Blocks,
     ComplexArray,
     Filters,
     Indices,
+    Remainders,
+    Responses,
     Span,
+    Suspects,
     Thresholds,
 )
 from pycbc_ratiofilter.noise import Noise
@@ -29,6 +35,8 @@ from pycbc_ratiofilter.waveforms.chirp import phasors
 
 #: Candidates are counted over this many cells, since a shorter stretch does not pay for a block.
 _COUNTED_CELLS = 8
+#: Samples of each cell that are counted.
+_PROBES = 32
 #: In Hz: over this width below the scanned band, a cut-down filter's response fades out.
 _FADE = 20.0
 #: The nodes fold part of what is cut from a filter back into it, where its error does not show.
@@ -48,6 +56,7 @@ class Scanner:
         self._stop = min(plan.stop, members.band[1])
         self._nodes = members.nodes(plan.first, self._stop)
         self.filters, self._squared_errors = self._shorten_filters()
+        self._scale = norms.noise_level.astype(np.float32)
         #: The bins that the guard's bands must end at. The interpolation worsens steeply over the
         #: top quarter of the scan's rate, so that gets a band of its own.
         self.boundaries = [plan.first, plan.first + 3 * members.length // (4 * plan.decimation)]
@@ -63,13 +72,27 @@ class Scanner:
         self._extremes = np.unique([shares.argmin(), centroids.argmin(), centroids.argmax()])
         typical = (table[self._extremes] / kept[self._extremes, None]).mean(axis=0) * at_nodes
         cycles = frequencies * plan.decimation / members.group.sample_rate
-        self._model = ScanModel(cycles, plan.decimation, typical)
+        self._model = ScanModel(cycles, plan.decimation, typical, plan.taper)
+        self.remainder = RemainderFilters(members, self._nodes, self._model.responses, norms)
         #: At each node, the largest error of a cut-down filter over the strongest member's gain.
         self._error_gain = np.sqrt(
             _FOLDING_FACTOR
             * np.max(self._squared_errors / norms.band_sigmasq[:, None].astype(np.float32), axis=0)
             / np.max(table / norms.band_sigmasq[:, None].astype(np.float32), axis=0).clip(1e-37)
         )
+
+    def responses(self, chosen: Indices) -> Responses:
+        """Those of the members at the rising positions ``chosen``. Whole teams' are made once."""
+        begin, end = int(chosen[0]), int(chosen[-1]) + 1
+        whole_teams = begin % TEAM == 0 and (end % TEAM == 0 or end == len(self.members))
+        if whole_teams and end - begin == len(chosen):
+            return self._responses.part(begin, end)
+        filters = self.filters.take(chosen)
+        return active_kernels().scan_responses(filters, self._scale[chosen], self.plan.block)
+
+    @cached_property
+    def _responses(self) -> Responses:
+        return active_kernels().scan_responses(self.filters, self._scale, self.plan.block)
 
     def _node_weights(self, noise: Noise) -> NDArray[np.float32]:
         at_nodes = self.members.power.node_weights(noise, self.plan.first, self._stop)
@@ -88,6 +111,7 @@ class Scanner:
         turns = np.exp(2j * np.pi / whole * np.arange(whole)).astype(np.complex64)
         wanted = turns.take(np.outer(advance, nodes) & (whole - 1))
         wanted *= self.members.power.responses[:, self._nodes]
+        wanted *= plan.taper.astype(np.float32)
         # A step at the bottom of the band would ring beyond the window. Where the circle of
         # frequencies has room, the response carries on downwards and fades.
         fading = min(size - len(nodes), int(_FADE / self.members.power.spacing))
@@ -127,65 +151,78 @@ class Scanner:
         wanted_snr : ndarray, shape (cells,)
             The SNR from which each cell's triggers are wanted: infinite if none is.
         """
-        members, plan = self.members, self.plan
-        at_nodes = self._node_weights(norms.noise)
-        spectra = members.power.table[self._extremes, self._nodes] * at_nodes
-        spectra = spectra / norms.band_sigmasq[self._extremes, None]
+        members, plan, probability = self.members, self.plan, settings.miss_probability
+        at_nodes, searched = self._node_weights(norms.noise), np.isfinite(wanted_snr)
         errors = _FOLDING_FACTOR * (self._squared_errors @ at_nodes) / norms.band_sigmasq
-        error = float(np.max(errors + edge_shares)) + ROUNDING_VARIANCE * plan.block
-        searched = np.isfinite(wanted_snr)
+        errors += edge_shares + ROUNDING_VARIANCE * plan.block
         # In units of each member's own noise, for the member to which that is least.
         snr = np.where(searched, wanted_snr, np.min(wanted_snr, initial=_HIGHEST_SNR))
         snr = np.minimum(snr, max(_HIGHEST_SNR, settings.snr_threshold))
         snr *= np.sqrt(np.min(norms.sigmasq / norms.band_sigmasq))
-        by_cell, seconds = self._model.by_cell(spectra, error, snr, settings.miss_probability)
-        for row, unseen in zip(
-            by_cell, self._model.unseen(spectra, error, settings.miss_probability), strict=True
-        ):
-            row -= disturbance.margin(self._residual(unseen, guard, edge_gain), snr)
+
+        spectra = members.power.table[self._extremes, self._nodes] * at_nodes
+        spectra = spectra / norms.band_sigmasq[self._extremes, None]
+        by_cell, seconds = self._model.by_cell(spectra, float(errors.max()), snr, probability)
+        unseen = self._model.unseen(spectra, float(errors.max()), probability)
+        # Outside the scanned band the whole member is missing already, its edges included.
+        inside = (guard.edges[:-1] >= plan.first) & (guard.edges[1:] <= self._stop)
+        residuals = [self._residual(self._whole(u), guard, edge_gain * inside) for u in unseen]
+        slopes, offsets, last = self.remainder.threshold(
+            norms, self._model.interpolated_error(errors), THIRD_SHARE * probability
+        )
+        residuals.append(self._residual(last, guard, edge_gain))
+        by_cell = np.vstack([by_cell, snr]) - [disturbance.margin(r, snr) for r in residuals]
 
         series = reference.in_band(plan.first, plan.stop, plan.decimation)
         level = np.sqrt(at_nodes.sum(dtype=np.float64)) / (4 * members.delta_f)
-        dense = self._too_costly(series, level, by_cell) & searched
+        typical = by_cell.copy()
+        typical[2] = np.median(slopes) * by_cell[2] - np.median(offsets)
+        dense = self._too_costly(series, level, typical) & searched
         span = Span(members.length, analyze.start, analyze.stop, dense.astype(np.uint8))
-        starts, by_block = self._lay_blocks(span, np.where(dense | ~searched, np.inf, by_cell))
+        scanned = searched & ~dense
+        first, second, third = np.where(scanned, by_cell.clip(0), np.inf).astype(np.float32)
+        scale, slopes, offsets = np.array([norms.noise_level, slopes, offsets], np.float32)
+        interpolator, proportions = self._model.interpolator(seconds)
         thresholds = Thresholds(
-            self._model.interpolator(seconds),
-            norms.noise_level.astype(np.float32),
-            *by_block.astype(np.float32, order="C"),
+            interpolator, proportions, scale, first, second, third, slopes, offsets
         )
-        blocks = active_kernels().transform_blocks(series, starts, plan.block)
-        return SegmentScan(self, blocks, thresholds, span)
+        blocks = active_kernels().transform_blocks(series, self._starts(span, scanned), plan.block)
+        return SegmentScan(self, blocks, reference.phases, thresholds, span)
+
+    def _whole(self, unseen: Unseen) -> Unseen:
+        """The same at every node, from the scanned ones."""
+        gain, pull = np.full((2, len(self.members.power.frequencies)), unseen.overlap)
+        gain[self._nodes], pull[self._nodes] = unseen.gain, unseen.pull
+        return unseen._replace(gain=gain, pull=pull)
 
     def _residual(self, unseen: Unseen, guard: Guard, edge_gain: NDArray) -> Residual:
         """All that a threshold misses: other bands, interpolation, cut taps and band edges."""
-        gain, pull = np.full((2, len(self.members.power.frequencies)), unseen.overlap)
-        gain[self._nodes] = unseen.gain + self._error_gain
-        pull[self._nodes] = unseen.pull + self._error_gain
-        # Outside the scanned band the whole member is missing already, its edges included.
-        scanned = (guard.edges[:-1] >= self.plan.first) & (guard.edges[1:] <= self._stop)
-        gain, pull = (guard.band_maxima(each) + edge_gain * scanned for each in (gain, pull))
-        return Residual(gain, pull, unseen.rms, unseen.largest_rms, unseen.deviations)
+        gain, pull = np.array([unseen.gain, unseen.pull])
+        gain[self._nodes] += self._error_gain
+        pull[self._nodes] += self._error_gain
+        gain, pull = guard.band_maxima(gain), guard.band_maxima(pull)
+        return Residual(
+            gain + edge_gain, pull + edge_gain, unseen.rms, unseen.largest_rms, unseen.deviations
+        )
 
     def _too_costly(
         self, series: ComplexArray, level: float, by_cell: NDArray
     ) -> NDArray[np.bool_]:
-        """The cells in which candidates would cost more than computing every sample."""
+        """The cells in which what passes the thresholds would cost more than every sample."""
         cells = by_cell.shape[1]
-        affordable = TIMES.dense / exact_sample_time(self.members.group.tap_counts.mean())
-        lowest = np.sqrt(-2 * np.log(affordable))
-        # The reference is much like any member, so it shows where candidates will be many.
-        cuts = level * np.maximum(by_cell[1], lowest)
-        passing = np.flatnonzero(np.abs(series) > np.float32(cuts.min()))
-        passing = passing[np.abs(series[passing]) > cuts[passing * cells // len(series)]]
-        passing = passing * cells // len(series)
-        shares = np.bincount(passing, minlength=cells) * (cells / len(series))
-        many = uniform_filter1d(shares, _COUNTED_CELLS, mode="wrap") > affordable
-        # Under an SNR of 1, the first threshold passes most of the noise.
-        return many | (by_cell[0] < 1) | (by_cell[1] < lowest)
+        # The reference is much like any member, so it shows where samples will pass.
+        places = (np.arange(cells * _PROBES) * (len(series) / (cells * _PROBES))).astype(np.int64)
+        snr = np.abs(series[places]).reshape(cells, -1) / np.float32(level)
+        shares = np.count_nonzero(snr > by_cell[..., None].astype(np.float32), axis=2) / _PROBES
+        shares = np.maximum(shares, np.exp(-(np.maximum(by_cell, 0) ** 2) / 2))
+        exact = exact_sample_time(self.members.group.tap_counts.mean())
+        times = np.array([TIMES.hit / self.plan.decimation, TIMES.remainder, exact])
+        times = times @ np.minimum.accumulate(shares)
+        around = uniform_filter1d(times, _COUNTED_CELLS, mode="wrap")
+        return np.minimum(around, times) > TIMES.dense
 
-    def _lay_blocks(self, span: Span, by_cell: NDArray[np.float64]) -> tuple[Indices, NDArray]:
-        """Where blocks start so as to cover the span for every member, and their thresholds."""
+    def _starts(self, span: Span, scanned: NDArray[np.bool_]) -> Indices:
+        """Where blocks start so as to cover the ``scanned`` cells for every member."""
         plan, lags = self.plan, self.filters.first_tap
         skipped = plan.taps - 1 + SCAN_REACH
         step = plan.block - SCAN_REACH - skipped
@@ -196,10 +233,8 @@ class Scanner:
         )
         reached = np.array([rows + lags.min() - 1, rows + step + lags.max()]) * plan.decimation
         low, high = np.clip(reached, span.begin, span.end - 1) * len(span.dense) // span.length
-        bounds = np.column_stack([low, high + 1]).ravel()
-        lowest = np.minimum.reduceat(np.pad(by_cell, ((0, 0), (0, 1))), bounds, axis=1)[:, ::2]
-        needed = np.isfinite(lowest[0])
-        return rows[needed] - skipped, lowest[:, needed]
+        before = np.append(0, np.cumsum(scanned))
+        return rows[before[high + 1] > before[low]] - skipped
 
 
 @dataclass(frozen=True)
@@ -208,15 +243,20 @@ class SegmentScan:
 
     scanner: Scanner
     blocks: Blocks
+    phases: ComplexArray
     thresholds: Thresholds
     span: Span
 
-    def candidates(self, chosen: Indices) -> tuple[Indices, Indices]:
-        """The samples that pass both thresholds: positions in ``chosen``, and sample indices."""
-        return active_kernels().scan(
+    def candidates(self, chosen: Indices) -> Suspects:
+        """What passes all thresholds, of the members at the rising positions ``chosen``."""
+        remainder = self.scanner.remainder
+        found = active_kernels().scan(
             self.blocks,
             self.scanner.filters.take(chosen),
+            self.scanner.responses(chosen),
             self.scanner.plan.taps,
-            self.thresholds._replace(scale=self.thresholds.scale[chosen]),
+            self.thresholds.take(chosen),
+            Remainders(self.phases, remainder.taps[chosen], remainder.lags[chosen]),
             self.span,
         )
+        return found._replace(members=chosen[found.members])

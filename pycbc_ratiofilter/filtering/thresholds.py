@@ -13,10 +13,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri, owens_t
 
-from pycbc_ratiofilter.kernels.records import SCAN_REACH, ComplexArray
+from pycbc_ratiofilter.kernels.records import SCAN_REACH, ComplexArray, Levels
 
-#: Of the miss probability. The first threshold gains more from a larger share.
-_FIRST_SHARE = 0.7
+#: Each threshold's share of the miss probability. The first gains most from a larger one.
+FIRST_SHARE, SECOND_SHARE, THIRD_SHARE = 0.7, 0.25, 0.05
 #: How far above its safe bound the first threshold is tried, in SNR. It never gains more.
 _TRIALS = np.linspace(0, 1.25, 32)[:, None, None]
 #: Below this, the probabilities are lost in rounding, and only their safe bound is used.
@@ -28,7 +28,7 @@ _LEAST_ERROR = 1e-5
 class Unseen(NamedTuple):
     """The part of a thresholded value that does not follow the member's SNR, as a filter of it.
 
-    The value is ``overlap * snr + residual``. Both arrays are at the scanned frequencies.
+    The value is ``overlap * snr + residual``. Both arrays are at the frequencies in hand.
     """
 
     #: The largest magnitude of the residual's response, and of its part that opposes the SNR.
@@ -76,22 +76,29 @@ def _unseen(spectra: NDArray, responses: NDArray, error: float, allowed: float) 
 class ScanModel:
     """The scan's samples around a trigger, for spectra given at ``cycles`` per scan sample."""
 
-    def __init__(self, cycles: NDArray[np.float64], decimation: int, typical: NDArray) -> None:
-        """``typical`` is the spectrum for which the interpolation is best."""
-        offsets = np.arange(decimation + 1) / decimation
-        self._at_offsets = np.exp(2j * np.pi * np.outer(cycles, offsets))
-        at_neighbours = np.exp(
-            2j * np.pi * np.outer(cycles, np.arange(1 - SCAN_REACH, SCAN_REACH + 1))
-        )
-        weighted = at_neighbours.conj().T * (typical / typical.sum())
-        covariance, wanted = weighted @ at_neighbours, weighted @ self._at_offsets[:, :-1]
+    def __init__(
+        self, cycles: NDArray[np.float64], decimation: int, typical: NDArray, taper: NDArray
+    ) -> None:
+        """``typical`` is the spectrum for which the interpolation is best.
+
+        The scan's filters have the response of the members' own, times ``taper``.
+        """
+        offsets, neighbours = np.arange(decimation + 1) / decimation, np.arange(SCAN_REACH * 2)
+        turns = np.exp(2j * np.pi * np.outer(cycles, offsets))
+        self._taper, self._at_offsets = taper, taper[:, None] * turns
+        at_neighbours = np.exp(2j * np.pi * np.outer(cycles, neighbours + 1 - SCAN_REACH))
+        weighted = at_neighbours.conj().T * (typical * taper**2 / typical.sum())
+        covariance, wanted = weighted @ at_neighbours, weighted @ turns[:, :-1]
         # With a ridge of 1 no weight can exceed 1, so the kernel's limit is always met.
         for ridge in (1e-3, 3e-2, 1):
             #: From the neighbouring scan samples, to each data sample up to the next scan sample.
             self._weights = np.linalg.solve(covariance + ridge * np.eye(len(wanted)), wanted)
             if np.abs(self._weights).max() < 2:
                 break
-        self._responses = at_neighbours @ self._weights * self._at_offsets[:, :-1].conj()
+        interpolation = at_neighbours @ self._weights * turns[:, :-1].conj()
+        self._error_gains = np.max(np.abs(interpolation) ** 2, axis=0)
+        #: Of taper and interpolation, at each frequency and to each of those data samples.
+        self.responses = interpolation * taper[:, None]
 
     def thresholds(
         self, spectra: NDArray, error: float, threshold: float, miss_probability: float
@@ -102,10 +109,10 @@ class ScanModel:
         scanned frequencies. ``error`` is the largest share by which a scan filter is off.
         """
         error = max(error, _LEAST_ERROR)
-        signal, first_share = threshold * (1 - error), _FIRST_SHARE * miss_probability
+        signal = threshold * (1 - error)
         return (
-            self._first_threshold(spectra, error, signal, first_share),
-            self._second_thresholds(spectra, error, signal, miss_probability - first_share),
+            self._first_threshold(spectra, error, signal, FIRST_SHARE * miss_probability),
+            self._second_thresholds(spectra, error, signal, SECOND_SHARE * miss_probability),
         )
 
     def by_cell(
@@ -134,27 +141,36 @@ class ScanModel:
         self, spectra: NDArray, error: float, miss_probability: float
     ) -> tuple[Unseen, Unseen]:
         """The residual of each threshold, for the same arguments as `thresholds`."""
-        first_share = _FIRST_SHARE * miss_probability
         # The scan sample that must pass is the nearer one: at most half a scan sample away.
         nearer = self._at_offsets[:, : (self._at_offsets.shape[1] - 1) // 2 + 1]
         return (
-            _unseen(spectra, nearer, error, first_share),
-            _unseen(spectra, self._responses, error, miss_probability - first_share),
+            _unseen(spectra, nearer, error, FIRST_SHARE * miss_probability),
+            _unseen(spectra, self.responses, error, SECOND_SHARE * miss_probability),
         )
 
-    def interpolator(self, second_thresholds: NDArray[np.float64]) -> ComplexArray:
-        """Weights for the data samples around a scan sample, scaled to the lowest threshold."""
-        weights = self._weights / _proportions(second_thresholds)
+    def interpolated_error(self, error: NDArray) -> NDArray[np.float64]:
+        """The largest share that ``error``, as for `thresholds`, can have after interpolation."""
+        return np.maximum(error, _LEAST_ERROR) * float(self._error_gains.max())
+
+    def interpolator(self, second_thresholds: NDArray[np.float64]) -> tuple[ComplexArray, Levels]:
+        """Weights for the data samples around a scan sample, scaled to the lowest threshold.
+
+        With them come the factors that undo that scaling, from a scan sample on.
+        """
+        proportions = _proportions(second_thresholds)
+        weights = self._weights / proportions
         laid_out = np.zeros((len(weights) + 1, 2 * len(second_thresholds) - 1), dtype=np.complex64)
         laid_out[:-1, : len(second_thresholds) - 1] = weights[:, 1:]
         laid_out[1:, len(second_thresholds) - 1 :] = weights
-        return laid_out
+        return laid_out, proportions.astype(np.float32)
 
     def _first_threshold(
         self, spectra: NDArray, error: float, signal: float, allowed: float
     ) -> float:
         overlaps = spectra @ self._at_offsets
-        kept, adjacent = overlaps[:, :1].real, overlaps[:, -1:]
+        # The variance of a scan sample, and its covariance with the next.
+        kept, adjacent = ((spectra * self._taper) @ self._at_offsets[:, [0, -1]]).T[..., None]
+        kept = kept.real
         means = signal * np.abs(overlaps)
         sigmas = np.sqrt(np.maximum(kept - np.abs(overlaps) ** 2, 0) + error)
         # A trigger `p` data samples past a scan sample is `decimation - p` before the next.
@@ -177,7 +193,7 @@ class ScanModel:
     def _second_thresholds(
         self, spectra: NDArray, error: float, signal: float, allowed: float
     ) -> NDArray:
-        overlaps = np.abs(spectra @ self._responses)
-        gains = np.abs(self._responses) ** 2
-        variances = np.maximum(spectra @ gains - overlaps**2, 0) + error * gains.max(axis=0)
+        overlaps = np.abs(spectra @ self.responses)
+        gains = np.abs(self.responses) ** 2
+        variances = np.maximum(spectra @ gains - overlaps**2, 0) + error * self._error_gains
         return np.min(signal * overlaps + ndtri(allowed) * np.sqrt(variances), axis=0)

@@ -1,7 +1,7 @@
 # cython: language_level=3, boundscheck=False, wraparound=False
 """The kernels of native/api.hpp, behind checks of every size and index that they rely on."""
 
-from libc.stdint cimport int64_t as Index, uint8_t
+from libc.stdint cimport int16_t, int64_t as Index, uint8_t
 from libc.string cimport memcpy
 from libcpp.vector cimport vector
 
@@ -10,7 +10,7 @@ from pycbc_ratiofilter.kernels.declarations cimport Complex
 
 import numpy as np
 
-from pycbc_ratiofilter.kernels.records import Blocks, Candidates
+from pycbc_ratiofilter.kernels.records import Blocks, Candidates, Responses, Suspects, aligned_zeros
 
 CLUSTERING = {None: 0, "symmetric": 1, "findchirp": 2}
 
@@ -86,6 +86,15 @@ cdef cpp.Blocks blocks_of(blocks) except *:
     require(size >= 64 and is_power_of_two(size), "block size")
     starts = indices_of(blocks.starts, count, -LARGEST, LARGEST)
     return cpp.Blocks(count, size, values_of(flat(blocks.spectra), 0), starts)
+
+
+cdef cpp.Responses responses_of(responses, Index members, Index size) except *:
+    cdef const int16_t[:, ::1] steps = responses.steps
+    require(steps.shape[0] * cpp.kTeam >= members and steps.shape[1] == 2 * cpp.kTeam * size,
+            "responses")
+    require(<size_t>&steps[0, 0] % 64 == 0 or not members, "responses are not aligned")
+    return cpp.Responses(<int16_t*>&steps[0, 0], <float*>levels_of(responses.gain, members),
+                         <float*>levels_of(responses.envelope, size))
 
 
 cdef cpp.Span span_of(span) except *:
@@ -195,29 +204,57 @@ cdef class Kernels:
                                     made.size, <Complex*>made.spectra)
         return blocks
 
-    def scan(self, blocks, filters, longest, thresholds, span):
+    def scan_responses(self, filters, scale, Index size):
+        cdef cpp.Filters members = filters_of(filters)
+        require(64 <= size <= LARGEST and is_power_of_two(size), "block size")
+        check_longest(members, size, size)
+        teams, each = (members.count + cpp.kTeam - 1) // cpp.kTeam, 2 * cpp.kTeam * size
+        made = Responses(aligned_zeros(teams * each, np.int16).reshape(teams, each),
+                         np.ones(members.count, np.float32), np.ones(size, np.float32))
+        self.table.scan_responses(members, levels_of(scale, members.count), size,
+                                  responses_of(made, members.count, size))
+        return made
+
+    def scan(self, blocks, filters, responses, longest, thresholds, remainders, span):
         cdef cpp.Blocks scanned = blocks_of(blocks)
         cdef cpp.Filters members = filters_of(filters)
-        cdef cpp.Candidates found
-        taps, offsets = thresholds.interpolator.shape
-        require(taps == 2 * cpp.kScanReach + 1 and offsets % 2 and offsets < 64, "interpolator")
+        cdef cpp.Suspects found
+        cdef Index decimation = len(thresholds.proportions), cells = len(span.dense)
+        require(decimation <= 32 and is_power_of_two(decimation), "decimation")
+        require(thresholds.interpolator.shape == (2 * cpp.kScanReach + 1, 2 * decimation - 1),
+                "interpolator")
         require(np.abs(thresholds.interpolator).max() < 2.5, "interpolation weights")
+        require(remainders.taps.shape == (members.count, decimation, cpp.kRemainderTaps), "taps")
+        require(span.length == remainders.phases.size, "span")
         self.table.scan(
-            scanned, members, check_longest(members, longest, scanned.size - 2 * cpp.kScanReach),
-            cpp.Thresholds((offsets + 1) // 2, values_of(flat(thresholds.interpolator), 0),
-                      levels_of(thresholds.scale, members.count), levels_of(thresholds.first, scanned.count),
-                      levels_of(thresholds.second, scanned.count)),
+            scanned, members, responses_of(responses, members.count, scanned.size),
+            check_longest(members, longest, scanned.size - 2 * cpp.kScanReach),
+            cpp.Thresholds(decimation, values_of(flat(thresholds.interpolator), 0),
+                           levels_of(thresholds.proportions, decimation),
+                           levels_of(thresholds.scale, members.count),
+                           levels_of(thresholds.first, cells), levels_of(thresholds.second, cells),
+                           levels_of(thresholds.third, cells),
+                           levels_of(thresholds.slope, members.count),
+                           levels_of(thresholds.offset, members.count)),
+            cpp.Remainders(polyphase_of(remainders.phases), values_of(flat(remainders.taps), 0),
+                           indices_of(remainders.lags, members.count, -LARGEST, LARGEST)),
             span_of(span), found)
-        return to_candidates(found)[:2]
+        return Suspects(
+            to_array(found.members.data(), found.members.size(), np.int64),
+            to_array(found.indices.data(), found.indices.size(), np.int64),
+            to_array(found.excess.data(), found.excess.size(), np.float32),
+        )
 
-    def refine(self, phases, filters, members, indices, span, cuts):
+    def refine(self, phases, filters, suspects, span, cuts, Index window):
         cdef cpp.Candidates found
-        cdef Index count = len(members), member_count = len(filters.first_tap)
-        require(span.length == phases.size, "span")
+        cdef Index count = len(suspects.members), member_count = len(filters.first_tap)
+        require(span.length == phases.size and 0 <= window <= LARGEST, "span or window")
         self.table.refine(
-            polyphase_of(phases), filters_of(filters), indices_of(members, count, 0, member_count - 1),
-            indices_of(indices, count, span.begin, span.end - 1), count, span_of(span),
-            cuts_of(cuts, member_count, len(span.dense)), found)
+            polyphase_of(phases), filters_of(filters),
+            indices_of(suspects.members, count, 0, member_count - 1),
+            indices_of(suspects.indices, count, span.begin, span.end - 1),
+            levels_of(suspects.excess, count), count, span_of(span),
+            cuts_of(cuts, member_count, len(span.dense)), window, found)
         return to_candidates(found)
 
     def evaluate(self, phases, filters, members, indices):

@@ -1,4 +1,4 @@
-from libc.stdint cimport int64_t as Index, uint8_t
+from libc.stdint cimport int16_t, int64_t as Index, uint8_t
 from libcpp cimport bool
 from libcpp.vector cimport vector
 
@@ -8,6 +8,9 @@ cdef extern from "native/api.hpp" namespace "ratiofilter" nogil:
     cppclass Candidates:
         vector[Index] members, indices
         vector[Complex] values
+    cppclass Suspects:
+        vector[Index] members, indices
+        vector[float] excess
     struct Filters:
         Index count
         const Complex* taps
@@ -31,9 +34,21 @@ cdef extern from "native/api.hpp" namespace "ratiofilter" nogil:
     struct Thresholds:
         Index decimation
         const Complex* interpolator
+        const float* proportions
         const float* scale
         const float* first
         const float* second
+        const float* third
+        const float* slope
+        const float* offset
+    struct Remainders:
+        Polyphase series
+        const Complex* taps
+        const Index* lags
+    struct Responses:
+        int16_t* steps
+        float* gain
+        float* envelope
     struct Nodes:
         const Complex* values
         Index count
@@ -69,9 +84,11 @@ cdef extern from "native/api.hpp" namespace "ratiofilter" nogil:
         void band_series(Band, Complex*, Complex*) except +
         void excess_energy(const Complex*, Index, Ceilings, Index, float*, float*) except +
         void transform_blocks(const Complex*, Index, const Index*, Index, Index, Complex*) except +
-        void scan(Blocks, Filters, Index, Thresholds, Span, Candidates&) except +
-        void refine(Polyphase, Filters, const Index*, const Index*, Index, Span, Cuts,
-                    Candidates&) except +
+        void scan_responses(Filters, const float*, Index, Responses) except +
+        void scan(Blocks, Filters, Responses, Index, Thresholds, Remainders, Span,
+                  Suspects&) except +
+        void refine(Polyphase, Filters, const Index*, const Index*, const float*, Index, Span, Cuts,
+                    Index, Candidates&) except +
         void evaluate(Polyphase, Filters, const Index*, const Index*, Index, Complex*) except +
         void filter_blocks(Blocks, const Index*, const Index*, Index, Filters, Index, Span, Cuts,
                            Index, Candidates&) except +
@@ -86,7 +103,7 @@ cdef extern from "native/api.hpp" namespace "ratiofilter" nogil:
         float exercise(Index)
         Index peak_operations
 
-    const Index kScanReach
+    const Index kScanReach, kRemainderTaps, kTeam
     const Kernels* avx512_kernels()
     const Kernels* avx2_kernels()
     const Kernels* portable_kernels()

@@ -4,7 +4,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 Indices = NDArray[np.int64]
 ComplexArray = NDArray[np.complex64]
@@ -14,6 +14,12 @@ Levels = NDArray[np.float32]
 SCAN_REACH = 4
 #: The variance, in SNR squared, that 16-bit rounding adds for each sample of a scanned block.
 ROUNDING_VARIANCE = 0.4 / 2048**2
+#: The length of the filters that complete an estimate.
+REMAINDER_TAPS = 32
+#: A window for power chi-squared is off its trigger by up to this share of its length.
+WINDOW_OFFSET = 1 / 16
+#: The scan takes members in teams of so many.
+TEAM = 32
 
 
 class Candidates(NamedTuple):
@@ -23,6 +29,12 @@ class Candidates(NamedTuple):
 
     def take(self, chosen: NDArray | slice) -> "Candidates":
         return Candidates(self.members[chosen], self.indices[chosen], self.values[chosen])
+
+
+class Suspects(NamedTuple):
+    members: Indices
+    indices: Indices
+    excess: Levels
 
 
 class Filters(NamedTuple):
@@ -39,6 +51,16 @@ class Filters(NamedTuple):
         return Filters(
             np.concatenate(taps), np.cumsum([0, *map(len, taps)]), self.first_tap[chosen]
         )
+
+
+class Responses(NamedTuple):
+    steps: NDArray[np.int16]
+    gain: Levels
+    envelope: Levels
+
+    def part(self, begin: int, end: int) -> "Responses":
+        """Those of members ``begin:end``, of which the first starts a team."""
+        return self._replace(steps=self.steps[begin // TEAM :], gain=self.gain[begin:end])
 
 
 class Blocks(NamedTuple):
@@ -65,9 +87,23 @@ class Cuts(NamedTuple):
 
 class Thresholds(NamedTuple):
     interpolator: ComplexArray
+    proportions: Levels
     scale: Levels
     first: Levels
     second: Levels
+    third: Levels
+    slope: Levels
+    offset: Levels
+
+    def take(self, chosen: Indices) -> "Thresholds":
+        own = {name: getattr(self, name)[chosen] for name in ("scale", "slope", "offset")}
+        return self._replace(**own)
+
+
+class Remainders(NamedTuple):
+    phases: ComplexArray
+    taps: ComplexArray
+    lags: Indices
 
 
 class Nodes(NamedTuple):
@@ -87,6 +123,12 @@ class Tiles(NamedTuple):
     stop: Indices
     centre: NDArray[np.float64]
     quality: NDArray[np.float64]
+
+
+def aligned_zeros(size: int, dtype: DTypeLike) -> NDArray:
+    """An array that starts on a multiple of 64 bytes, as the widest vectors ask."""
+    raw = np.zeros(size * np.dtype(dtype).itemsize + 64, dtype=np.uint8)
+    return raw[-raw.ctypes.data % 64 :][: len(raw) - 64].view(dtype)
 
 
 def join_candidates(parts: list[Candidates]) -> Candidates:

@@ -6,7 +6,7 @@ import ducc0
 import numpy as np
 
 from pycbc_ratiofilter.kernels import active_kernels
-from pycbc_ratiofilter.kernels.records import ComplexArray, Indices, Nodes
+from pycbc_ratiofilter.kernels.records import ComplexArray, Indices, Nodes, aligned_zeros
 
 #: The native transform takes bands in whole vectors of this many bins.
 BAND_ALIGNMENT = 16
@@ -21,8 +21,7 @@ class Workspace:
     def take(self, name: str, size: int) -> ComplexArray:
         """``size`` values, aligned for vectors, that still hold whatever was last written."""
         if name not in self._arrays or len(self._arrays[name]) < size:
-            raw = np.zeros(size + 8, dtype=np.complex64)
-            self._arrays[name] = raw[-raw.ctypes.data % 64 // 8 :][:size]
+            self._arrays[name] = aligned_zeros(size, np.complex64)
         return self._arrays[name][:size]
 
 

@@ -11,9 +11,6 @@ from pycbc_ratiofilter.search.job import Job
 from pycbc_ratiofilter.search.output.cuts import TriggerStore, injection_reach, keep_loudest_pools
 from pycbc_ratiofilter.stock.ranking import largest_rank_over_snr
 
-#: A sample's fate in symmetric clustering hangs on the two windows beside its own, and at the
-#: join of two segments on a trigger that is one window further.
-_WINDOWS_OF_REACH = 3
 #: Floors are raised at least so many times in a long job. Workers wait for each other each time.
 _ROUNDS = 8
 #: Ranks are single-precision numbers.
@@ -34,6 +31,34 @@ def in_segment(floors: Floors, segment: Segment) -> Floors:
     """The job's ``floors`` by sample of one segment."""
     first, span = segment.series.cumulative_index, segment.analyze
     return floors.part(first - span.start, first, first + span.stop - span.start)
+
+
+def for_clustering(floors: Floors, job: Job) -> tuple[Floors, Floors]:
+    """Lower ``floors`` for the triggers and for the samples that may suppress a trigger above them.
+
+    Returns
+    -------
+    Floors
+        For clustered triggers, which meet again only where two segments join.
+    Floors
+        For samples.
+    """
+    window, last = job.cluster_window, job.segments[-1]
+    ends = [segment.cumulative_index for segment in job.segments]
+    ends = np.array([*ends, last.cumulative_index + last.analyze.stop - last.analyze.start])
+    reach = np.add.outer(ends[1:-1], [-window - 1, window + 1]).ravel()
+    steps = np.union1d(floors.widened(window).steps, np.append(floors.steps, reach))
+    starts = np.append(steps.min(initial=0) - 1, steps)
+    opened, closed = (
+        np.searchsorted(side, starts, side="right") for side in (reach[::2], reach[1::2])
+    )
+    levels = np.where(opened > closed, floors.widened(window).at(starts), floors.at(starts))
+    triggers = Floors(steps, levels)
+    if window and job.options.cluster_function == "findchirp":
+        # Its chains of ever louder samples have no longest length.
+        return triggers, Floors(steps[:0], floors.lowest(ends[:1], ends[-1:]))
+    # In symmetric clustering, a sample's fate hangs on the two windows beside its own.
+    return triggers, triggers.widened(2 * window)
 
 
 class JobFloors:
@@ -61,10 +86,14 @@ class JobFloors:
             )
         #: By pool, the floor of each interval, once any of them has one.
         self._levels: dict[int, NDArray[np.float64]] = {}
-        # Largest first, so that no worker is left with a long batch at the end.
-        order = np.argsort([-len(rows) for rows in batches], kind="stable")
-        ends = self._round_ends([len(batches[batch]) for batch in order])
-        self.rounds: list[list[int]] = [part.tolist() for part in np.split(order, ends[:-1])]
+        # Small batches raise the first floors soonest. Within a round the largest go first, so
+        # that no worker is left with a long one at the end.
+        sizes = np.array([len(rows) for rows in batches], dtype=np.int64)
+        order = np.argsort(sizes, kind="stable")
+        self.rounds: list[list[int]] = [
+            part[np.argsort(-sizes[part], kind="stable")].tolist()
+            for part in np.split(order, self._round_ends(sizes[order].tolist())[:-1])
+        ]
         self._finished_rounds = 0
 
     def advance(self, finished: NDArray[np.bool_], triggers: TriggerStore) -> None:
@@ -104,17 +133,8 @@ class JobFloors:
             levels = np.min([self._levels[pool] for pool in pools], axis=0)
             steps = np.ceil(np.arange(len(levels) + 1) * self._width).astype(np.int64)
             floors = Floors(steps, np.pad(levels, 1))
-        if floors is None:
-            return None
-        job = self._job
-        if job.cluster_window and job.options.cluster_function == "findchirp":
-            # Its chains of ever louder samples have no longest length.
-            first, last = job.segments[0], job.segments[-1]
-            stop = last.cumulative_index + last.analyze.stop - last.analyze.start
-            lowest = floors.lowest(np.array([first.cumulative_index]), np.array([stop]))
-            return Floors(floors.steps[:0], lowest)
         # One more sample allows for the rounding of an interval's ends.
-        return floors.widened(_WINDOWS_OF_REACH * job.cluster_window + 1)
+        return floors and floors.widened(1)
 
     def _around_injections(self) -> Floors | None:
         job, opt = self._job, self._job.options

@@ -21,7 +21,7 @@ from pycbc_ratiofilter.filtering import (
 from pycbc_ratiofilter.kernels.records import Indices
 from pycbc_ratiofilter.noise import distinct_noises
 from pycbc_ratiofilter.search.direct import MOST_SAMPLES, DirectFilter
-from pycbc_ratiofilter.search.floors import in_segment, witness_snr
+from pycbc_ratiofilter.search.floors import for_clustering, in_segment, witness_snr
 from pycbc_ratiofilter.search.job import Job
 from pycbc_ratiofilter.search.results import EVENT_DTYPE, TIE_DTYPE, BatchResult
 from pycbc_ratiofilter.stock.conditioning import reusing_mkl_descriptors
@@ -99,11 +99,12 @@ class RatioSearch:
             error = float(np.hypot(max(job.design.tolerance, largest_error), scatter))
             settings = replace(job.filter_settings, tie_error=error, witness_snr=witness_snr(job))
             engine = GroupFilter(group, job.templates, self._grid, settings, stopwatch)
+        lowered = for_clustering(floors, job) if floors else (None, None)
         vetoes = GroupVetoes(engine, job.vetoes.settings, job.vetoes)
         for number in np.flatnonzero(wanted.any(axis=0)).tolist():
             members, segment = wanted[:, number], job.engine_segments[number]
-            own = floors and in_segment(floors, segment)
-            triggers = engine.triggers(segment, self._workspace, members, own)
+            own, sought = (each and in_segment(each, segment) for each in lowered)
+            triggers = engine.triggers(segment, self._workspace, members, sought)
             tally.count(number, triggers, int(members.sum()))
             tally.events.append(self._events(triggers, own, number, vetoes, stopwatch))
             tally.ties.append(self._ties(triggers, number))

@@ -5,6 +5,8 @@ spectrum of a window around the trigger. A direct sum over the bins near each ed
 A bin that is narrower than that direct sum is summed directly as a whole.
 """
 
+from functools import cached_property
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtr
@@ -13,7 +15,7 @@ from pycbc_ratiofilter.design.filters import power_of_two
 from pycbc_ratiofilter.filtering.engine import SegmentTriggers
 from pycbc_ratiofilter.filtering.members import Members
 from pycbc_ratiofilter.kernels import active_kernels
-from pycbc_ratiofilter.kernels.records import Bins, Indices
+from pycbc_ratiofilter.kernels.records import WINDOW_OFFSET, Bins, Indices
 from pycbc_ratiofilter.noise import Noise
 from pycbc_ratiofilter.stock.chisq_bins import UNTESTED_DOF, bin_counts
 
@@ -21,6 +23,8 @@ from pycbc_ratiofilter.stock.chisq_bins import UNTESTED_DOF, bin_counts
 _REACH = 3.5
 #: In seconds, and in taps, which is the least that the kernel transforms.
 _SHORTEST_WINDOW, _FEWEST_TAPS = 4.0, 4096
+#: In seconds: the sums near one edge of a segment of 1 s, over the work on each second of a window.
+_WINDOW_BALANCE = 6e-4
 #: A smoothed edge lasts at most this share of the segment, so that it spans several bins.
 _LONGEST_RINGING = 1 / 16
 
@@ -38,14 +42,6 @@ class PowerChisq:
         #: By member, under that noise.
         self._edges: dict[int, Indices] = {}
         group = members.group
-        longest = int(group.tap_counts.max())
-        self._size = power_of_two(max(3 * longest, _SHORTEST_WINDOW * group.tap_rate, _FEWEST_TAPS))
-        spare_seconds = (self._size - longest) / 2 / group.tap_rate
-        spare_seconds = min(spare_seconds, max(_LONGEST_RINGING / members.delta_f, 1))
-        width = _REACH / (2 * np.pi * spare_seconds) / members.delta_f
-        reach = max(int(_REACH * width) + 1, 2)
-        offsets = np.arange(-reach, reach) + 0.5
-        self._correction = (ndtr(offsets / width) - (offsets > 0)).astype(np.float32)
         self._taper = np.array([group.bands[:, 1], group.taper_width], float) / members.delta_f
 
     def values(
@@ -67,8 +63,7 @@ class PowerChisq:
                 reference.phases,
                 self._members.filters,
                 self._filtered_bins(chosen, triggers.norms.noise),
-                self._correction,
-                self._size,
+                *self._smoothing,
                 loud.members,
                 loud.indices,
             )
@@ -85,6 +80,22 @@ class PowerChisq:
         if new := [member for member in chosen.tolist() if member not in self._edges]:
             self._edges.update(zip(new, self._find_edges(np.array(new), noise), strict=True))
         return [self._edges[member] for member in chosen.tolist()]
+
+    @cached_property
+    def _smoothing(self) -> tuple[NDArray[np.float32], int]:
+        """A hard edge less a smooth one, and the taps of the window that holds the smooth one."""
+        members, group = self._members, self._members.group
+        longest, edges = int(group.tap_counts.max()), self._bin_counts(np.arange(1))[0] + 1
+        # The sums near the edges shrink as the window grows, and its transform takes longer.
+        balanced = np.sqrt(_WINDOW_BALANCE * edges / members.delta_f)
+        seconds = max(balanced, _SHORTEST_WINDOW)
+        size = power_of_two(max(3 * longest, seconds * group.tap_rate, _FEWEST_TAPS))
+        spare_seconds = ((size - longest) / 2 - WINDOW_OFFSET * size) / group.tap_rate
+        spare_seconds = min(spare_seconds, max(_LONGEST_RINGING / members.delta_f, 1))
+        width = _REACH / (2 * np.pi * spare_seconds) / members.delta_f
+        reach = max(int(_REACH * width) + 1, 2)
+        offsets = np.arange(-reach, reach) + 0.5
+        return (ndtr(offsets / width) - (offsets > 0)).astype(np.float32), size
 
     def _filtered_bins(self, chosen: Indices, noise: Noise) -> Bins:
         """The edges of the rising ``chosen``, cut to the band that each is filtered in."""

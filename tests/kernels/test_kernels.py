@@ -7,11 +7,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from kernel_twins import noise
 from pycbc_ratiofilter.kernels._native import Kernels
+from scipy.ndimage import minimum_filter1d
 from scipy.special import ndtr
 
 from pycbc_ratiofilter import kernels as dispatch
 from pycbc_ratiofilter.errors import InputError
 from pycbc_ratiofilter.kernels.records import (
+    REMAINDER_TAPS,
     ROUNDING_VARIANCE,
     SCAN_REACH,
     Bins,
@@ -19,7 +21,9 @@ from pycbc_ratiofilter.kernels.records import (
     Cuts,
     Filters,
     Nodes,
+    Remainders,
     Span,
+    Suspects,
     Thresholds,
     Tiles,
 )
@@ -135,36 +139,75 @@ def test_scan(kernels, rng, size, decimation, spike):
     interpolator = np.hstack(
         [np.pad(weights[:, 1:], ((0, 1), (0, 0))), np.pad(weights, ((1, 0), (0, 0)))]
     )
-    starts = np.arange(-100, length + 100, size - 29 - 2 * SCAN_REACH)
-    scale = rng.uniform(0.8, 1.2, count).astype(np.float32)
-    ones = np.ones(len(starts), np.float32)
-    blocks = kernels.transform_blocks(series, starts, size)
-    members, indices = kernels.scan(
-        blocks, filters, 30, Thresholds(interpolator, scale, 1.5 * ones, 1.2 * ones), span
+    scale, slope, offset = rng.uniform(0.8, 1.2, (3, count)).astype(np.float32)
+    proportions = rng.uniform(1, 1.2, decimation).astype(np.float32)
+    levels = np.outer([1.5, 1.2, 2.5], np.ones(len(span.dense))).astype(np.float32)
+    thresholds = Thresholds(interpolator, proportions, scale, *levels, slope, offset)
+    stride = min(decimation, int(rng.integers(1, 3)))
+    remainders = Remainders(
+        noise(rng, stride, span.length // stride),
+        noise(rng, count, decimation, REMAINDER_TAPS) / 16,
+        rng.integers(-99, 99, count),
     )
+    members, indices, excess = scan(kernels, series, size, filters, thresholds, span, remainders)
     assert np.all(np.diff(members * span.length + indices) > 0)
-    rounding = 1e-6 * spike + (1e-4 if count < 5 else 9 * np.sqrt(ROUNDING_VARIANCE * size))
-    for member in range(count):
-        thresholds = 1.5 * scale[member], 1.2 * scale[member]
-        margins = twins.scan(series, filters, member, interpolator, *thresholds)
-        found = np.isin(np.arange(span.length), indices[members == member])
+    rounding = 2e-6 * spike + 9 * np.sqrt(ROUNDING_VARIANCE * size)
+    for member, own in enumerate(members == np.arange(count)[:, None]):
+        levels = 1.5 * scale[member], 1.2 * scale[member]
+        margins, estimates = twins.scan(series, filters, member, interpolator, *levels)
+        estimates *= np.resize(proportions, span.length)
+        estimates += twins.remainder(*(remainders[0], *(each[member] for each in remainders[1:])))
+        third = (2.5 * slope[member] - offset[member]) * scale[member]
+        margins = np.minimum(margins, np.abs(estimates) - third)
+        found = np.isin(np.arange(span.length), indices[own])
         clear = np.abs(margins) > rounding
         np.testing.assert_array_equal(found[clear], ((margins > 0) & analysed & ~dense)[clear])
+        np.testing.assert_allclose(
+            excess[own] * third, np.abs(estimates[indices[own]]), atol=rounding
+        )
+
+
+def scan(kernels, series, size, filters, thresholds, span, remainders):
+    starts = np.arange(-100, len(series) + 100, size - 29 - 2 * SCAN_REACH)
+    blocks = kernels.transform_blocks(series, starts, size)
+    # They outlive the PSD that they were scaled for.
+    scale = thresholds.scale * np.resize(np.float32([3, 3.3]), len(thresholds.scale))
+    responses = kernels.scan_responses(filters, scale, size)
+    return kernels.scan(blocks, filters, responses, 30, thresholds, remainders, span)
+
+
+def scan_samples(kernels, series, size, filters, levels):
+    """Which scan samples pass a first threshold that has one of ``levels`` in each time cell."""
+    count, levels = len(filters.first_tap), np.float32(levels)
+    itself, ones = np.eye(2 * SCAN_REACH + 1, 1, -SCAN_REACH, np.complex64), np.ones(count, "f4")
+    later = np.zeros((2, len(levels)), np.float32)
+    thresholds = Thresholds(itself, ones[:1], ones, levels, *later, ones, ones)
+    span = Span(len(series), 0, len(series), np.zeros(len(levels), np.uint8))
+    no_taps = np.zeros((count, 1, REMAINDER_TAPS), np.complex64)
+    remainders = Remainders(series[None], no_taps, np.zeros(count, np.int64))
+    found = np.zeros((count, len(series)), bool)
+    found[scan(kernels, series, size, filters, thresholds, span, remainders)[:2]] = True
+    return found
+
+
+@given(generators, st.sampled_from([64, 256, 1024]), st.sampled_from([0, 300]))
+def test_scan_holds_each_sample_to_its_own_cell_or_a_lower_one_nearby(kernels, rng, size, spike):
+    series, filters = noise(rng, 4096), random_filters(rng, 20, 30)
+    series[rng.integers(len(series))] += spike
+    levels = rng.choice([1, 2, 2.5, np.inf], 32)
+    found = scan_samples(kernels, series, size, filters, levels)
+    snr = np.abs([twins.convolve(series, filters, member) for member in range(20)])
+    own = np.repeat(levels, 128)
+    assert found[snr > own + 0.1].all()
+    assert not found[snr < minimum_filter1d(own, 2 * (size // 8 + 82) + 1) - 0.1].any()
 
 
 @pytest.mark.parametrize("size", [256, 2048, 8192])
-def test_scan_rounds_no_worse_than_the_gates_allow(kernels, size):
+def test_scan_rounds_no_worse_than_the_thresholds_allow(kernels, size):
     """Noise of width w moves samples across a threshold from 0.63 w away, on average."""
     rng = np.random.default_rng(size)
     series, filters = noise(rng, 2**15), random_filters(rng, 32, 30)
-    starts = np.arange(-100, len(series) + 100, size - 29 - 2 * SCAN_REACH)
-    ones = np.ones(len(starts), np.float32)
-    itself = np.eye(2 * SCAN_REACH + 1, 1, -SCAN_REACH, np.complex64)
-    thresholds = Thresholds(itself, np.ones(32, np.float32), 1.5 * ones, 0 * ones)
-    span = Span(len(series), 0, len(series), np.zeros(1, np.uint8))
-    blocks = kernels.transform_blocks(series, starts, size)
-    found = np.zeros((32, len(series)), bool)
-    found[kernels.scan(blocks, filters, 30, thresholds, span)] = True
+    found = scan_samples(kernels, series, size, filters, [1.5])
     margins = np.abs([twins.convolve(series, filters, member) for member in range(32)]) - 1.5
     crossed = np.abs(margins[found != (margins > 0)])
     assert crossed.sum() <= len(crossed) * 0.63 * np.sqrt(ROUNDING_VARIANCE * size)
@@ -185,8 +228,8 @@ def test_refine(kernels, rng, stride, length):
     phases, filters = noise(rng, stride, length), random_filters(rng, count, 20)
     span, analysed, dense = random_span(rng, phases.size, 0.2)
     members, indices = np.nonzero((rng.random((count, phases.size)) < 0.3) & analysed & ~dense)
-    members, indices = members.copy(), indices.copy()
-    found = kernels.refine(phases, filters, members, indices, span, plain_floors(count, span, 1))
+    suspects = Suspects(members.copy(), indices.copy(), np.ones(len(members), np.float32))
+    found = kernels.refine(phases, filters, suspects, span, plain_floors(count, span, 1), 0)
     for member in range(count):
         series = twins.evaluate(phases, filters, member)
         own = found.take(found.members == member)
@@ -194,6 +237,41 @@ def test_refine(kernels, rng, stride, length):
         if np.all(np.abs(np.abs(series) - 1) > 2e-6):
             expected = twins.refine(series, indices[members == member], 1, analysed & ~dense)
             np.testing.assert_array_equal(np.sort(own.indices), expected)
+
+
+@given(generators, st.sampled_from([1, 2]), st.sampled_from([1, 7, 400]), st.sampled_from([0, 0.2]))
+def test_refine_keeps_whatever_may_lead_a_cluster_window(kernels, rng, stride, window, bound):
+    count = int(rng.integers(1, 20))
+    phases, filters = noise(rng, stride, 900), random_filters(rng, count, 20)
+    span, analysed, dense = random_span(rng, phases.size, 0.2)
+    series = np.array([twins.evaluate(phases, filters, member) for member in range(count)])
+    corrected = np.abs(series + bound * np.exp(2j * np.pi * rng.random(series.shape)))
+    most = corrected + rng.uniform(1e-4, 0.3, series.shape)
+    members, indices = np.nonzero((most > 2) & analysed & ~dense)
+    suspects = Suspects(members.copy(), indices.copy(), np.float32(most[members, indices] / 2))
+    cuts = plain_floors(count, span, 2)
+    cuts = cuts._replace(edge_scale=cuts.edge_scale + 1, edge_bound=cuts.edge_bound + bound + 1e-4)
+    found = kernels.refine(phases, filters, suspects, span, cuts, window)
+    np.testing.assert_allclose(found.values, series[found.members, found.indices], atol=1e-5)
+    assert (analysed & ~dense)[found.indices].all()
+    level, tile = corrected * (analysed & ~dense), (np.arange(span.length) - span.begin) // window
+    for member in range(count):
+        loudest = np.zeros(tile.max() - tile.min() + 1)
+        np.maximum.at(loudest, tile - tile.min(), level[member])
+        needed = (level[member] > 2) & (level[member] == loudest[tile - tile.min()])
+        assert set(np.flatnonzero(needed)) <= set(found.indices[found.members == member])
+    if window == 400 and len(members) > 500:
+        assert len(found.members) < len(members) / 2
+
+
+@pytest.mark.parametrize("suspect", [46, 50, 53])
+def test_refine_climbs_to_a_peak_that_the_scan_missed(kernels, suspect):
+    series = (9 * np.exp(-(((np.arange(100) - 50) / 5) ** 2))).astype(np.complex64)
+    itself = Filters(np.ones(1, np.complex64), np.arange(2), np.zeros(1, np.int64))
+    span = Span(100, 0, 100, np.zeros(1, np.uint8))
+    suspects = Suspects(np.array([0]), np.array([suspect]), np.float32([3]))
+    found = kernels.refine(series[None], itself, suspects, span, plain_floors(1, span, 4), 100)
+    assert 50 in found.indices
 
 
 @given(
@@ -260,7 +338,9 @@ def test_bin_powers(kernels, rng, stride, length, bins):
     # Crowded at the bottom, so that narrow and wide bins both occur.
     edges = length // 16 + np.sort(rng.random((2, bins + 1)) ** 4 * length * 7 // 16).astype(int)
     edges[0, -1] = length // 2
-    members, indices = np.array([0, 0, 1]), rng.integers(0, length, 3)
+    # The later triggers share the first one's window, or just miss it.
+    members = np.array([0, 0, 0, 1, 1])
+    indices = (rng.integers(length) + rng.integers(0, [1, length, 600, 3, 600])) % length
     width = max(length / stride / size * 2, 12)
     offsets = np.arange(-int(4.5 * width), int(4.5 * width)) + 0.5
     series = twins.band_series(spectrum, 0, length // 2, length, 0).astype("c8")

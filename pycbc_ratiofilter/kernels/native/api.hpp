@@ -18,6 +18,12 @@ struct Candidates {
   std::vector<Complex> values;
 };
 
+// Samples that passed the scan. None is louder than `excess` times the level that was sought.
+struct Suspects {
+  std::vector<Index> members, indices;
+  std::vector<float> excess;
+};
+
 // Member m is the filter sum(taps[bounds[m] + j] * x[i - first_tap[m] - j]).
 struct Filters {
   Index count;
@@ -62,9 +68,32 @@ struct Thresholds {
   // [2 * kScanReach + 1][2 * decimation - 1]: from scan samples to the data samples between them,
   // each under 2.5 in magnitude
   const Complex* interpolator;
+  const float* proportions;  // [decimation]: what each weight was divided by, from a scan sample on
   const float* scale;   // for each member: the value of SNR 1
-  const float* first;   // for each block, in SNR; negative skips the block
-  const float* second;  // for each block, in SNR
+  const float* first;   // for each cell, in SNR; infinite where nothing is sought
+  const float* second;  // likewise
+  const float* third;   // likewise: member m's own is slope[m] * third - offset[m]
+  const float* slope;
+  const float* offset;
+};
+
+// Before the third threshold, member m's estimate of sample i gains the sum of
+// taps[m][i % decimation][j] * series[i - stride * (lags[m] - j)] for j < kRemainderTaps.
+constexpr Index kRemainderTaps = 32;
+struct Remainders {
+  Polyphase series;
+  const Complex* taps;
+  const Index* lags;
+};
+
+// Members come in teams of this many, which is a multiple of every vector's width.
+constexpr Index kTeam = 32;
+
+// Filters' responses to blocks of one size, each times its `gain` and rounded to 16 bits.
+struct Responses {
+  std::int16_t* steps;  // [teams][2 * kTeam * size], aligned to 64 bytes
+  float* gain;          // for each member
+  float* envelope;      // [size]: none is larger in magnitude
 };
 
 // A smooth function of the frequency bin: `count` values, `spacing` bins apart, repeating.
@@ -99,7 +128,9 @@ struct Bins {
 };
 
 // `correction` holds a hard step less a smooth one, from `reach` bins below an edge to above.
-// A filter with such smooth edges fits in `window` taps: a power of two, at least 4096.
+// A filter with such smooth edges fits in `window` taps: a power of two, at least 4096. It must have
+// room to spare, since windows are centred only every window / kWindowCentres taps.
+constexpr Index kWindowCentres = 8;
 struct Smoothing {
   const float* correction;
   Index reach, window;
@@ -139,13 +170,19 @@ struct Kernels {
   // The size is a power of two from 64. The spectra are scaled, and in the transform's own order.
   void (*transform_blocks)(const Complex* series, Index length, const Index* starts, Index count,
                            Index size, Complex* spectra);
-  // Finds the data samples that pass both thresholds, in order of member and time, without values.
+  // `scale` is about the value of SNR 1 for each member.
+  void (*scan_responses)(Filters filters, const float* scale, Index size, Responses out);
+  // Finds the data samples that pass all thresholds, in order of member and time.
+  // A sample may be held only to the thresholds of a cell nearby.
   // Quiet blocks may be filtered in 16 bits, which adds noise: see fixed_point.hpp.
   // A block is searched from `longest - 1 + kScanReach` to `size - kScanReach`.
-  void (*scan)(Blocks blocks, Filters filters, Index longest, Thresholds thresholds, Span span, Candidates& out);
-  // Computes candidates, in order of member and time, and their neighbours while those matter.
+  void (*scan)(Blocks blocks, Filters filters, Responses responses, Index longest,
+               Thresholds thresholds, Remainders remainders, Span span, Suspects& out);
+  // Computes suspects, which are in order of member and time, and their neighbours while those
+  // matter. With a window, only those that may be the loudest of their cluster window.
   void (*refine)(Polyphase series, Filters filters, const Index* members, const Index* indices,
-                 Index count, Span span, Cuts cuts, Candidates& out);
+                 const float* excess, Index count, Span span, Cuts cuts, Index window,
+                 Candidates& out);
   void (*evaluate)(Polyphase series, Filters filters, const Index* members, const Index* indices,
                    Index count, Complex* out);
   // Computes every sample from keep[2 * b] to keep[2 * b + 1] of blocks of phase phases[b]. With

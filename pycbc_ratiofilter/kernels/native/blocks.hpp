@@ -43,7 +43,7 @@ class LaneFilters {
 
   // Takes the members from `base` on, and returns how many.
   Index take(Filters filters, Index base) {
-    const Index lanes = std::min(kLanes, filters.count - base);
+    const Index lanes = std::clamp<Index>(filters.count - base, 0, kLanes);
     const Complex* sources[LANES] = {};
     Index counts[LANES] = {};
     for (Index lane = 0; lane < lanes; ++lane) {
@@ -55,17 +55,17 @@ class LaneFilters {
     return lanes;
   }
 
-  // Fills series(), and calls observe(row, squared magnitudes) for each of its rows.
+  // Fills series(), and calls observe(row, squared magnitudes, its eighth) for each of its rows.
   template <class Observe>
   void apply(Index block, Observe observe) {
     const Complex* spectrum = blocks_.spectra + block * blocks_.size;
     const Row* responses = responses_.get();
     Row* series = series_.get();
-    fft_.run(
+    fft_.run_in_eighths(
         series, [=](Index i) INLINED { return responses[i] * planar(spectrum[i]); },
-        [=](Index row, Row value) INLINED {
+        [=](Index row, Row value, int eighth) INLINED {
           series[row] = value;
-          observe(row, norm(value));
+          observe(row, norm(value), eighth);
         });
   }
 
@@ -125,7 +125,7 @@ inline void filter_blocks(Blocks blocks, const Index* phases, const Index* keep,
     const Index lanes = lane_filters.take(filters, base);
     for (Index block = 0; block < blocks.count; ++block) {
       std::fill_n(peaks, blocks.size / TiledLane::kTile, Vector{});
-      lane_filters.apply(block, [=](Index row, Vector power) INLINED {
+      lane_filters.apply(block, [=](Index row, Vector power, int) INLINED {
         Vector& peak = peaks[std::size_t(row) / TiledLane::kTile];
         peak = maximum(peak, power);
       });

@@ -38,11 +38,35 @@ struct CellTerms {
   }
 };
 
+// Adds the terms of `count` weights to kLanes members' single-precision sums at once, as
+// CellTerms::add would. Returns a bit for each member for which that does not hold.
+ALWAYS_INLINE unsigned add_together(const float* weights, Index count, const float* level,
+                                    const float* slope, Vector& sums) {
+  const Vector base = Vector(Integers(sums) & 0x7f800000);
+  Vector parts[LANES], offsets = lane_numbers(EachLane{});
+#pragma GCC unroll 16
+  for (int i = 0; i < LANES; ++i) parts[i] = Vector{} + base[i];
+  const auto step = [&](Vector weight) INLINED {
+#pragma GCC unroll 16
+    for (int i = 0; i < LANES; ++i) parts[i] += (level[i] + slope[i] * offsets) * weight;
+    offsets += float(kLanes);
+  };
+  Index k = 0;
+  for (; k + kLanes <= count; k += kLanes) step(load(weights + k));
+  if (k < count) step(load(weights + k, count - k));
+  transpose(parts);
+  Vector added = {};
+#pragma GCC unroll 16
+  for (int i = 0; i < LANES; ++i) added += parts[i] - base;
+  sums += added;
+  return ~greater_lanes(2 * base, sums);
+}
+
 inline void equal_power_edges(const float* weights, const float* power, Index nodes,
                               double spacing, const Index* first, const Index* stop,
                               const Index* bounds, Index count, bool exact, Index* out) {
   // A few members take each cell in turn: its weights stay in the cache, and their sums overlap.
-  constexpr Index kTogether = 16;
+  constexpr Index kTogether = kLanes;
   std::vector<Index> first_bin(nodes);
   for (Index cell = 0; cell < nodes; ++cell) first_bin[cell] = Index(std::ceil(cell * spacing));
   const float per_bin = float(1 / spacing);
@@ -72,17 +96,33 @@ inline void equal_power_edges(const float* weights, const float* power, Index no
   std::vector<double> totals(nodes * kTogether);  // up to each node
   for (Index base = 0; base < count; base += kTogether) {
     const Index team = std::min(kTogether, count - base);
-    for (Index cell = 0; cell + 1 < nodes; ++cell)
+    for (Index cell = 0; cell + 1 < nodes; ++cell) {
+      const double* before = &totals[cell * kTogether];
+      double* after = &totals[(cell + 1) * kTogether];
+      const Index from = first_bin[cell], to = first_bin[cell + 1];
+      float level[LANES] = {}, slope[LANES] = {}, sums[LANES] = {};
+      unsigned counting = 0, whole = 0;
       for (Index i = 0; i < team; ++i) {
-        const Index member = base + i, begin = start_of(member, cell), end = end_of(member, cell);
-        const double sum = totals[cell * kTogether + i];
-        const float* pair = power + member * nodes + cell;
-        // Terms under half of its last digit leave a single-precision sum as it is.
-        const double negligible = exact ? 0 : 0x0.fp-24 * CellTerms::power_of_two_under(float(sum));
-        const bool counts = begin < end && std::max(pair[0], pair[1]) * heaviest[cell] > negligible;
-        totals[(cell + 1) * kTogether + i] =
-            counts ? terms_of(member, cell).add(sum, begin, end) : sum;
+        const CellTerms terms = terms_of(base + i, cell);
+        const Index begin = start_of(base + i, cell), end = end_of(base + i, cell);
+        level[i] = terms.level, slope[i] = terms.slope, sums[i] = float(after[i] = before[i]);
+        counting |= unsigned(begin < end) << i, whole |= unsigned(end - begin == to - from) << i;
       }
+      Vector joint = load(sums);
+      if (!exact) {
+        // Terms under half of its last digit leave a single-precision sum as it is.
+        const Vector largest = maximum(load(level), load(level) + load(slope) * float(to - from));
+        counting &= greater_lanes(largest * heaviest[cell], 0x0.fp-24f * Vector(Integers(joint) & 0x7f800000));
+      }
+      whole &= counting;
+      if (exact || __builtin_popcount(whole) < 3) whole = 0;
+      else whole &= ~add_together(weights + from, to - from, level, slope, joint);
+      for (Index i = 0; i < team; ++i) after[i] = whole >> i & 1 ? joint[i] : after[i];
+      for (unsigned left = counting & ~whole; left; left &= left - 1) {
+        const Index i = __builtin_ctz(left), member = base + i;
+        after[i] = terms_of(member, cell).add(before[i], start_of(member, cell), end_of(member, cell));
+      }
+    }
     for (Index i = 0; i < team; ++i) {
       const Index member = base + i, bins = bounds[member + 1] - bounds[member];
       const auto total = [&](Index node) { return totals[node * kTogether + i]; };

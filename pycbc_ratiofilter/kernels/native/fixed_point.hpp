@@ -27,8 +27,13 @@ struct Fixed {
 };
 // Adds more slowly, but stops at the end of its range.
 struct Saturating : Fixed {};
-ALWAYS_INLINE Fixed operator+(Fixed a, Fixed b) { return {SIMD(add_epi16)(a.steps, b.steps)}; }
-ALWAYS_INLINE Fixed operator-(Fixed a, Fixed b) { return {SIMD(sub_epi16)(a.steps, b.steps)}; }
+// The compiler would regroup integer sums, and so compute a butterfly's shared ones twice.
+ALWAYS_INLINE Fixed as_written(Shorts steps) {
+  KEEP_UNFUSED(steps);
+  return {steps};
+}
+ALWAYS_INLINE Fixed operator+(Fixed a, Fixed b) { return as_written(SIMD(add_epi16)(a.steps, b.steps)); }
+ALWAYS_INLINE Fixed operator-(Fixed a, Fixed b) { return as_written(SIMD(sub_epi16)(a.steps, b.steps)); }
 ALWAYS_INLINE Saturating operator+(Saturating a, Saturating b) {
   return {SIMD(adds_epi16)(a.steps, b.steps)};
 }
@@ -53,140 +58,187 @@ using FixedFft = LaneTransform<FixedRow, Fraction, Planar<Saturating>>;
 // The low 16 bits of each lane are its value, rounded.
 ALWAYS_INLINE Integers rounded(Vector value) { return Integers(value + 12582912.f); }
 
+ALWAYS_INLINE Fixed narrowed(Vector low, Vector high) {
+  typedef std::int16_t Half __attribute__((vector_size(2 * LANES)));
+  const Half halves[2] = {__builtin_convertvector(rounded(low), Half),
+                          __builtin_convertvector(rounded(high), Half)};
+  return {Shorts(load(halves))};
+}
+
+// Each two vectors of members are rounded at their own scale, and lowered to the common one later.
+inline void round_responses(Filters filters, const float* scale, Index size, Responses out) {
+  constexpr float kFull = 32760;
+  const Blocks none{0, size, nullptr, nullptr};
+  LaneFilters halves[2] = {LaneFilters(none), LaneFilters(none)};
+  Buffer<Vector> envelope(size);
+  std::fill_n(envelope.get(), size, Vector{});
+  FixedRow* rows = reinterpret_cast<FixedRow*>(out.steps);
+  std::vector<float> peaks;
+  for (Index base = 0; base < filters.count; base += 2 * kLanes, rows += size) {
+    Vector gains[2] = {}, peak = {};
+    for (Index at = base, half = 0; half < 2; ++half, at += kLanes) {
+      const Index lanes = halves[half].take(filters, at);
+      for (Index lane = 0; lane < lanes; ++lane) gains[half][lane] = 1 / scale[at + lane];
+    }
+    const Row *low = halves[0].responses(), *high = halves[1].responses();
+    for (Index i = 0; i < size; ++i) {
+      const Vector power = maximum(norm(low[i]) * gains[0] * gains[0], norm(high[i]) * gains[1] * gains[1]);
+      peak = maximum(peak, power), envelope[i] = maximum(envelope[i], power);
+    }
+    peaks.push_back(std::max(std::sqrt(largest_lane(peak)), 1e-30f));
+    for (Vector& gain : gains) gain *= kFull / peaks.back();
+    for (Index i = 0; i < size; ++i)
+      rows[i] = {narrowed(low[i].re * gains[0], high[i].re * gains[1]),
+                 narrowed(low[i].im * gains[0], high[i].im * gains[1])};
+  }
+  if (peaks.empty()) return;
+  const float loudest = *std::max_element(peaks.begin(), peaks.end());
+  rows = reinterpret_cast<FixedRow*>(out.steps);
+  for (const float peak : peaks) {
+    const Fraction lower(peak / loudest);
+    for (const FixedRow* end = rows + size; rows < end; ++rows) *rows = {rows->re * lower, rows->im * lower};
+  }
+  for (Index member = 0; member < filters.count; ++member)
+    out.gain[member] = kFull / 32768 * (32767.f / 32768) / (loudest * scale[member]);
+  for (Index i = 0; i < size; ++i) out.envelope[i] = std::sqrt(largest_lane(envelope[i])) / loudest;
+}
+
 class FixedFilters {
  public:
-  // Each lane has this many bits in a row's hits, of which the lowest is set.
+  // Each lane has this many bits in a row's hits, of which the highest is set.
   static constexpr int kBitsPerLane = 16 / LANES;
+  static constexpr std::uint32_t kHitBits = LANES == 8 ? 0xaaaaaaaa : 0xffffffff;
 
-  explicit FixedFilters(Blocks blocks)
-      : blocks_(blocks), fft_(FixedFft::of(blocks.size)), responses_(blocks.size),
-        series_(blocks.size), spectrum_(blocks.size), bounds_(blocks.count, -1) {}
-
-  // Takes two sets of responses, each lane divided by its scale.
-  void take(const Row* low, Vector low_scale, const Row* high, Vector high_scale) {
-    Vector low_peak = {}, high_peak = {};
-    for (Index i = 0; i < blocks_.size; ++i) {
-      low_peak = maximum(low_peak, norm(low[i]));
-      high_peak = maximum(high_peak, norm(high[i]));
-    }
-    const Vector peak =
-        maximum(low_peak / (low_scale * low_scale), high_peak / (high_scale * high_scale));
-    const float loudest = std::sqrt(largest_lane(peak));
-    spectrum_gain_ = kUnit * loudest * (32768.f / 32760);
-    const Vector low_gain = 32760 / (loudest * low_scale), high_gain = 32760 / (loudest * high_scale);
-    for (Index i = 0; i < blocks_.size; ++i)
-      responses_[i] = {narrowed(low[i].re * low_gain, high[i].re * high_gain),
-                       narrowed(low[i].im * low_gain, high[i].im * high_gain)};
+  // `scale` is the value of SNR 1 for each of `count` members.
+  FixedFilters(Blocks blocks, Responses responses, const float* scale, Index count)
+      : size_(blocks.size), fft_(FixedFft::of(size_)), all_(responses), storage_(size_ + kPage / sizeof(FixedRow)),
+        spectra_(blocks.count * size_), units_(count + 2 * kLanes, kUnit) {
+    // At the same place in a page, no store to the series seems to alias a later response.
+    const auto apart = (std::uintptr_t(responses.steps) - std::uintptr_t(storage_.get())) % kPage;
+    series_ = reinterpret_cast<FixedRow*>(reinterpret_cast<char*>(storage_.get()) + apart);
+    float spectrum_gain = 0;
+    for (Index member = 0; member < count; ++member)
+      spectrum_gain = std::max(spectrum_gain, kUnit / (responses.gain[member] * scale[member]));
+    for (Index member = 0; member < count; ++member)
+      units_[member] = spectrum_gain * responses.gain[member] * scale[member];
+    for (Index block = 0; block < blocks.count; ++block)
+      fits_.push_back(take_spectrum(blocks.spectra + block * size_, spectrum_gain, &spectra_[block * size_]));
   }
 
-  // Marks in `hits` the lanes of each row that exceed an SNR. False if the block is too loud.
-  bool apply(Index block, float snr, std::uint32_t* hits) {
-    if (!(bound_before_last_pass(block) * spectrum_gain_ < kLoudest)) return false;
-    take_spectrum(blocks_.spectra + block * blocks_.size);
-    const FixedRow* responses = responses_.get();
-    const Planar<Fraction>* spectrum = spectrum_.get();
-    FixedRow* series = series_.get();
-    const Shorts threshold = SIMD(set1_epi16)(power_of(std::min(snr * kUnit, kLoudest)));
+  // Takes two vectors of members, from `base` on.
+  void take(Index base) {
+    responses_ = reinterpret_cast<const FixedRow*>(all_.steps) + base / (2 * kLanes) * size_;
+    unit_ = &units_[base];
+    for (Index lane = 0; lane < 2 * kLanes; ++lane) estimate_units_[lane] = unit_[lane] * kWeightUnit;
+  }
+
+  // Marks in `hits` the lanes of each row that exceed the SNR of its eighth. False if the block is
+  // too loud.
+  NEVER_INLINE bool apply(Index block, const float* snr, std::uint32_t* hits) {
+    if (!fits_[block]) return false;
+    Shorts headroom[kLastRadix];
+    for (int j = 0; j < kLastRadix; ++j) {
+      const auto room = [&](const float* unit) INLINED {
+        const Vector steps = -maximum(load(unit) * -snr[j], Vector{} - kLoudest);
+        return 32768 - steps * steps * (1.f / 32768);
+      };
+      headroom[j] = narrowed(room(unit_), room(unit_ + kLanes)).steps;
+    }
+    const FixedRow* responses = responses_;
+    const Planar<Fraction>* spectrum = &spectra_[block * size_];
     Shorts peak = {};
-    fft_.run(
+    FixedRow* series = series_;
+    fft_.run_in_eighths(
         series, [=](Index i) INLINED { return responses[i] * spectrum[i]; },
-        [=, &peak](Index row, Planar<Saturating> value) INLINED {
+        [=, &peak, &headroom](Index row, Planar<Saturating> value, int eighth) INLINED {
           // Side by side, a sample's two parts take one load.
           series[row] = {{SIMD(unpacklo_epi16)(value.re.steps, value.im.steps)},
                          {SIMD(unpackhi_epi16)(value.re.steps, value.im.steps)}};
-          const Shorts power = norm(value).steps;
           // Unsigned, because the square of the lowest value wraps to a negative one.
+          const Shorts power = SIMD(adds_epu16)((value.re * value.re).steps, (value.im * value.im).steps);
           peak = SIMD(max_epu16)(peak, power);
-          hits[row] = greater(power, threshold);
+          hits[row] = signs(SIMD(adds_epu16)(power, headroom[eighth]));
         });
-    const Shorts over = SIMD(subs_epu16)(peak, SIMD(set1_epi16)(power_of(kLoudest)));
-    return !greater(SIMD(min_epu16)(over, SIMD(set1_epi16)(1)), Shorts{});
+    constexpr auto kRoom = std::int16_t(32768 - kLoudest * kLoudest / 32768);
+    return !(signs(SIMD(adds_epu16)(peak, SIMD(set1_epi16)(kRoom))) & kHitBits);
   }
 
-  // A sample of the last block, with its two parts side by side in every lane.
-  ALWAYS_INLINE Shorts sample(Index row, Index lane) const {
-    const Index place = lane / 4 % 2 * kLanes + lane / 8 * 4 + lane % 4;
-    std::int32_t both;
-    __builtin_memcpy(&both, reinterpret_cast<const char*>(&series_[row]) + 4 * place, 4);
-    return SIMD(set1_epi32)(both);
-  }
+  // The last block's samples.
+  const FixedRow* series() const { return series_; }
+  // For each lane, SNR 1 in what `interpolated` returns.
+  const float* estimate_units() const { return estimate_units_; }
 
-  // Interpolation weights as sample() is multiplied by them. Nine under 2.5 cannot overflow a sum.
+  // Interpolation weights for a sample's two parts. Nine under 2.5 cannot overflow a sum.
   static FixedRow paired(Row weights) {
     const Unsigned re = Unsigned(rounded(weights.re * kWeightUnit)) & 0xffff;
     const Unsigned im = Unsigned(rounded(weights.im * kWeightUnit)) & 0xffff;
     return {{Shorts(re | -im << 16)}, {Shorts(im | re << 16)}};
   }
 
-  // The squared magnitude, in SNR, of the sum of weights[tap] times the samples from `row` on.
+  // The sum of weights[tap] times one lane of rows[tap].
   template <int Taps>
-  ALWAYS_INLINE Vector interpolated_power(const FixedRow* weights, Index row, Index lane) const {
+  static ALWAYS_INLINE Row interpolated(const FixedRow* weights, const FixedRow* rows, std::size_t lane) {
     Unsigned re = {}, im = {};
+    const char* first = reinterpret_cast<const char*>(rows) + 4 * (lane / 4 % 2 * kLanes + lane / 8 * 4 + lane % 4);
 #pragma GCC unroll 16
     for (int tap = 0; tap < Taps; ++tap) {
-      const Shorts both = sample(row + tap, lane);
+      std::int32_t parts;
+      __builtin_memcpy(&parts, first + tap * sizeof(FixedRow), 4);
+      const Shorts both = SIMD(set1_epi32)(parts);
       re += Unsigned(SIMD(madd_epi16)(both, weights[tap].re.steps));
       im += Unsigned(SIMD(madd_epi16)(both, weights[tap].im.steps));
+      KEEP_UNFUSED(re);
+      KEEP_UNFUSED(im);
     }
-    const Row sum = {__builtin_convertvector(Integers(re), Vector),
-                     __builtin_convertvector(Integers(im), Vector)};
-    return norm(sum) * (1 / (kUnit * kUnit * kWeightUnit * kWeightUnit));
+    return {__builtin_convertvector(Integers(re), Vector), __builtin_convertvector(Integers(im), Vector)};
   }
 
  private:
-  // SNR 1, and a weight of 1, in steps.
+  static constexpr std::size_t kPage = 4096;
+  // The least for SNR 1, and a weight of 1, in steps.
   static constexpr float kUnit = 2048, kWeightUnit = 4000;
   // Under this magnitude, a value's two parts can be added. A sum in the last pass that did
   // saturate makes some sample larger still.
   static constexpr float kLoudest = 22000;
 
-  static ALWAYS_INLINE std::int16_t power_of(float steps) {
-    return std::int16_t(steps * steps / 32768);
-  }
-
-  static ALWAYS_INLINE std::uint32_t greater(Shorts a, Shorts b) {
+  static ALWAYS_INLINE std::uint32_t signs(Shorts values) {
 #if LANES == 16
-    return _mm512_cmpgt_epi16_mask(a, b);
+    return _mm512_movepi16_mask(values);
 #else
-    return _mm256_movemask_epi8(_mm256_cmpgt_epi16(a, b)) & 0x55555555;
+    return _mm256_movemask_epi8(values);
 #endif
   }
 
-  static ALWAYS_INLINE Fixed narrowed(Vector low, Vector high) {
-    typedef std::int16_t Half __attribute__((vector_size(2 * LANES)));
-    const Half halves[2] = {__builtin_convertvector(rounded(low), Half),
-                            __builtin_convertvector(rounded(high), Half)};
-    return {Shorts(load(halves))};
-  }
-
-  // No response exceeds 1, so no sum exceeds the magnitudes of its eighth of the spectrum.
-  float bound_before_last_pass(Index block) {
-    float& bound = bounds_[block];
-    if (bound >= 0) return bound;
-    const Complex* spectrum = blocks_.spectra + block * blocks_.size;
-    for (int eighth = 0; eighth < 8; ++eighth) {
-      Vector twice = {};
-      for (Index i = 0; i < blocks_.size / 8; i += kLanes / 2, spectrum += kLanes / 2) {
-        const Vector squares = load(spectrum) * load(spectrum);
-        twice += SIMD(sqrt_ps)(squares + exchange<1>(squares, EachLane{}));
+  // False unless all fits up to the last pass. No sum exceeds the magnitudes of its eighth.
+  bool take_spectrum(const Complex* spectrum, float gain, Planar<Fraction>* out) const {
+    Vector largest = {};
+    bool fits = true;
+    for (Index eighth = size_ / kLastRadix, end = eighth; end <= size_; end += eighth) {
+      Vector sum = {};
+      for (Index i = end - eighth; i < end; i += kLanes) {
+        const Row value = load_row(spectrum + i, end - i);
+        const Vector size = SIMD(sqrt_ps)(norm(Row{value.re * gain, value.im * gain}));
+        largest = maximum(largest, size), sum += size * load(all_.envelope + i, end - i);
       }
-      bound = std::max(bound, add_lanes<1>(twice)[0] / 2);
+      fits &= add_lanes<1>(sum)[0] < kLoudest;
     }
-    return bound;
-  }
-
-  void take_spectrum(const Complex* spectrum) {
-    for (Index i = 0; i < blocks_.size; i += kLanes / 2) {
-      const Unsigned steps = Unsigned(rounded(load(spectrum + i) * spectrum_gain_)) & 0xffff;
+    for (Index i = 0; i < size_; i += kLanes / 2) {
+      const Unsigned steps = Unsigned(rounded(load(spectrum + i) * gain)) & 0xffff;
       const Unsigned twice = steps | steps << 16;
-      __builtin_memcpy(static_cast<void*>(&spectrum_[i]), &twice, sizeof twice);
+      __builtin_memcpy(static_cast<void*>(out + i), &twice, sizeof twice);
     }
+    return fits && largest_lane(largest) < 32767;
   }
 
-  Blocks blocks_;
+  const Index size_;
   const FixedFft& fft_;
-  Buffer<FixedRow> responses_, series_;
-  Buffer<Planar<Fraction>> spectrum_;
-  std::vector<float> bounds_;
-  float spectrum_gain_ = 0;
+  const Responses all_;
+  Buffer<FixedRow> storage_;
+  FixedRow* series_;
+  Buffer<Planar<Fraction>> spectra_;
+  std::vector<float> units_;
+  std::vector<char> fits_;
+  const FixedRow* responses_ = nullptr;
+  const float* unit_ = nullptr;
+  float estimate_units_[2 * LANES];
 };

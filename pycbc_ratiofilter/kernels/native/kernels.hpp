@@ -12,8 +12,9 @@ namespace {
 #if LANES >= 8
 #include "fixed_point.hpp"
 #endif
-#include "scan.hpp"
 #include "refine.hpp"
+#include "hits.hpp"
+#include "scan.hpp"
 #include "bands.hpp"
 #include "edges.hpp"
 #include "power_chisq.hpp"
@@ -34,9 +35,9 @@ float exercise(Index steps) {
 }
 
 constexpr Kernels kKernels = {
-    dechirp,  band_series,   excess_energy, transform_blocks, scan,     refine,
-    evaluate, filter_blocks, weigh_band, sum_band,         bin_powers, equal_power_edges,
-    tile_powers, exercise, 2 * kPeakChains * kLanes};
+    dechirp, band_series, excess_energy, transform_blocks, scan_responses, scan, refine, evaluate,
+    filter_blocks, weigh_band, sum_band, bin_powers, equal_power_edges, tile_powers, exercise,
+    2 * kPeakChains * kLanes};
 
 }  // namespace
 }  // namespace ratiofilter

@@ -1,5 +1,5 @@
 // An unscaled inverse FFT of one independent series in each vector lane, so nothing is shuffled.
-// Depth-first, radix 8, decimated in time. The caller's work is fused into the first and last pass.
+// Depth-first and decimated in time. The caller's work is fused into the first and last pass.
 
 // a + i b, and a - i b.
 template <class R>
@@ -7,46 +7,53 @@ ALWAYS_INLINE R add_turned(R a, R b) { return {a.re - b.im, a.im + b.re}; }
 template <class R>
 ALWAYS_INLINE R subtract_turned(R a, R b) { return {a.re + b.im, a.im - b.re}; }
 
-template <class R>
-ALWAYS_INLINE void butterfly(R& a, R& b, R& c, R& d) {
-  const R even = a + c, odd = b + d, near = a - c, far = b - d;
-  a = even + odd, b = add_turned(near, far), c = even - odd, d = subtract_turned(near, far);
+// A transform of 4 or 8 that reads input(j) and calls output(j, value). It asks for each input as
+// late as it can, and hands over each output as early, since AVX2 has registers for only 8 rows.
+template <int Radix, class Input, class Output>
+ALWAYS_INLINE void butterfly(Input input, Output output) {
+  using R = decltype(input(0));
+  if constexpr (Radix == 4) {
+    const R a = input(0), c = input(2), even = a + c, near = a - c;
+    const R b = input(1), d = input(3), odd = b + d, far = b - d;
+    output(0, even + odd), output(2, even - odd);
+    output(1, add_turned(near, far)), output(3, subtract_turned(near, far));
+  } else {
+    constexpr float kRoot = 0.70710678118654752f;
+    R evens[4];
+    butterfly<4>([&](int j) INLINED { return input(2 * j); },
+                 [&](int j, R value) INLINED { evens[j] = value; });
+    SET_ASIDE(evens[1]);
+    SET_ASIDE(evens[3]);
+    butterfly<4>([&](int j) INLINED { return input(2 * j + 1); }, [&](int j, R odd) INLINED {
+      if (j % 2) odd = {(odd.re - odd.im) * kRoot, (odd.re + odd.im) * kRoot};
+      output(j, j < 2 ? evens[j] + odd : add_turned(evens[j], odd));
+      output(j + 4, j < 2 ? evens[j] - odd : subtract_turned(evens[j], odd));
+    });
+  }
 }
 
-template <class R>
-ALWAYS_INLINE void butterfly(R (&x)[4]) { butterfly(x[0], x[1], x[2], x[3]); }
+// The last pass joins so many transforms of consecutive positions.
+constexpr int kLastRadix = 8;
 
-template <class R>
-ALWAYS_INLINE void butterfly(R (&x)[8]) {
-  constexpr float kRoot = 0.70710678118654752f;
-  butterfly(x[0], x[2], x[4], x[6]);
-  butterfly(x[1], x[3], x[5], x[7]);
-  const R e0 = x[0], e1 = x[2], e2 = x[4], e3 = x[6], o0 = x[1], o2 = x[5];
-  const R o1 = {(x[3].re - x[3].im) * kRoot, (x[3].re + x[3].im) * kRoot};
-  const R o3 = {(x[7].re + x[7].im) * -kRoot, (x[7].re - x[7].im) * kRoot};
-  x[0] = e0 + o0, x[1] = e1 + o1, x[2] = add_turned(e2, o2), x[3] = e3 + o3;
-  x[4] = e0 - o0, x[5] = e1 - o1, x[6] = subtract_turned(e2, o2), x[7] = e3 - o3;
-}
-
-// Rows of type R are multiplied by factors of type Planar<Factor>. The last pass, which joins eight
-// transforms of consecutive positions, adds in the type Last.
+// Rows of type R are multiplied by factors of type Planar<Factor>. The last pass adds in the type
+// Last.
 template <class R, class Factor, class Last = R>
 class LaneTransform {
  public:
-  // The size is a power of two, at least 32.
+  // The size is a power of two, at least 64.
   explicit LaneTransform(Index size) : size_(size), order_(size) {
-    for (leaf_ = size; leaf_ > 16;) leaf_ /= 8;
     for (Index position = 0; position < size; ++position) {
-      Index index = 0, step = 1, rest = position;
-      for (Index span = size; span > leaf_; span /= 8, step *= 8) {
-        index += rest / (span / 8) * step;
-        rest %= span / 8;
+      Index index = 0, step = 1, rest = position, span = size;
+      for (Index radix; span > kLargestLeaf; span /= radix, step *= radix) {
+        radix = radix_of(span);
+        index += rest / (span / radix) * step;
+        rest %= span / radix;
       }
       order_[position] = std::int32_t(index + rest * step);
     }
-    for (Index span = size; span > leaf_; span /= 8)
-      for (Index k = 0; k < span / 8; ++k)
-        for (int j = 1; j < 8; ++j) {
+    for (Index span = size; span > kLargestLeaf; span /= radix_of(span))
+      for (Index k = 0; k < span / radix_of(span); ++k)
+        for (int j = 1; j < radix_of(span); ++j) {
           const Planar<float> twiddle = unit_phasor(double(j * k) / span);
           twiddles_.push_back({Factor(twiddle.re), Factor(twiddle.im)});
         }
@@ -61,87 +68,108 @@ class LaneTransform {
   // The frequency that the transform wants at each position.
   ALWAYS_INLINE Index frequency(Index position) const { return order_[position]; }
 
-  // Reads input(position), and calls output(time, value). `work` holds `size` rows; the output
-  // may store each value at work[time].
+  // Reads input(position), and calls output(time, value, the eighth that the time lies in).
+  // `work` holds `size` rows; the output may store each value at work[time].
+  template <class Input, class Output>
+  ALWAYS_INLINE void run_in_eighths(R* work, Input input, Output output) const {
+    const Index eighth = size_ / kLastRadix;
+    const Planar<Factor>* twiddles = twiddles_.data();
+    for (int j = 0; j < kLastRadix; ++j)
+      descend(work, j * eighth, eighth, twiddles + (kLastRadix - 1) * eighth, input);
+    // With a known stride, the scan's commonest sizes need no registers for their addresses.
+    if constexpr (!std::is_same_v<R, Last>) {
+      if (eighth == 128) return last_pass(work, Known<128>{}, twiddles, output);
+      if (eighth == 256) return last_pass(work, Known<256>{}, twiddles, output);
+      if (eighth == 512) return last_pass(work, Known<512>{}, twiddles, output);
+    }
+    last_pass(work, eighth, twiddles, output);
+  }
+
   template <class Input, class Output>
   ALWAYS_INLINE void run(R* work, Input input, Output output) const {
-    const Index eighth = size_ / 8;
-    for (int j = 0; j < 8; ++j)
-      descend(work, j * eighth, eighth, twiddles_.data() + 7 * eighth, input);
-    combine<Last>(work, eighth, twiddles_.data(), output);
+    run_in_eighths(work, input, [=](Index time, Last value, int) INLINED { output(time, value); });
   }
 
  private:
-  template <class Sum, class Output>
-  static ALWAYS_INLINE void combine(const R* rows, Index eighth, const Planar<Factor>* twiddles,
-                                    Output output) {
-    for (Index k = 0; k < eighth; ++k, twiddles += 7) {
-      Sum x[8];
-#pragma GCC unroll 8
-      for (int j = 0; j < 8; ++j) {
-        const R row = j ? rows[k + j * eighth] * twiddles[j - 1] : rows[k];
-        x[j] = {{row.re}, {row.im}};
-      }
-      butterfly(x);
-#pragma GCC unroll 8
-      for (int j = 0; j < 8; ++j) output(k + j * eighth, x[j]);
-    }
+  template <Index Value>
+  using Known = std::integral_constant<Index, Value>;
+  static constexpr Index kLargestLeaf = 16;
+
+  // Passes of 8, over leaves of 8 or 16. A span of 32 takes one of 4.
+  Index radix_of(Index span) const { return span == 32 ? 4 : 8; }
+
+  static ALWAYS_INLINE R twiddled(const R& row, const Planar<Factor>* twiddles, int j) {
+    R value = {row.re, row.im};
+    if (j) value = value * twiddles[j - 1];
+    return value;
   }
 
-  template <int Size, class Input>
-  static ALWAYS_INLINE void leaves(R* work, Index begin, Index end, Input input) {
-    for (Index base = begin; base < end; base += Size) {
-      R x[Size];
-#pragma GCC unroll 8
-      for (int j = 0; j < Size; ++j) x[j] = input(base + j);
-      butterfly(x);
-#pragma GCC unroll 8
-      for (int j = 0; j < Size; ++j) work[base + j] = x[j];
-    }
+  template <class Stride, class Output>
+  static ALWAYS_INLINE void last_pass(R* work, Stride eighth, const Planar<Factor>* twiddles,
+                                      Output output) {
+    for (Index k = 0; k < eighth; ++k, twiddles += kLastRadix - 1)
+      butterfly<kLastRadix>(
+          [&](int j) INLINED {
+            const R row = twiddled(work[k + j * eighth], twiddles, j);
+            return Last{{row.re}, {row.im}};
+          },
+          [&](int j, Last value) INLINED { output(k + j * eighth, value, j); });
+  }
+
+  template <int Radix, class Stride>
+  static ALWAYS_INLINE void combine(R* rows, Stride part, const Planar<Factor>* twiddles) {
+    for (const R* end = rows + part; rows < end; twiddles += Radix - 1, ++rows)
+      butterfly<Radix>([&](int j) INLINED { return twiddled(rows[j * part], twiddles, j); },
+                       [&](int j, R value) INLINED { rows[j * part] = value; });
+  }
+
+  static NEVER_INLINE void combine_eight(R* rows, Index part, const Planar<Factor>* twiddles) {
+    combine<8>(rows, part, twiddles);
+  }
+
+  template <class Input>
+  static ALWAYS_INLINE void leaf_of_8(R* work, Index base, const Input& input) {
+    butterfly<8>([&](int j) INLINED { return input(base + j); },
+                 [&](int j, R value) INLINED { work[base + j] = value; });
   }
 
   // Two transforms of 8 in turn, since 16 rows at once would not fit the registers.
   template <class Input>
-  static ALWAYS_INLINE void leaves_of_16(R* work, Index begin, Index end, Input input) {
+  static ALWAYS_INLINE void leaf_of_16(R* work, Index base, const Input& input) {
     constexpr float c = 0.92387953251128674f, s = 0.38268343236508977f, r = 0.70710678118654752f;
-    constexpr Planar<float> kTurns[8] = {{1, 0}, {c, s},  {r, r},  {s, c},
-                                         {0, 1}, {-s, c}, {-r, r}, {-c, s}};
-    for (Index base = begin; base < end; base += 16) {
-      R even[8], odd[8];
-#pragma GCC unroll 8
-      for (int j = 0; j < 8; ++j) even[j] = input(base + 2 * j);
-      butterfly(even);
-#pragma GCC unroll 8
-      for (int j = 0; j < 8; ++j) odd[j] = input(base + 2 * j + 1);
-      butterfly(odd);
-#pragma GCC unroll 8
-      for (int j = 0; j < 8; ++j) {
-        const R turned = j % 4 ? odd[j] * kTurns[j] : odd[j];
-        work[base + j] = j == 4 ? add_turned(even[j], turned) : even[j] + turned;
-        work[base + j + 8] = j == 4 ? subtract_turned(even[j], turned) : even[j] - turned;
-      }
-    }
+    R evens[8];
+    butterfly<8>([&](int j) INLINED { return input(base + 2 * j); },
+                 [&](int j, R value) INLINED { evens[j] = value; });
+    SET_ASIDE(evens);
+    butterfly<8>([&](int j) INLINED { return input(base + 2 * j + 1); }, [&](int j, R odd) INLINED {
+      if (j % 4 == 1) odd = odd * Planar<float>{c, s};
+      if (j % 4 == 2) odd = {(odd.re - odd.im) * r, (odd.re + odd.im) * r};
+      if (j % 4 == 3) odd = odd * Planar<float>{s, c};
+      work[base + j] = j < 4 ? evens[j] + odd : add_turned(evens[j], odd);
+      work[base + j + 8] = j < 4 ? evens[j] - odd : subtract_turned(evens[j], odd);
+    });
   }
 
   template <class Input>
-  void descend(R* work, Index base, Index span, const Planar<Factor>* twiddles,
-               Input input) const {
-    if (span > 8 * leaf_) {
-      for (int j = 0; j < 8; ++j)
-        descend(work, base + j * (span / 8), span / 8, twiddles + 7 * (span / 8), input);
-    } else if (leaf_ == 4) {
-      leaves<4>(work, base, base + span, input);
-    } else if (leaf_ == 8) {
-      leaves<8>(work, base, base + span, input);
+  NEVER_INLINE void descend(R* work, Index base, Index span, const Planar<Factor>* twiddles,
+                            const Input& shared) const {
+    const Input input = shared;  // in registers, where no store can change it
+    const Index part = span / 8, end = base + span;
+    if (span > 256) {
+      for (; base < end; base += part) descend(work, base, part, twiddles + 7 * part, shared);
+    } else if (span == 16 || span == 128) {
+      for (; base < end; base += 16) leaf_of_16(work, base, input);
     } else {
-      leaves_of_16(work, base, base + span, input);
+      for (; base < end; base += 8) leaf_of_8(work, base, input);
     }
-    R* rows = work + base;
-    if (span > leaf_)
-      combine<R>(rows, span / 8, twiddles, [rows](Index i, R value) INLINED { rows[i] = value; });
+    R* rows = work + end - span;
+    if (span == 32 || span == 256)
+      for (R* part_of_32 = rows; part_of_32 < rows + span; part_of_32 += 32)
+        combine<4>(part_of_32, Known<8>{}, twiddles + (span == 256 ? 7 * part : 0));
+    if (span > 32) combine_eight(rows, part, twiddles);
   }
 
-  Index size_, leaf_;
+  Index size_;
   std::vector<std::int32_t> order_;
   std::vector<Planar<Factor>> twiddles_;
 };

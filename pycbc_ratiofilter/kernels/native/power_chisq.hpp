@@ -8,9 +8,13 @@ class BinSums {
 
   BinSums(Spectrum spectrum, Polyphase series, Smoothing smoothing, Index longest)
       : spectrum_(spectrum), series_(series), smoothing_(smoothing), size_(smoothing.window),
-        spacing_(double(series.length) / size_), largest_(fine_size(longest)), input_(largest_),
-        work_(largest_), fine_(largest_), response_(size_), local_(size_),
-        band_(2 * smoothing.reach), times_(kMostTriggers) {}
+        spacing_(double(series.length) / size_), node_reach_(Index(smoothing.reach / spacing_) + 1),
+        tail_width_((2 * node_reach_ + kLanes - 1) / kLanes * kLanes), largest_(fine_size(longest)),
+        input_(largest_), work_(largest_), fine_(largest_), response_(size_ / kLanes),
+        windows_(kKeptWindows * size_), local_(2 * (size_ + 2 * tail_width_)),
+        band_(2 * smoothing.reach), times_(kMostTriggers) {
+    std::fill_n(kept_windows_, kKeptWindows, -1);
+  }
 
   void set_member(const Filters& filters, const Bins& bins, Index member) {
     edges_ = bins.edges + bins.bounds[member];
@@ -31,7 +35,23 @@ class BinSums {
     band_series({input_.get(), 0, size, size, 0}, work_.get(), fine_.get());
     nodes_ = {fine_.get(), size, double(series_.length) / size};
     undo_taper(bins.taper_end[member], bins.taper_width[member]);
-    for (Index m = 0, step = size / size_; m < size_; ++m) response_[m] = fine_[m * step];
+    if (wide_edges_.empty()) return;
+    const Complex* coarse = fine_.get();
+    if (size > size_) {
+      for (Index m = 0, step = size / size_; m < size_; ++m) input_[m] = fine_[m * step];
+      coarse = input_.get();
+    }
+    for (Index m = 0; m < size_; m += kLanes) response_[m / kLanes] = load_row(coarse + m);
+    tails_.assign(wide_edges_.size() * tail_width_, 0);
+    float* tails = tails_.data();
+    for (const Index edge : wide_edges_) {
+      const double above = node_above(edge) * spacing_ - (edges_[edge] - 0.5);
+      for (Index j = 0; j < node_reach_; ++j) {
+        tails[node_reach_ + j] = tail(above + j * spacing_);
+        tails[node_reach_ - 1 - j] = -tail((j + 1) * spacing_ - above);
+      }
+      tails += tail_width_;
+    }
   }
 
   // For each trigger of the member, the sum over its bins of their squared magnitudes.
@@ -44,6 +64,9 @@ class BinSums {
     const Index reach = smoothing_.reach;
     for (const Index edge : wide_edges_) {
       const Index first = std::max<Index>(edges_[edge] - reach, 0);
+      if (edge < count_)
+        for (Index k = -reach; k < reach; k += 64 / sizeof(Complex))
+          __builtin_prefetch(spectrum_.values + std::clamp<Index>(edges_[edge + 1] + k, 0, spectrum_.bins));
       band_.fill(spectrum_, nodes_, 0, first, std::min(edges_[edge] + reach, spectrum_.bins),
                  smoothing_.correction + (first - edges_[edge] + reach));
       for (Index i = 0; i < triggers; ++i) move_below(i, edge, band_.sum(times_[i]));
@@ -63,6 +86,8 @@ class BinSums {
   }
 
  private:
+  static constexpr Index kKeptWindows = 61;
+
   // With six nodes for each tap, interpolation is right to 1e-4 even for the outermost taps.
   Index fine_size(Index taps) const {
     Index size = size_;
@@ -102,38 +127,66 @@ class BinSums {
     return near + float(position - i) * (smoothing_.correction[reach - 2 - i] - near);
   }
 
-  // The member's spectrum at the window's resolution, with the trigger at time zero.
-  void transform_window(Index time) {
-    const Complex* phase = series_.samples + time % series_.stride * series_.length;
+  // The spectrum of the window around sample `centre` of one phase. A glitch has a trigger of every
+  // member, so the latest are kept.
+  const Complex* window_at(Index phase, Index centre) {
+    const Index name = centre / (size_ / kWindowCentres) * series_.stride + phase;
+    Complex* spectrum = &windows_[name % kKeptWindows * size_];
+    if (std::exchange(kept_windows_[name % kKeptWindows], name) == name) return spectrum;
     // The inverse transform of the window reversed is its forward transform.
-    Index from = (time / series_.stride + size_ / 2) % series_.length;
+    const Complex* samples = series_.samples + phase * series_.length;
+    Index from = (centre + size_ / 2) % series_.length;
     for (Index done = 0; done < size_;) {
       const Index run = std::min(from + 1, size_ / 2 - done % (size_ / 2));
-      std::reverse_copy(phase + from + 1 - run, phase + from + 1, &input_[done ^ size_ / 2]);
+      Complex* target = &input_[done ^ size_ / 2];
+      for (Index i = 0; i < run; ++i) __builtin_memcpy(static_cast<void*>(target + i), samples + from - i, sizeof(Complex));
       done += run, from = modulo(from - run, series_.length);
     }
-    band_series({input_.get(), 0, size_, size_, 0}, work_.get(), local_.get());
-    for (Index m = 0; m < size_; m += kLanes) {
-      const Row value = load_row(&local_[m]) * load_row(&response_[m]);
-      store_row(&local_[m], {value.re * (1.f / size_), value.im * (1.f / size_)});
+    band_series({input_.get(), 0, size_, size_, 0}, work_.get(), spectrum);
+    return spectrum;
+  }
+
+  // Fills `re` and `im` with the member's spectrum at the window's resolution, with the trigger at
+  // time zero. They repeat for tail_width_ beyond each end.
+  void filter_window(Index time, float* re, float* im) {
+    constexpr Index kRows = 16;
+    const Index sample = time / series_.stride, step = size_ / kWindowCentres;
+    const Index centre = (sample + step / 2) / step * step;
+    const Complex* window = window_at(time % series_.stride, centre);
+    const double per_node = double(sample - centre) / size_;
+    Row ramp[kRows];
+    for (Index row = 0; row < kRows; ++row) ramp[row] = phase_ramp(row * kLanes * per_node, per_node);
+    const Row* response = response_.get();
+    const float scale = 1.f / size_;
+    for (Index m = 0; m < size_;) {
+      const Planar<float> turn = lane_of(phasor(Vector{} + part_cycle(m * per_node)), 0);
+      const Planar<float> start = {turn.re * scale, turn.im * scale};
+      for (Index row = 0; row < kRows; ++row, m += kLanes) {
+        const Row value = load_row(window + m) * *response++ * (ramp[row] * start);
+        store(re + m, value.re), store(im + m, value.im);
+      }
     }
+    for (float* part : {re, im})
+      for (Index j = 0; j < tail_width_; ++j) part[-1 - j] = part[(-1 - j) & (size_ - 1)], part[size_ + j] = part[j & (size_ - 1)];
   }
 
   void sum_window(Index trigger) {
-    transform_window(times_[trigger].reduced);
-    const Index node_reach = Index(smoothing_.reach / spacing_) + 1;
+    float *re = &local_[tail_width_], *im = re + size_ + 2 * tail_width_;
+    filter_window(times_[trigger].reduced, re, im);
+    const float* tails = tails_.data();
     for (const Index edge : wide_edges_) {
       const Index above = node_above(edge);
-      Complex smoothed = 0;
-      for (Index j = -node_reach; j < node_reach; ++j) {
-        const double distance = (above + j) * spacing_ - (edges_[edge] - 0.5);
-        smoothed += local_[(above + j) & (size_ - 1)] * (j < 0 ? -tail(-distance) : tail(distance));
-      }
-      move_below(trigger, edge, smoothed);
+      Row smoothed = {};
+      for (Index j = 0, m = above - node_reach_; j < tail_width_; j += kLanes, m += kLanes, tails += kLanes)
+        smoothed = {smoothed.re + load(re + m) * load(tails), smoothed.im + load(im + m) * load(tails)};
+      move_below(trigger, edge, total(smoothed));
       if (!is_wide(edge)) continue;
       Row sum = {};
-      for (Index m = above, end = node_above(edge + 1); m < end; m += kLanes)
-        sum = sum + load_row(&local_[m], end - m);
+      const Index end = node_above(edge + 1);
+      Index m = above;
+      for (; m + kLanes <= end; m += kLanes) sum = sum + Row{load(re + m), load(im + m)};
+      const Integers inside = lane_numbers(EachLane{}) < float(end - m);
+      sum = sum + Row{inside ? load(re + m) : Vector{}, inside ? load(im + m) : Vector{}};
       sums_[trigger * count_ + edge] += total(sum);
     }
   }
@@ -143,8 +196,12 @@ class BinSums {
   const Smoothing smoothing_;
   const Index size_;
   const double spacing_;
-  const Index largest_;
-  Buffer<Complex> input_, work_, fine_, response_, local_;
+  const Index node_reach_, tail_width_, largest_;
+  Buffer<Complex> input_, work_, fine_;
+  Buffer<Row> response_;
+  Buffer<Complex> windows_;
+  Index kept_windows_[kKeptWindows];
+  Buffer<float> local_;
   WeightedBand band_;
   Buffer<WeightedBand::Time> times_;
   // The member in hand.
@@ -152,6 +209,7 @@ class BinSums {
   Index count_ = 0, lag_ = 0;
   Nodes nodes_ = {};
   std::vector<Index> wide_edges_;
+  std::vector<float> tails_;  // for each wide edge: a smooth step less a hard one, at the nodes near it
   std::vector<Complex> sums_;
 };
 

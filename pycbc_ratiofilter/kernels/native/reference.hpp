@@ -52,7 +52,7 @@ void long_inverse(Band band, Complex* storage, Output output) {
   for (Index t1 = 0; t1 < tall; ++t1) {
     lane_twiddles[t1] = phase_ramp(0, (t1 + band.shift) / band.size);
     offsets[t1] = down.frequency(t1) * wide;
-    delays[t1] = unit_phasor(band.shift * down.frequency(t1) / tall);
+    if (band.shift) delays[t1] = unit_phasor(band.shift * down.frequency(t1) / tall);
   }
   const Index mask = band.size - 1, width = band.stop - band.first;
   const Complex* source = band.spectrum + band.first;

@@ -5,6 +5,13 @@ constexpr Index kLanes = LANES;
 constexpr double kTwoPi = 6.283185307179586476925;
 #define ALWAYS_INLINE inline __attribute__((always_inline))
 #define INLINED __attribute__((always_inline))
+#define NEVER_INLINE __attribute__((noinline))
+// Moves a value to memory, where the compiler would choose worse ones. AVX-512 has room for all.
+#if LANES == 16
+#define SET_ASIDE(value) static_cast<void>(value)
+#else
+#define SET_ASIDE(value) asm("" : "+m"(value))
+#endif
 
 typedef float Vector __attribute__((vector_size(4 * LANES)));
 typedef std::int32_t Integers __attribute__((vector_size(4 * LANES)));
@@ -56,6 +63,11 @@ ALWAYS_INLINE Vector zip(Vector a, Vector b, std::index_sequence<I...>) {
 template <int Odd, std::size_t... I>
 ALWAYS_INLINE Vector unzip(Vector a, Vector b, std::index_sequence<I...>) {
   return SHUFFLE(a, b, 2 * I + Odd);
+}
+// The even lanes of a, and the odd ones of b.
+template <std::size_t... I>
+ALWAYS_INLINE Vector alternate(Vector a, Vector b, std::index_sequence<I...>) {
+  return SHUFFLE(a, b, I + I % 2 * LANES);
 }
 // Lane i takes lane i ^ Distance.
 template <int Distance, std::size_t... I>
@@ -130,18 +142,6 @@ ALWAYS_INLINE unsigned greater_lanes(Vector a, Vector b) {
 #else
   const Integers bits = (a > b) & Integers{1, 2, 4, 8};
   return bits[0] | bits[1] | bits[2] | bits[3];
-#endif
-}
-
-// Bit i is set where values[i] is not zero.
-ALWAYS_INLINE unsigned nonzero_lanes(const std::uint32_t* values) {
-#if LANES == 16
-  const __m512i loaded = _mm512_loadu_si512(values);
-  return _mm512_test_epi32_mask(loaded, loaded);
-#elif LANES == 8
-  return _mm256_movemask_ps(Vector(Integers(load(values)) != 0));
-#else
-  return (values[0] != 0) | (values[1] != 0) << 1 | (values[2] != 0) << 2 | (values[3] != 0) << 3;
 #endif
 }
 

@@ -1,0 +1,145 @@
+"""What the scan's interpolated value lacks, as a short filter of the reference's series.
+
+That is mostly the band above the scan, which every member passes within a few taps. Adding it
+leaves so small a residual that few samples under the threshold need their exact sum.
+"""
+
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import ndtri
+
+from pycbc_ratiofilter.filtering.members import Members, Norms
+from pycbc_ratiofilter.filtering.thresholds import Unseen
+from pycbc_ratiofilter.kernels.records import REMAINDER_TAPS, ComplexArray
+from pycbc_ratiofilter.waveforms.chirp import phasors
+
+#: The members' nodes resolve their power to 2e-5, so every 16th still does to half a percent.
+_WIDEST_INTERVAL = 16
+#: The intervals tell apart delays over so many lengths of a filter.
+_PERIOD = 4
+#: The scan's band has at least so many intervals, which resolve its interpolation.
+_SCAN_INTERVALS = 32
+#: Of the whole weight. It bounds the gain where the noise has none.
+_RIDGE = 1e-5
+#: One node stands for the squared error of its whole interval only to within this.
+_SAFETY_FACTOR = 1.5
+#: Members are fitted so many at a time.
+_CHUNK = 64
+
+
+class RemainderFilters:
+    """For each member and each data sample from a scan sample on, the filter that completes it.
+
+    Parameters
+    ----------
+    scanned
+        The members' nodes that lie in the scan's band.
+    responses : ndarray, shape (scanned nodes, decimation)
+        What the scan and its interpolation to each of those data samples do to a member's SNR.
+    norms
+        Those of a typical segment, which shape the fit. Its errors are weighed anew for each.
+
+    Attributes
+    ----------
+    taps : ndarray, shape (members, decimation, REMAINDER_TAPS)
+        In the order of the samples that they multiply.
+    lags : ndarray, shape (members,)
+        The delay of each member's first tap, in taps.
+    """
+
+    def __init__(self, members: Members, scanned: slice, responses: NDArray, norms: Norms) -> None:
+        self._members, power = members, members.power
+        size, count = power.responses.shape[1], REMAINDER_TAPS
+        step = min(size // (_PERIOD * count), (scanned.stop - scanned.start) // _SCAN_INTERVALS)
+        self._step = int(np.clip(step, 1, _WIDEST_INTERVAL))
+        self._bounds = bounds = _intervals(members, scanned, self._step)
+        weights = self._weights(norms)
+        # Each interval has one node to fit, and another to judge the fit by.
+        fitted, judged = (bounds[:-1] + np.diff(bounds) * quarters // 4 for quarters in (1, 3))
+        fitted, judged = np.minimum([fitted, judged], min(size, len(power.frequencies)) - 2)
+        lacking = np.ones((len(power.frequencies), responses.shape[1]), dtype=np.complex64)
+        lacking[scanned] -= responses
+
+        centres = self._centres(fitted, weights * np.mean(np.abs(lacking[fitted]) ** 2, axis=1))
+        self.lags = members.group.middle_tap + centres + count // 2
+        delays = count // 2 - np.arange(count)
+        basis = np.exp(-2j * np.pi / size * np.outer(delays, fitted))
+        weighted = basis.conj() * (weights / weights.sum())
+        solver = np.linalg.solve(weighted @ basis.T + _RIDGE * np.eye(count), weighted)
+        solver = (lacking[fitted, :, None] * solver.T[:, None]).astype(np.complex64)
+        self._basis, self._lacking = phasors(np.outer(delays, judged) / -size), lacking[judged].T
+
+        taps = self._centred(centres, fitted) @ solver.reshape(len(fitted), -1)
+        self.taps = taps.reshape(len(members), -1, count)
+        self._near, self._powers = self._centred(centres, judged), power.table[:, judged]
+        # Whatever is too far off to fit may add to the error in any phase.
+        self._errors = np.abs(power.responses[:, judged] * (self._near == 0))
+        self._errors *= np.abs(self._lacking).max(axis=0)
+        for begin in range(0, len(members), _CHUNK):
+            chunk = slice(begin, begin + _CHUNK)
+            errors = self.taps[chunk].reshape(-1, count) @ self._basis
+            errors = errors.reshape(-1, *self._lacking.shape)
+            errors -= self._near[chunk, None] * self._lacking
+            self._errors[chunk] += np.abs(errors).max(axis=1)
+        self._errors *= np.float32(np.sqrt(_SAFETY_FACTOR))
+
+        scale = norms.band_sigmasq[:, None] ** -0.5
+        strongest = np.max(np.sqrt(self._powers) * scale, axis=0).clip(1e-37)
+        #: At each node, the largest error that remains, over the strongest member's gain.
+        self._gain = np.zeros(len(power.frequencies))
+        gains = np.max(self._errors * scale, axis=0) / strongest
+        self._gain[bounds[0] : bounds[-1]] = np.repeat(gains, np.diff(bounds))
+
+    def threshold(
+        self, norms: Norms, errors: NDArray[np.float64], allowed: float
+    ) -> tuple[NDArray[np.float64], NDArray[np.float64], Unseen]:
+        """Each member's third threshold as ``slope * snr - offset``, and their residual.
+
+        ``errors`` are the shares by which the interpolated scan filters are off, and ``allowed``
+        is the chance of a miss.
+        """
+        lacking, variances = self._accuracy(norms)
+        rms, deviations = np.sqrt(variances + errors), -float(ndtri(allowed))
+        unseen = Unseen(self._gain, self._gain, 1.0, rms.min(), rms.max(), deviations)
+        # Above zero, since cells in which nothing is sought have an infinite SNR.
+        return np.maximum(1 - lacking - errors, 1e-9), deviations * rms, unseen
+
+    def _accuracy(self, norms: Norms) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """For each member, the share of its SNR that is still lacking, and its error's variance."""
+        weights = self._weights(norms)
+        shares = weights.sum() / norms.band_sigmasq
+        weights = (weights / weights.sum()).astype(np.float32)
+        lacking = (self._powers * weights) @ self._lacking.real.T
+        overlaps = (self._near.conj() * weights) @ self._basis.T
+        lacking -= (self.taps @ overlaps[:, :, None])[..., 0].real
+        return np.abs(lacking).max(axis=1) * shares, np.square(self._errors) @ weights * shares
+
+    def _weights(self, norms: Norms) -> NDArray[np.float64]:
+        at_nodes = self._members.power.node_weights(norms.noise, *self._members.band)
+        return np.add.reduceat(at_nodes[: self._bounds[-1]], self._bounds[:-1])
+
+    def _centres(self, nodes: NDArray[np.int64], importance: NDArray) -> NDArray[np.int64]:
+        """Each member's mean delay, in taps after its middle one."""
+        responses = self._members.power.responses
+        steps = responses[:, nodes + 1] * responses[:, nodes].conj()
+        mean = steps @ (importance / max(importance.max(), 1e-300)).astype(np.complex64)
+        return np.rint(np.angle(mean) * (responses.shape[1] / (-2 * np.pi))).astype(np.int64)
+
+    def _centred(self, centres: NDArray[np.int64], nodes: NDArray[np.int64]) -> ComplexArray:
+        """Responses about their ``centres``, or zero where a long delay would pass for a short."""
+        responses, centres = self._members.power.responses, centres[:, None]
+        size, here = responses.shape[1], responses[:, nodes]
+        turns = phasors(np.arange(size) / size)
+        step = responses[:, nodes + 1] * here.conj() * turns[centres & (size - 1)]
+        near = np.abs(step.imag) < np.tan(0.75 * np.pi / max(self._step, 2)) * step.real
+        return here * turns[centres * nodes & (size - 1)] * near
+
+
+def _intervals(members: Members, scanned: slice, step: int) -> NDArray[np.int64]:
+    """The nodes at which intervals start and end. None straddles an end of the scan's band."""
+    band = members.nodes(*members.band)
+    first, stop = max(band.start - 1, 0), min(band.stop + 1, len(members.power.frequencies))
+    ends = first, scanned.start, scanned.stop, stop
+    return np.concatenate([*(np.arange(*pair, step) for pair in pairwise(ends)), [stop]])

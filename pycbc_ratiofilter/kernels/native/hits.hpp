@@ -1,0 +1,196 @@
+// What becomes of the hits: the scan samples that pass the first threshold.
+
+// The rows from `begin` to `end` whose hits have any bit of `mask`, in order. Returns how many.
+// It may write 7 more.
+ALWAYS_INLINE Index list_rows(const std::uint32_t* hits, std::uint32_t mask, Index begin, Index end,
+                              std::int32_t* rows) {
+  Index count = 0, row = begin;
+#if LANES >= 8
+  struct Table {
+    constexpr Table() {
+      for (int bits = 0; bits < 256; ++bits)
+        for (int bit = 0; bit < 8; ++bit)
+          if (bits >> bit & 1) places[bits] |= std::uint64_t(bit) << 8 * counts[bits]++;
+    }
+    std::uint64_t places[256] = {};
+    std::uint8_t counts[256] = {};
+  };
+  static constexpr Table kTable;
+  __m256i first = _mm256_set1_epi32(int(row));
+  for (; row + 8 <= end; row += 8, first = _mm256_add_epi32(first, _mm256_set1_epi32(8))) {
+    const __m256i marks = _mm256_and_si256(_mm256_loadu_si256((const __m256i*)(hits + row)), _mm256_set1_epi32(mask));
+    const unsigned bits = 255 ^ _mm256_movemask_ps(__m256(_mm256_cmpeq_epi32(marks, __m256i{})));
+    const __m256i places = _mm256_cvtepu8_epi32(_mm_loadl_epi64((const __m128i*)&kTable.places[bits]));
+    _mm256_storeu_si256((__m256i*)(rows + count), _mm256_add_epi32(places, first));
+    count += kTable.counts[bits];
+  }
+#endif
+  for (; row < end; ++row) rows[count] = std::int32_t(row), count += (hits[row] & mask) != 0;
+  return count;
+}
+
+// Writes `first` plus the place of each set bit, and returns the end, where it may write one more.
+// It takes `Usual` bits in any case, which spares an unpredictable branch.
+template <int Usual>
+ALWAYS_INLINE std::uint32_t* append_bits(std::uint64_t bits, std::uint32_t first, std::uint32_t* out) {
+  do {
+#pragma GCC unroll 4
+    for (int j = 0; j < Usual; ++j, bits &= bits - 1) {
+      *out = first + __builtin_ctzll(bits | 1ull << 63);
+      out += bits != 0;
+    }
+  } while (bits);
+  return out;
+}
+
+// One member's samples that have passed every threshold so far.
+struct Passed {
+  std::vector<Index> indices;
+  std::vector<float> excess;
+};
+
+// Takes hits through the second and third threshold. It goes in passes, so that the arithmetic is
+// not held up by unpredictable branches.
+class LaterStages {
+ public:
+  LaterStages(Blocks blocks, Filters filters, Index longest, Thresholds thresholds,
+              Remainders remainders, Span span)
+      : blocks_(blocks), filters_(filters), thresholds_(thresholds), remainders_(remainders), span_(span),
+        begin_(longest - 1 + kScanReach), end_(blocks.size - kScanReach),
+        vectors_((2 * thresholds.decimation + kLanes - 2) / kLanes), rows_(blocks.size + 8),
+        hits_(2 * kLanes * blocks.size + 1), estimates_(vectors_ * kBatch), passed_(filters.count),
+        first_untried_(filters.count) {
+    for (Index member = 0; member < filters.count; ++member)
+      lags_.push_back(modulo(remainders.lags[member], remainders.series.length));
+  }
+
+  // The data samples around a hit are one to a lane of so many vectors.
+  Index vectors() const { return vectors_; }
+
+  // The last of each lane's BitsPerLane bits in marks[row] marks a hit of member `base + lane`.
+  // estimates(vector, row, lane) has SNR 1 at units[lane], and second(row) is its threshold.
+  template <int BitsPerLane, class Estimates, class Second>
+  NEVER_INLINE void run(Index block, Index base, const std::uint32_t* marks, Estimates estimates,
+                        const float* units, Second second) {
+    const Index count = list<BitsPerLane == 2 ? 0xaaaaaaaa : 0xffffffff>(marks);
+    const Index vectors = vectors_, decimation = thresholds_.decimation;
+    for (Index first = 0; first < count; first += kBatch) {
+      const std::uint32_t* hits = &hits_[first];
+      const Index size = std::min(kBatch, count - first);
+      std::uint64_t offsets[kBatch] = {};
+      for (Index vector = 0; vector < vectors; ++vector) {
+        Row* kept = &estimates_[vector * kBatch];
+        for (Index i = 0; i < size; ++i) {
+          const Index row = hits[i] / 32, lane = hits[i] % 32 / BitsPerLane;
+          const float level = second(row) * units[lane];
+          const Row values = estimates(vector, row, lane);
+          kept[i] = values;
+          offsets[i] |= std::uint64_t(greater_lanes(norm(values), Vector{} + level * level)) << vector * kLanes;
+        }
+      }
+      std::uint64_t survivors = 0;
+      for (Index i = 0; i < size; ++i) survivors |= std::uint64_t(offsets[i] != 0) << i;
+      // Each is 64 * i + offset. Neighbouring hits share offsets, which are tried only once.
+      std::uint32_t* next = tried_;
+      Index earliest[kBatch];
+      for (; survivors; survivors &= survivors - 1) {
+        const Index i = __builtin_ctzll(survivors), member = base + hits[i] % 32 / BitsPerLane;
+        earliest[i] = (blocks_.starts[block] + hits[i] / 32 + filters_.first_tap[member] - 1) * decimation + 1;
+        Index& untried = first_untried_[member];
+        const Index done = std::clamp<Index>(untried - earliest[i], 0, 63);
+        untried = std::max(untried, earliest[i] + 64 - __builtin_clzll(offsets[i]));
+        next = append_bits<4>(offsets[i] >> done << done, 64 * i, next);
+      }
+      for (const std::uint32_t* one = tried_; one < next; ++one) {
+        const Index i = *one / 64, offset = *one % 64, lane = hits[i] % 32 / BitsPerLane;
+        const Index index = earliest[i] + offset;
+        if (index < span_.begin || index >= span_.end || span_.dense[cell_of(span_, index)]) continue;
+        const Planar<float> value = lane_of(estimates_[offset / kLanes * kBatch + i], offset % kLanes);
+        const float factor = thresholds_.proportions[index & (decimation - 1)] / units[lane];
+        queue(base + lane, index, {value.re * factor, value.im * factor});
+      }
+    }
+  }
+
+  void hand_over(Suspects& out) {
+    complete();
+    std::size_t count = 0;
+    for (const Passed& own : passed_) count += own.indices.size();
+    out.members.reserve(count), out.indices.reserve(count), out.excess.reserve(count);
+    for (Index member = 0; member < filters_.count; ++member) {
+      const Passed& own = passed_[member];
+      out.members.insert(out.members.end(), own.indices.size(), member);
+      out.indices.insert(out.indices.end(), own.indices.begin(), own.indices.end());
+      out.excess.insert(out.excess.end(), own.excess.begin(), own.excess.end());
+    }
+  }
+
+ private:
+  struct Estimate {
+    Index member, index;
+    Planar<float> snr;
+    float excess;
+  };
+  // Their samples of the series are fetched meanwhile, and must stay in the nearest cache.
+  static constexpr Index kQueue = 48;
+  // Hits are taken so many at a time.
+  static constexpr Index kBatch = 64;
+
+  // Fills hits_ with 32 * row + bit, and returns how many there are.
+  template <std::uint32_t Mask>
+  Index list(const std::uint32_t* marks) {
+    const std::int32_t* rows = rows_.get();
+    const Index row_count = list_rows(marks, Mask, begin_, end_, rows_.get());
+    std::uint32_t* next = hits_.get();
+    for (Index i = 0; i < row_count; ++i) next = append_bits<3>(marks[rows[i]] & Mask, 32 * rows[i], next);
+    return next - hits_.get();
+  }
+
+  ALWAYS_INLINE const Complex* samples(Index member, Index index) {
+    return samples_from(remainders_.series, index, lags_[member], kRemainderTaps, wrapped_);
+  }
+
+  ALWAYS_INLINE void queue(Index member, Index index, Planar<float> value) {
+    const Complex* wanted = samples(member, index);
+    for (Index j = 0; j <= kRemainderTaps; j += 64 / sizeof(Complex)) __builtin_prefetch(wanted + j);
+    queue_[queued_++] = {member, index, value, 0};
+    if (queued_ == kQueue) complete();
+  }
+
+  // Adds their remainders to the queued estimates, and keeps those that pass the third threshold.
+  NEVER_INLINE void complete() {
+    const Index count = std::exchange(queued_, 0), decimation = thresholds_.decimation;
+    Index passing[kQueue], kept = 0;
+    for (Estimate* one = queue_; one < queue_ + count; ++one) {
+      const Index filter = one->member * decimation + (one->index & (decimation - 1));
+      const Complex remainder = inner_product(samples(one->member, one->index),
+                                              remainders_.taps + filter * kRemainderTaps, kRemainderTaps);
+      const float snr = thresholds_.third[cell_of(span_, one->index)] * thresholds_.slope[one->member];
+      const float level = snr - thresholds_.offset[one->member], unit = 1 / thresholds_.scale[one->member];
+      const Planar<float> sum = {one->snr.re + remainder.real() * unit, one->snr.im + remainder.imag() * unit};
+      one->excess = level > 0 ? norm(sum) / (level * level) : HUGE_VALF;
+    }
+    for (Index i = 0; i < count; ++i) passing[kept] = i, kept += queue_[i].excess > 1;
+    for (Index i = 0; i < kept; ++i) {
+      const Estimate& one = queue_[passing[i]];
+      passed_[one.member].indices.push_back(one.index);
+      passed_[one.member].excess.push_back(std::sqrt(one.excess));
+    }
+  }
+
+  const Blocks blocks_;
+  const Filters filters_;
+  const Thresholds thresholds_;
+  const Remainders remainders_;
+  const Span span_;
+  const Index begin_, end_, vectors_;
+  Buffer<std::int32_t> rows_;
+  Buffer<std::uint32_t> hits_;
+  Buffer<Row> estimates_;
+  std::uint32_t tried_[64 * kBatch + 1];
+  std::vector<Passed> passed_;
+  std::vector<Index> first_untried_, lags_;
+  std::vector<Complex> wrapped_;
+  Estimate queue_[kQueue];
+  Index queued_ = 0;
+};
