@@ -40,8 +40,9 @@ class Times:
     # In a band-edge correction:
     #: Each bin, for each sample that is corrected on its own.
     edge_bin: float = 0.15
-    #: Each bin, and each sample, where many are corrected by one non-uniform FFT.
-    edge_transform_bin: float = 100.0
+    #: Where many are corrected by one non-uniform FFT: that, each bin, and each sample.
+    edge_transform: float = 6e4
+    edge_transform_bin: float = 8.0
     edge_transform_sample: float = 250.0
 
     #: Designing one filter.
@@ -131,7 +132,8 @@ def exact_sample_time(taps: float) -> float:
 
 def edge_times(bins: float, samples: float) -> tuple[float, float]:
     """Correcting ``samples`` for a band edge of ``bins``: one by one, and by one transform."""
-    together = TIMES.edge_transform_bin * bins + TIMES.edge_transform_sample * samples
+    together = TIMES.edge_transform + TIMES.edge_transform_bin * bins
+    together += TIMES.edge_transform_sample * samples
     return TIMES.edge_bin * bins * samples, together
 
 

@@ -74,12 +74,13 @@ class Noise:
 
     def between(self, first: ArrayLike, stop: ArrayLike) -> NDArray[np.float64]:
         """The sum of the weights of bins ``first`` up to, but without, ``stop``."""
-        return self._below(stop)[0] - self._below(first)[0]
+        below = self._below(np.broadcast_arrays(first, stop))[0]
+        return below[1] - below[0]
 
     def moment(self, first: ArrayLike, stop: ArrayLike, origin: ArrayLike) -> NDArray[np.float64]:
         """The same sum, with each weight times its bin's distance from bin ``origin``."""
-        first, stop = np.broadcast_arrays(first, stop)
-        total, moment = self._below(stop) - self._below(first)
+        below = self._below(np.broadcast_arrays(first, stop))
+        total, moment = below[:, 1] - below[:, 0]
         return moment - total * np.asarray(origin)
 
     def in_bands(self, edges: NDArray[np.float64]) -> NDArray[np.float64]:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from pycbc.types import FrequencySeries
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
@@ -29,7 +30,7 @@ from pycbc_ratiofilter.design.options import DesignOptions
 from pycbc_ratiofilter.design.weighting import design_noise
 from pycbc_ratiofilter.files import atomic_output
 from pycbc_ratiofilter.noise import Noise
-from pycbc_ratiofilter.waveforms.templates import Templates
+from pycbc_ratiofilter.waveforms.templates import Rows, Templates
 from pycbc_ratiofilter.workers import map_in_order
 
 logger = logging.getLogger(__name__)
@@ -79,18 +80,20 @@ def build_ratio_bank(
 
     noise = design_noise([Noise(psd)])
 
-    def design(number: int) -> list[RatioGroup]:
+    def design(number: int) -> tuple[list[RatioGroup], Rows, NDArray[np.float64]]:
         rows = groups[number]
         smooth = design_filters(templates, rows, noise, options)
-        rest = rows[~np.isin(rows, smooth.members)] if smooth else rows
-        return list(filter(None, [smooth, design_rough_filters(templates, rest, noise, options)]))
+        served = smooth.members if smooth else rows[:0]
+        rough = design_rough_filters(templates, rows[~np.isin(rows, served)], noise, options)
+        return list(filter(None, [smooth, rough])), served, templates.durations(served)
 
     def designs() -> Generator[RatioGroup]:
         with (
             closing(map_in_order(design, range(len(groups)), processes)) as results,
             tqdm(total=len(templates), unit=" templates", disable=not progress) as bar,
         ):
-            for rows, designed in zip(groups, results, strict=True):
+            for rows, (designed, served, durations) in zip(groups, results, strict=True):
+                templates.note_durations(served, durations)
                 bar.update(len(rows))
                 yield from designed
 

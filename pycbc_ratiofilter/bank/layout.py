@@ -1,6 +1,7 @@
 """The layout of a ratio bank on disk, and its limits. ``docs/ratio-banks.md`` describes both.
 
-Released files must stay readable: any change here needs a new `FORMAT_VERSION`.
+Released files must stay readable: any change that an older reader cannot ignore needs a new
+`FORMAT_VERSION`.
 """
 
 import json
@@ -51,6 +52,8 @@ RESIDUAL_COLUMNS = 32
 #: index, and comes last in its checksum.
 ROUGH_DATASET = "rough"
 ROUGH_RECORD_DTYPE = np.dtype([("entry", "<i8"), ("duration", "<f8"), ("below", "<f4", (16,))])
+#: Optional, with a checksum of its own: each smooth member's ``template_duration``.
+DURATIONS_DATASET = "durations"
 
 #: The datasets that are read whole and share one checksum, in its order, with type and rank.
 INDEX_DATASETS: dict[str, tuple[np.dtype, int]] = {

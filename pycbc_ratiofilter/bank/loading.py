@@ -214,6 +214,10 @@ class BankFilters:
         entries = self._entries[rows]
         if entries[0] >= stored.group_bounds[-1]:
             return None
+        # Another version of PyCBC or LAL may estimate durations otherwise, so one is compared.
+        durations = stored.durations[entries]
+        if durations[0] > 0 and np.isclose(durations[0], self._templates.durations(rows[:1]), 1e-9):
+            self._templates.note_durations(rows, durations)
         return replace(stored.read_entries(entries), members=rows)
 
     def _warn_of_tolerance(self, stored: RatioBank, largest_error: float) -> None:

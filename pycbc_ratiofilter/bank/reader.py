@@ -195,6 +195,19 @@ class RatioBank:
         #: For each entry, whether its filter was fitted to PyCBC's full template.
         self.is_rough = np.isin(np.arange(len(self.templates)), self._rough["entry"])
         self._check_rough()
+        #: For each member of the groups, its ``template_duration``, or NaN if that is not stored.
+        self.durations = self._read_durations(root)
+
+    def _read_durations(self, root: h5py.Group) -> NDArray[np.float64]:
+        if layout.DURATIONS_DATASET not in list(root):
+            return np.full(self.group_bounds[-1], np.nan)
+        durations = _open_dataset(root, layout.DURATIONS_DATASET, np.dtype("<f8"), 1)[()]
+        _require(
+            layout.checksum(durations) == _integer_attribute(root, "durations_checksum"),
+            "the checksum of its durations does not match",
+        )
+        _require(len(durations) == self.group_bounds[-1], "its durations do not match its groups")
+        return durations
 
     def _check_rough(self) -> None:
         rough = self.is_rough[self.group_bounds[:-1]]

@@ -81,6 +81,11 @@ def write_ratio_bank(
         }
         if rough:
             index[layout.ROUGH_DATASET] = np.concatenate(rough)
+        smooth = np.ones(count, dtype=np.bool_)
+        if rough:
+            smooth[index[layout.ROUGH_DATASET]["entry"]] = False
+        durations = np.full(count, np.nan, "<f8")
+        durations[smooth] = templates.durations(rows[:count][smooth])
         with new_bank_file(draft) as file:
             columns.write(file, np.arange(len(templates)), labels)
             root = file.create_group(layout.ROOT)
@@ -88,6 +93,8 @@ def write_ratio_bank(
             root.attrs["checksum"] = np.uint32(layout.checksum(*index.values()))
             for name, values in index.items():
                 root[name] = values
+            root[layout.DURATIONS_DATASET] = durations
+            root.attrs["durations_checksum"] = np.uint32(layout.checksum(durations))
             _unspool(residuals, root, "residuals", (layout.RESIDUAL_COLUMNS,))
             _unspool(taps, root, "taps", ())
 

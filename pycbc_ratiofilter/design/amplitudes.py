@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import NDArray
@@ -53,6 +54,7 @@ class MemberPower:
         taper_width: NDArray[np.float64],
     ) -> None:
         self.responses, self.spacing = responses, spacing
+        self._sums: WeakKeyDictionary[Noise, dict[tuple, NDArray]] = WeakKeyDictionary()
         self.frequencies = np.arange(round(nyquist / spacing) + 1) * spacing
         self.table = table = np.empty((len(bands), len(self.frequencies)), dtype=np.float32)
         inner = table[:, :-1]
@@ -97,6 +99,15 @@ class MemberPower:
         self, noise: Noise, first: NDArray[np.int64], stop: NDArray[np.int64]
     ) -> NDArray[np.float64]:
         """Each member's sigmasq over bins ``first:stop``: its own band, or that within limits."""
+        # A job asks once to check the filters under its PSDs, and again to normalise.
+        known = self._sums.setdefault(noise, {})
+        if (key := (first.tobytes(), stop.tobytes())) not in known:
+            known[key] = self._sum(noise, first, stop)
+        return known[key].copy()
+
+    def _sum(
+        self, noise: Noise, first: NDArray[np.int64], stop: NDArray[np.int64]
+    ) -> NDArray[np.float64]:
         lowest, highest = int(first.min()), int(stop.max())
         weights = self.node_weights(noise, lowest, highest)
         scale = weights.sum()

@@ -8,7 +8,6 @@ Each correction is a tiny matched filter of its own, summed only at the samples 
 from functools import cached_property
 from typing import NamedTuple
 
-import ducc0
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtri
@@ -28,7 +27,7 @@ from pycbc_ratiofilter.kernels.records import (
     Span,
     runs,
 )
-from pycbc_ratiofilter.waveforms.chirp import phasors
+from pycbc_ratiofilter.kernels.transforms import band_samples
 
 #: Nodes for each tap, at which interpolating the response is right to 2e-5.
 _OVERSAMPLING = 8
@@ -187,8 +186,7 @@ class BandEdges:
         member_runs = runs(members)
         self._prepare([member for member, _ in member_runs if member not in self._corrections])
         for member, run in member_runs:
-            for correction in self._corrections[member]:
-                sums[run] += self._sum(correction, spectrum, times[run])
+            sums[run] = self._sum(self._corrections[member], spectrum, times[run])
         samples.values[chosen] += sums
 
     def squared(self, member: int, spectrum: ComplexArray, indices: Indices) -> ComplexArray:
@@ -197,20 +195,22 @@ class BandEdges:
         size = power_of_two(2 * _OVERSAMPLING * group.tap_counts[member])
         (response,) = group.responses(size, np.array([member]))
         times = indices - 2 * group.stride * group.middle_tap[member]
-        parts = [self._sum(each, spectrum, times) for each in self._cut_out(member, response, 2)]
-        return np.sum(parts, axis=0)
+        return self._sum(self._cut_out(member, response, 2), spectrum, times)
 
-    def _sum(self, correction: _Correction, spectrum: ComplexArray, times: Indices) -> NDArray:
+    def _sum(self, parts: list[_Correction], spectrum: ComplexArray, times: Indices) -> NDArray:
         kernels, length = active_kernels(), self.members.length
-        one_by_one, together = costs.edge_times(correction.stop - correction.first, len(times))
-        if one_by_one < together:
-            return kernels.sum_band(spectrum, length, *correction, times)
-        band = kernels.weigh_band(spectrum, *correction)
-        turns = times % length / length
-        sums = ducc0.nufft.u2nu(
-            grid=band, coord=turns[:, None], forward=False, epsilon=2e-6, periodicity=1.0
-        )
-        return sums * phasors(turns * (correction.first + len(band) // 2))
+        sums = np.zeros(len(times), dtype=np.complex64)
+        bands = [[part] for part in parts]
+        if len(parts) > 1 and parts[-2].stop == parts[-1].first:  # the two sides of a taper
+            bands[-2:] = [parts[-2:]]
+        for band in bands:
+            one_by_one, together = costs.edge_times(band[-1].stop - band[0].first, len(times))
+            if one_by_one < together:
+                sums += sum(kernels.sum_band(spectrum, length, *part, times) for part in band)
+            else:
+                weighed = np.concatenate([kernels.weigh_band(spectrum, *part) for part in band])
+                sums += band_samples(weighed, band[0].first, length, times)
+        return sums
 
     def _prepare(self, new: list[int]) -> None:
         group = self.members.group

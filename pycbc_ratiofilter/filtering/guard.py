@@ -84,7 +84,9 @@ class Disturbance:
     def margin(self, residual: Residual, snr_threshold: float | NDArray) -> NDArray[np.float64]:
         """For each cell, the SNR by which a threshold must drop to keep its miss probability."""
         coupling = residual.gain * np.sqrt(self.most)
-        bursts = coupling @ self.amplitude
+        bursts = coupling @ self.amplitude + self.ringing
+        if not self._lasts:
+            return maximum_filter1d(bursts, 2 * self.reach + 1, mode="wrap")
 
         def widening(variance: NDArray[np.float64]) -> NDArray[np.float64]:
             return np.sqrt(residual.rms**2 + coupling**2 @ variance) - residual.rms
@@ -97,8 +99,12 @@ class Disturbance:
         # A trigger draws more of its SNR from a band that is loud, which shifts the residual.
         pull = residual.pull * np.where(residual.pull > 0, self.most, self.least)
         shift = snr_threshold * (pull @ self.variance) / (1 + self.least @ self.variance)
-        margin = bursts + residual.deviations * wider + np.maximum(shift, 0) + self.ringing
+        margin = bursts + residual.deviations * wider + np.maximum(shift, 0)
         return maximum_filter1d(margin, 2 * self.reach + 1, mode="wrap")
+
+    @cached_property
+    def _lasts(self) -> bool:
+        return bool(self.variance.any())
 
 
 class Guard:
@@ -143,13 +149,18 @@ class Guard:
 
     def band_maxima(self, at_nodes: NDArray[np.float64]) -> NDArray[np.float64]:
         """The largest of a function's values, given at all of the members' nodes, in each band."""
+        return np.maximum.reduceat(np.append(at_nodes, 0), self._inner_nodes)[::2]
+
+    @cached_property
+    def _inner_nodes(self) -> NDArray[np.int64]:
+        """The first node in each band and the one after its last, or else those around it."""
         inner = (self._members.nodes(*pair) for pair in pairwise(self.edges))
-        return np.array(
-            [
-                at_nodes[nodes if nodes.stop > nodes.start else wider].max()
-                for nodes, wider in zip(inner, self._nodes, strict=True)
-            ]
+        chosen = (
+            nodes if nodes.stop > nodes.start else wider
+            for nodes, wider in zip(inner, self._nodes, strict=True)
         )
+        count = len(self._members.power.frequencies)
+        return np.minimum([(nodes.start, nodes.stop) for nodes in chosen], count).ravel()
 
     def measure(
         self, reference: ReferenceSeries, norms: Norms, needed: NDArray[np.bool_]

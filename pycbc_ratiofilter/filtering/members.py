@@ -1,5 +1,6 @@
 """A group's members on one frequency grid: their bands, filters and normalisations."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -102,7 +103,7 @@ class Members:
     def nodes(self, first: int, stop: int) -> slice:
         """The nodes of `power` that lie within bins ``first:stop``."""
         per_node = self.power.spacing / self.delta_f
-        return slice(int(np.ceil(first / per_node)), int(np.ceil(stop / per_node)))
+        return slice(math.ceil(first / per_node), math.ceil(stop / per_node))
 
     def delays(self, nodes: NDArray[np.int64]) -> tuple[NDArray[np.float32], NDArray[np.bool_]]:
         """Each filter's delay just above each of ``nodes``, and whether it has any gain there.

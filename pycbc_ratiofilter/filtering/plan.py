@@ -19,7 +19,8 @@ from pycbc_ratiofilter.kernels.transforms import BAND_ALIGNMENT
 from pycbc_ratiofilter.noise import Noise
 from pycbc_ratiofilter.waveforms.templates import NARROWEST_BAND, Templates
 
-_DECIMATIONS = (2, 4, 8, 16, 32)
+#: The quickest scan first, so that slower ones are mostly ruled out by their blocks alone.
+_DECIMATIONS = (32, 16, 8, 4, 2)
 #: Where the scan may start, over the lowest frequency: delays, and so filters, shrink fast.
 _STARTS = (1.0, 1.15, 1.35, 1.6, 2.0)
 #: Seconds, and at least so many scan samples, kept on each side of a member's range of delays.
@@ -157,10 +158,10 @@ def plan_scan(
         width = members.length // decimation
         rate = group.sample_rate / decimation
         if members.length % decimation or rate < 32:
-            break
+            continue
         # A band that holds too little of the power lets nearly everything through.
         if typical[members.nodes(lowest, 2 * lowest + width)].sum() < 0.8:
-            break
+            continue
         best_here = np.inf
         for start in _STARTS:
             first = int(lowest * start)

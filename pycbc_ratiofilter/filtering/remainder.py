@@ -130,7 +130,7 @@ class RemainderFilters:
     def _centred(self, centres: NDArray[np.int64], nodes: NDArray[np.int64]) -> ComplexArray:
         """Responses about their ``centres``, or zero where a long delay would pass for a short."""
         responses, centres = self._members.power.responses, centres[:, None]
-        size, here = responses.shape[1], responses[:, nodes]
+        size, here = responses.shape[1], responses.take(nodes, axis=1)
         turns = phasors(np.arange(size) / size)
         step = responses[:, nodes + 1] * here.conj() * turns[centres & (size - 1)]
         near = np.abs(step.imag) < np.tan(0.75 * np.pi / max(self._step, 2)) * step.real

@@ -36,7 +36,7 @@ from pycbc_ratiofilter.waveforms.chirp import phasors
 #: Candidates are counted over this many cells, since a shorter stretch does not pay for a block.
 _COUNTED_CELLS = 8
 #: Samples of each cell that are counted.
-_PROBES = 32
+_PROBES = 16
 #: In Hz: over this width below the scanned band, a cut-down filter's response fades out.
 _FADE = 20.0
 #: The nodes fold part of what is cut from a filter back into it, where its error does not show.
@@ -176,7 +176,7 @@ class Scanner:
         series = reference.in_band(plan.first, plan.stop, plan.decimation)
         level = np.sqrt(at_nodes.sum(dtype=np.float64)) / (4 * members.delta_f)
         typical = by_cell.copy()
-        typical[2] = np.median(slopes) * by_cell[2] - np.median(offsets)
+        typical[2] = slopes.mean() * by_cell[2] - offsets.mean()
         dense = self._too_costly(series, level, typical) & searched
         span = Span(members.length, analyze.start, analyze.stop, dense.astype(np.uint8))
         scanned = searched & ~dense
@@ -186,6 +186,8 @@ class Scanner:
         thresholds = Thresholds(
             interpolator, proportions, scale, first, second, third, slopes, offsets
         )
+        if dense.any():
+            series = self._gated(series, dense)
         blocks = active_kernels().transform_blocks(series, self._starts(span, scanned), plan.block)
         return SegmentScan(self, blocks, reference.phases, thresholds, span)
 
@@ -220,6 +222,19 @@ class Scanner:
         times = times @ np.minimum.accumulate(shares)
         around = uniform_filter1d(times, _COUNTED_CELLS, mode="wrap")
         return np.minimum(around, times) > TIMES.dense
+
+    def _gated(self, series: ComplexArray, dense: NDArray[np.bool_]) -> ComplexArray:
+        """The series without the samples that reach only ``dense`` cells.
+
+        That changes nothing in the others, but keeps a glitch from overflowing its block's 16 bits.
+        """
+        lags, gated = self.filters.first_tap, series.copy()
+        changes = np.flatnonzero(np.diff(dense, prepend=False, append=False))
+        for begin, end in (changes * len(series) // len(dense)).reshape(-1, 2).tolist():
+            first = begin + SCAN_REACH + 2 - lags.min()
+            stop = end - SCAN_REACH - 1 - lags.max() - self.plan.taps
+            gated[max(first, 0) : max(stop, 0)] = 0
+        return gated
 
     def _starts(self, span: Span, scanned: NDArray[np.bool_]) -> Indices:
         """Where blocks start so as to cover the ``scanned`` cells for every member."""

@@ -1,8 +1,8 @@
-"""The scan's two thresholds, from the chance of missing a trigger that lies at the SNR threshold.
+"""The scan's first two thresholds, from the chance of missing a trigger at the SNR threshold.
 
-Given a member's SNR at one data sample, its scan samples nearby are jointly Gaussian. A trigger is
-found if a scan sample on either side passes the first threshold, and its value interpolated from
-the scan samples passes the second. The two share the miss probability, which is averaged over
+Given a member's SNR at one data sample, its scan samples nearby are jointly Gaussian. A trigger
+goes on if a scan sample on either side passes the first threshold, and its value interpolated from
+the scan samples passes the second. Each has a share of the miss probability, averaged over
 where the trigger falls between scan samples. Only the part of each sample along its expected
 phase is counted, which errs on the safe side. ``docs/method.md`` has the equations.
 """

@@ -44,8 +44,8 @@ def for_clustering(floors: Floors, job: Job) -> tuple[Floors, Floors]:
         For samples.
     """
     window, last = job.cluster_window, job.segments[-1]
-    ends = [segment.cumulative_index for segment in job.segments]
-    ends = np.array([*ends, last.cumulative_index + last.analyze.stop - last.analyze.start])
+    firsts = [segment.cumulative_index for segment in job.segments]
+    ends = np.array([*firsts, last.cumulative_index + last.analyze.stop - last.analyze.start])
     reach = np.add.outer(ends[1:-1], [-window - 1, window + 1]).ravel()
     steps = np.union1d(floors.widened(window).steps, np.append(floors.steps, reach))
     starts = np.append(steps.min(initial=0) - 1, steps)

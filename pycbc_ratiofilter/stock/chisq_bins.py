@@ -36,8 +36,18 @@ def bin_counts(
     """`bin_count` for ``rows`` of a bank's ``table``: quick if only ``params`` are needed."""
     if expression.isdigit() or _OF_THE_WAVEFORM.search(expression):
         return [bin_count(expression, describe, row) for row in rows.tolist()]
-    values = map(_of_params(expression), np.asarray(table)[rows].view(np.recarray))
-    return [_checked(value, expression, row) for value, row in zip(values, rows, strict=True)]
+    evaluate, params = _of_params(expression), np.asarray(table)[rows].view(np.recarray)
+    try:
+        with np.errstate(all="ignore"):
+            values = np.full(len(rows), evaluate(params), np.float64)
+            # Arrays may round otherwise than single numbers do, which matters beside an integer.
+            settled = np.abs(values - np.rint(values)) > 1e-5 * np.abs(values)
+    except Exception:  # the user's expression takes only single numbers, as `max` does
+        values, settled = np.zeros(len(rows)), np.zeros(len(rows), bool)
+    return [
+        _checked(values[place] if settled[place] else evaluate(params[place]), expression, row)
+        for place, row in enumerate(rows.tolist())
+    ]
 
 
 def _checked(value: float, expression: str, row: int) -> int:

@@ -9,6 +9,7 @@ from typing import Any
 
 import lal
 import lalframe
+import numpy as np
 import pycbc.frame
 import pycbc.scheme
 from pycbc.frame.frame import _read_channel, locations_to_cache
@@ -69,7 +70,7 @@ def reusing_mkl_descriptors() -> Iterator[None]:
 
 @contextmanager
 def reading_frames_once() -> Iterator[None]:
-    """Spare ``strain.from_cli`` the three reads of a channel that only look up its length."""
+    """Spare ``strain.from_cli`` the reads of a channel that only look up its length or type."""
     read_frame = pycbc.frame.read_frame
 
     def read(location: str | list[str], channels: Any, *more: Any, **options: Any) -> Any:
@@ -91,5 +92,42 @@ def _read_span(
         lal.CacheSieve(cache, 0, 0, None, None, sieve)
     lal.CacheSieve(cache, int(start_time), math.ceil(end_time), None, None, None)
     stream = lalframe.FrStreamCacheOpen(cache)
+    start, duration = lal.LIGOTimeGPS(start_time), float(end_time - start_time)
+    level = lal.GetDebugLevel()
+    lal.ClobberDebugLevel(0)
+    try:
+        return _joined_frames(stream, channel, start, duration)
+    except (RuntimeError, ValueError):
+        pass
+    finally:
+        lal.ClobberDebugLevel(level)
+    # PyCBC reads whatever is unusual, or says what is wrong with it.
+    stream = lalframe.FrStreamCacheOpen(cache)
     lalframe.FrStreamSetMode(stream, lalframe.FR_STREAM_VERBOSE_MODE)
-    return _read_channel(channel, stream, lal.LIGOTimeGPS(start_time), float(end_time - start_time))
+    return _read_channel(channel, stream, start, duration)
+
+
+def _joined_frames(stream: Any, channel: str, start: Any, duration: float) -> TimeSeries:
+    """The span from frames that adjoin exactly. LAL's streams would unpack the first thrice."""
+    lalframe.FrStreamSeek(stream, start)
+    try:
+        read = lalframe.FrFileReadREAL8TimeSeries
+        frame = read(stream.file, channel, stream.pos)
+    except RuntimeError:
+        read = lalframe.FrFileReadREAL4TimeSeries
+        frame = read(stream.file, channel, stream.pos)
+    delta_t = frame.deltaT
+    values, filled = np.empty(int(duration / delta_t), frame.data.data.dtype), 0
+    while True:
+        skipped = filled + float(start - frame.epoch) / delta_t
+        if frame.deltaT != delta_t or skipped % 1 or skipped < 0 or (filled and skipped):
+            raise ValueError("The frames do not adjoin.")
+        part = frame.data.data[int(skipped) :][: len(values) - filled]
+        values[filled : filled + len(part)] = part
+        filled += len(part)
+        if filled == len(values):
+            return TimeSeries(values, delta_t=delta_t, epoch=start, copy=False)
+        lalframe.FrStreamNext(stream)
+        if not len(part) or lalframe.FrStreamEnd(stream):
+            raise ValueError("The frames end early.")
+        frame = read(stream.file, channel, stream.pos)

@@ -104,7 +104,7 @@ class Templates(TemplateTable):
         return durations
 
     def note_durations(self, rows: Rows, durations: NDArray[np.float64]) -> None:
-        """Take the durations that these templates had when they were made in full."""
+        """Take durations that are known already, or that these templates had when made in full."""
         self._noted_durations[rows] = durations
 
     def identity(self) -> dict[str, Any]:

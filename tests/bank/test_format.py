@@ -47,7 +47,7 @@ def contents(path):
 
 
 def test_version_1_is_as_documented(original):
-    """Read with h5py alone. If this has to change, so does the format's version."""
+    """Read with h5py alone. If more than an addition changes here, so does the format's version."""
     with h5py.File(original) as file:
         root = file["ratio_bank"]
         data = {name: root[name][()] for name in root}
@@ -82,10 +82,12 @@ def test_version_1_is_as_documented(original):
         "psd": ([("", "<f8")], 1),
         "residuals": ([("", "<f4")], 2),
         "taps": ([("", "<c8")], 1),
+        "durations": ([("", "<f8")], 1),
     }
     index = b"".join(
         data[n].tobytes() for n in ("header", "groups", "templates", "parameters", "psd")
     )
+    assert attributes.pop("durations_checksum") == zlib.crc32(data["durations"].tobytes())
     assert attributes == {"format_version": 1, "checksum": zlib.crc32(index)}
     assert data["groups"]["size"].tolist() == [5, 5]
     assert data["residuals"].shape == (10, 32)
@@ -137,7 +139,7 @@ def flip(source, target, position, bit):
     target.write_bytes(content)
 
 
-@pytest.mark.parametrize("name", [*layout.INDEX_DATASETS, *layout.FILTER_DATASETS])
+@pytest.mark.parametrize("name", [*layout.INDEX_DATASETS, *layout.FILTER_DATASETS, "durations"])
 def test_a_flipped_bit_in_any_dataset_is_reported(original, copy, name):
     with h5py.File(original) as file:
         dataset = file[layout.ROOT][name]

@@ -1,10 +1,14 @@
 """Searches of ratio banks against pycbc_inspiral, and the manual's example."""
 
 import re
+import shutil
 import subprocess
 import sys
+import zlib
 from pathlib import Path
 
+import h5py
+import numpy as np
 import pytest
 from ratio_banks import build, write_bank
 from searches import assert_agreement, run_ours, run_stock, search_attributes
@@ -41,6 +45,16 @@ def test_a_stored_bank_agrees_with_stock_as_closely_as_a_plain_one(plain, ratio,
     assert (ways(from_plain), ways(from_stored)) == ((0, SIZE, 0), (SIZE, 0, 0))
     errors = [assert_agreement(stock, path).snr_rms for path in (from_plain, from_stored)]
     assert errors[1] < min(1.5 * errors[0], DesignOptions().tolerance)
+
+
+def test_durations_from_another_version_of_pycbc_are_not_used(ratio, stock, tmp_path):
+    other = shutil.copy(ratio, tmp_path / "other.hdf")
+    with h5py.File(other, "r+") as file:
+        root = file["ratio_bank"]
+        assert root["durations"][()].min() > 1
+        root["durations"][...] *= 1.1
+        root.attrs["durations_checksum"] = np.uint32(zlib.crc32(root["durations"][()].tobytes()))
+    assert_agreement(stock, run_ours(tmp_path / "ours.hdf", bank_file=other))
 
 
 def test_filters_for_the_design_psd_serve_in_o3_noise(shared, ratio, tmp_path):

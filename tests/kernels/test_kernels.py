@@ -27,7 +27,7 @@ from pycbc_ratiofilter.kernels.records import (
     Thresholds,
     Tiles,
 )
-from pycbc_ratiofilter.kernels.transforms import Workspace, band_envelope, band_series
+from pycbc_ratiofilter.kernels.transforms import Workspace, band_envelope, band_samples, band_series
 
 generators = st.integers(0, 2**32).map(np.random.default_rng)
 
@@ -109,6 +109,14 @@ def test_band_envelope(kernels, rng, size):
     spectrum = noise(rng, stop)
     found = band_envelope(spectrum, first, stop, size, Workspace())
     assert_close(np.abs(found), np.abs(twins.band_series(spectrum, first, stop, size, 0)))
+
+
+@given(generators, st.sampled_from([1, 2, 25, 3150, 6144, 12603]), st.sampled_from([40_000, 2**20]))
+def test_band_samples(kernels, rng, bins, length):
+    first, times = int(rng.integers(5000)), rng.integers(-length, 2 * length, 20)
+    spectrum = noise(rng, first + bins)
+    expected = twins.sum_band(spectrum, length, np.ones_like, first, first + bins, times)
+    assert_close(band_samples(spectrum[first:], first, length, times), expected, 3e-5)
 
 
 @given(generators, st.integers(1, 9), st.data())

@@ -57,3 +57,34 @@ def test_frames_are_read_as_pycbc_reads_them(dtype, tmp_path):
             pycbc.frame.read_frame(paths, "H1:X", **span | {"end_time": 120})
     assert found == expected
     assert found.dtype == dtype
+
+
+@pytest.mark.parametrize(
+    ("starts", "span", "dtype"),
+    [
+        ((100, 108, 116), (100, 124), "f8"),
+        ((100, 108, 116), (108, 116), "f8"),
+        ((100, 108, 116), (109, 110), "f4"),
+        ((100, 108, 116), (100.5, 117.25), "f4"),
+        ((100, 108, 116), (100.001, 117), "f8"),
+        ((100, 104, 112), (101, 119), "f8"),
+        ((100, 116), (101, 119), "f8"),
+        ((100, 108), (99, 110), "f8"),
+        ((100, 108), (101, 110), "i4"),
+    ],
+)
+def test_gaps_overlaps_and_odd_spans_end_as_in_pycbc(starts, span, dtype, tmp_path):
+    paths = [str(tmp_path / f"H-A-{start}-8.gwf") for start in starts]
+    for path, start in zip(paths, starts, strict=True):
+        pycbc.frame.write_frame(path, "H1:X", noise(2048, dtype, start))
+
+    def outcome():
+        try:
+            found = pycbc.frame.read_frame(paths, "H1:X", start_time=span[0], end_time=span[1])
+        except RuntimeError:
+            return None
+        return found.numpy().tolist(), found.dtype, found.start_time, found.delta_t
+
+    expected = outcome()
+    with reading_frames_once():
+        assert outcome() == expected

@@ -59,7 +59,9 @@ def test_smooth_spatmplt_differs_from_stocks_by_scatter_alone(tmp_path, mchirp, 
 def test_chisq_bins(tmp_path):
     templates = make_templates(tmp_path, dense_masses(2, 3, 0.3))
     peak = "0.72*get_freq('fSEOBNRv4Peak',params.mass1,params.mass2,0,0)**0.7"
-    for expression in (peak, f"max({peak}, f_lower)", "9 * params.template_duration + floor(pi)"):
+    whole = "16 * params.mass1 / params.mass1"
+    of_the_waveform = f"max({peak}, f_lower)", "9 * params.template_duration + floor(pi)"
+    for expression in (peak, whole, f"max({peak}, 2)", "sqrt(20 * params.mass1)", *of_the_waveform):
         found = bin_counts(expression, templates.table, templates.describe, np.arange(2))
         evaluate = SingleDetPowerChisq.parse_option
         assert list(found) == [int(evaluate(templates.bank[row], expression)) for row in (0, 1)]

@@ -20,19 +20,19 @@ class Quintic {
     Powers re = {}, im = {};
 #pragma GCC unroll 6
     for (int j = 0; j < 6; ++j) re += kBasis[j] * near[j].real(), im += kBasis[j] * near[j].imag();
-    __builtin_memcpy(re_, &re, sizeof re_);
-    __builtin_memcpy(im_, &im, sizeof im_);
+#pragma GCC unroll 6
+    for (int j = 0; j < 6; ++j) terms_[j] = {Vector{} + re[j], Vector{} + im[j]};
   }
 
   ALWAYS_INLINE Row at(Vector x) const {
-    Row value = {x * re_[5] + re_[4], x * im_[5] + im_[4]};
-#pragma GCC unroll 4
-    for (int j = 3; j >= 0; --j) value = {value.re * x + re_[j], value.im * x + im_[j]};
+    Row value = terms_[5];
+#pragma GCC unroll 5
+    for (int j = 4; j >= 0; --j) value = {value.re * x + terms_[j].re, value.im * x + terms_[j].im};
     return value;
   }
 
  private:
-  float re_[8], im_[8];
+  Row terms_[6];
 };
 
 // A stretch of the spectrum times a smooth function, from which sums at any time are quick.
@@ -43,28 +43,30 @@ class WeightedBand {
   // `extra`, if given, is a further weight for each bin from `first`.
   void fill(const Spectrum& spectrum, const Nodes& nodes, Index origin, Index first, Index stop,
             const float* extra) {
-    first_ = first, length_ = spectrum.length;
+    first_ = first, per_sample_ = 1.0 / spectrum.length;
     const double per_bin = 1 / nodes.spacing;
     const Vector steps = lane_numbers(EachLane{}) * float(per_bin);
     Row* row = rows_.get();
-    const auto append = [&](Index k, Row weight) INLINED {
+    const auto append = [&row, extra, first, values = spectrum.values](Index k, Index count, Row weight) INLINED {
       if (extra) {
-        const Vector factor = load(extra + (k - first), stop - k);
+        const Vector factor = load(extra + (k - first), count);
         weight = {weight.re * factor, weight.im * factor};
       }
-      *row++ = load_row(spectrum.values + k, stop - k) * weight;
+      *row++ = load_row(values + k, count) * weight;
     };
     for (Index k = first; k < stop;) {
       const double position = k * per_bin - origin;
+      const Index begin = k;
       if (nodes.spacing >= 2 * kLanes) {
         // All lanes share the nodes of the middle one, which is at most a quarter cell away.
         const Index cell = Index(std::floor(position + kLanes / 2 * per_bin));
         const Index end = std::min(stop, Index((cell + 1 + origin) * nodes.spacing) - kLanes / 2);
         const Quintic quintic(nodes, cell);
-        const Vector start = steps + float(position - cell);
-        float done = 0;
-        do append(k, quintic.at(start + done * float(per_bin))), done += kLanes;
-        while ((k += kLanes) < end);
+        Vector x = steps + float(position - cell);
+        const float step = float(kLanes * per_bin);
+        for (const Index whole = std::min(end, stop - kLanes + 1); k < whole; k += kLanes, x += step)
+          append(k, kLanes, quintic.at(x));
+        if (k < end || k == begin) append(k, stop - k, quintic.at(x)), k += kLanes;
       } else {
         Row weight = {};
         const Index last = Index(std::floor(position + (kLanes - 1) * per_bin));
@@ -73,7 +75,7 @@ class WeightedBand {
           const Row value = Quintic(nodes, cell).at(x);
           weight = {x >= 0 ? value.re : weight.re, x >= 0 ? value.im : weight.im};
         }
-        append(k, weight);
+        append(k, stop - k, weight);
         k += kLanes;
       }
     }
@@ -96,7 +98,7 @@ class WeightedBand {
     Planar<float> row_turn, turn;
   };
 
-  Complex sum(const Time& time) const {
+  ALWAYS_INLINE Complex sum(const Time& time) const {
     Row chains[kChains] = {};
     for (Index i = count_ - kChains; i >= 0; i -= kChains) {
 #pragma GCC unroll 4
@@ -104,14 +106,15 @@ class WeightedBand {
     }
     Row all = chains[kChains - 1];
     for (int j = kChains - 2; j >= 0; --j) all = multiply_add(all, time.row_turn, chains[j]);
-    const float start = part_cycle(double(first_ * time.reduced % length_) / length_);
+    const float start = part_cycle(double(first_ * time.reduced) * per_sample_);
     return total(all * time.lanes * phasor(Vector{} + start));
   }
 
  private:
   static constexpr int kChains = 4;
   Buffer<Row> rows_;
-  Index first_ = 0, length_ = 1, count_ = 0;
+  Index first_ = 0, count_ = 0;
+  double per_sample_ = 1;
 };
 
 inline void weigh_band(Spectrum spectrum, Nodes nodes, Index origin, Index first, Index stop,

@@ -78,6 +78,9 @@ class LaneFilters {
   Buffer<Row> responses_, series_;
 };
 
+// Of a row's marks, the bits that stand for hits: the last of each lane's.
+constexpr std::uint32_t hit_bits(int bits_per_lane) { return bits_per_lane == 2 ? 0xaaaaaaaa : 0xffffffff; }
+
 ALWAYS_INLINE Index cell_of(const Span& span, Index index) {
   // Dividing is slow, and most segments have a power of two of samples.
   const Index scaled = index * span.cells;

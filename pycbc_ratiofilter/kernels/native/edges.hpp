@@ -41,25 +41,32 @@ struct CellTerms {
 // Adds the terms of `count` weights to kLanes members' single-precision sums at once, as
 // CellTerms::add would. Returns a bit for each member for which that does not hold.
 ALWAYS_INLINE unsigned add_together(const float* weights, Index count, const float* level,
-                                    const float* slope, Vector& sums) {
-  const Vector base = Vector(Integers(sums) & 0x7f800000);
-  Vector parts[LANES], offsets = lane_numbers(EachLane{});
-#pragma GCC unroll 16
-  for (int i = 0; i < LANES; ++i) parts[i] = Vector{} + base[i];
-  const auto step = [&](Vector weight) INLINED {
-#pragma GCC unroll 16
-    for (int i = 0; i < LANES; ++i) parts[i] += (level[i] + slope[i] * offsets) * weight;
-    offsets += float(kLanes);
-  };
-  Index k = 0;
-  for (; k + kLanes <= count; k += kLanes) step(load(weights + k));
-  if (k < count) step(load(weights + k, count - k));
+                                    const float* slope, Vector& totals) {
+  const Vector base = Vector(Integers(totals) & 0x7f800000);
+  Vector parts[LANES];
+  // Four members at a time, whose terms all stay in registers.
+  for (int first = 0; first < LANES; first += 4) {
+    Vector sums[4], levels[4], slopes[4], offsets = lane_numbers(EachLane{});
+#pragma GCC unroll 4
+    for (int i = 0; i < 4; ++i)
+      sums[i] = Vector{} + base[first + i], levels[i] = Vector{} + level[first + i], slopes[i] = Vector{} + slope[first + i];
+    const auto step = [&](Vector weight) INLINED {
+#pragma GCC unroll 4
+      for (int i = 0; i < 4; ++i) sums[i] += (levels[i] + slopes[i] * offsets) * weight;
+      offsets += float(kLanes);
+    };
+    Index k = 0;
+    for (; k + kLanes <= count; k += kLanes) step(load(weights + k));
+    if (k < count) step(load(weights + k, count - k));
+#pragma GCC unroll 4
+    for (int i = 0; i < 4; ++i) parts[first + i] = sums[i];
+  }
   transpose(parts);
   Vector added = {};
 #pragma GCC unroll 16
   for (int i = 0; i < LANES; ++i) added += parts[i] - base;
-  sums += added;
-  return ~greater_lanes(2 * base, sums);
+  totals += added;
+  return ~greater_lanes(2 * base, totals);
 }
 
 inline void equal_power_edges(const float* weights, const float* power, Index nodes,

@@ -107,7 +107,7 @@ class FixedFilters {
  public:
   // Each lane has this many bits in a row's hits, of which the highest is set.
   static constexpr int kBitsPerLane = 16 / LANES;
-  static constexpr std::uint32_t kHitBits = LANES == 8 ? 0xaaaaaaaa : 0xffffffff;
+  static constexpr std::uint32_t kHitBits = hit_bits(kBitsPerLane);
 
   // `scale` is the value of SNR 1 for each of `count` members.
   FixedFilters(Blocks blocks, Responses responses, const float* scale, Index count)

@@ -70,22 +70,23 @@ class LaterStages {
   // The last of each lane's BitsPerLane bits in marks[row] marks a hit of member `base + lane`.
   // estimates(vector, row, lane) has SNR 1 at units[lane], and second(row) is its threshold.
   template <int BitsPerLane, class Estimates, class Second>
-  NEVER_INLINE void run(Index block, Index base, const std::uint32_t* marks, Estimates estimates,
+  NEVER_INLINE void run(Index block, Index base, Index lanes, const std::uint32_t* marks, Estimates estimates,
                         const float* units, Second second) {
-    const Index count = list<BitsPerLane == 2 ? 0xaaaaaaaa : 0xffffffff>(marks);
+    const Index count = list<hit_bits(BitsPerLane)>(marks);
     const Index vectors = vectors_, decimation = thresholds_.decimation;
+    float rescaled[32 / BitsPerLane];
+    for (Index lane = 0; lane < lanes; ++lane) rescaled[lane] = thresholds_.scale[base + lane] / units[lane];
     for (Index first = 0; first < count; first += kBatch) {
       const std::uint32_t* hits = &hits_[first];
       const Index size = std::min(kBatch, count - first);
-      std::uint64_t offsets[kBatch] = {};
+      std::uint64_t offsets[kBatch];
       for (Index vector = 0; vector < vectors; ++vector) {
         Row* kept = &estimates_[vector * kBatch];
+        for (Index i = 0; i < size; ++i) kept[i] = estimates(vector, hits[i] / 32, hits[i] % 32 / BitsPerLane);
         for (Index i = 0; i < size; ++i) {
-          const Index row = hits[i] / 32, lane = hits[i] % 32 / BitsPerLane;
-          const float level = second(row) * units[lane];
-          const Row values = estimates(vector, row, lane);
-          kept[i] = values;
-          offsets[i] |= std::uint64_t(greater_lanes(norm(values), Vector{} + level * level)) << vector * kLanes;
+          const float level = second(hits[i] / 32) * units[hits[i] % 32 / BitsPerLane];
+          const std::uint64_t passing = greater_lanes(norm(kept[i]), Vector{} + level * level);
+          offsets[i] = vector ? offsets[i] | passing << vector * kLanes : passing;
         }
       }
       std::uint64_t survivors = 0;
@@ -104,10 +105,12 @@ class LaterStages {
       for (const std::uint32_t* one = tried_; one < next; ++one) {
         const Index i = *one / 64, offset = *one % 64, lane = hits[i] % 32 / BitsPerLane;
         const Index index = earliest[i] + offset;
-        if (index < span_.begin || index >= span_.end || span_.dense[cell_of(span_, index)]) continue;
+        if (index < span_.begin || index >= span_.end) continue;
+        const Index cell = cell_of(span_, index);
+        if (span_.dense[cell]) continue;
         const Planar<float> value = lane_of(estimates_[offset / kLanes * kBatch + i], offset % kLanes);
-        const float factor = thresholds_.proportions[index & (decimation - 1)] / units[lane];
-        queue(base + lane, index, {value.re * factor, value.im * factor});
+        const float factor = thresholds_.proportions[index & (decimation - 1)] * rescaled[lane];
+        queue(base + lane, index, cell, {value.re * factor, value.im * factor});
       }
     }
   }
@@ -126,12 +129,7 @@ class LaterStages {
   }
 
  private:
-  struct Estimate {
-    Index member, index;
-    Planar<float> snr;
-    float excess;
-  };
-  // Their samples of the series are fetched meanwhile, and must stay in the nearest cache.
+  // Estimates that wait for their remainder. Their samples are fetched meanwhile, and must stay in the nearest cache.
   static constexpr Index kQueue = 48;
   // Hits are taken so many at a time.
   static constexpr Index kBatch = 64;
@@ -146,35 +144,35 @@ class LaterStages {
     return next - hits_.get();
   }
 
-  ALWAYS_INLINE const Complex* samples(Index member, Index index) {
-    return samples_from(remainders_.series, index, lags_[member], kRemainderTaps, wrapped_);
-  }
-
-  ALWAYS_INLINE void queue(Index member, Index index, Planar<float> value) {
-    const Complex* wanted = samples(member, index);
-    for (Index j = 0; j <= kRemainderTaps; j += 64 / sizeof(Complex)) __builtin_prefetch(wanted + j);
-    queue_[queued_++] = {member, index, value, 0};
+  ALWAYS_INLINE void queue(Index member, Index index, Index cell, Planar<float> value) {
+    const Index at = queued_++, decimation = thresholds_.decimation;
+    const Complex* samples = samples_from(remainders_.series, index, lags_[member], kRemainderTaps, wrapped_[at]);
+    for (Index j = 0; j <= kRemainderTaps; j += 64 / sizeof(Complex)) __builtin_prefetch(samples + j);
+    const Complex* taps = remainders_.taps + (member * decimation + (index & (decimation - 1))) * kRemainderTaps;
+    queue_[at] = {member, index, samples, taps};
+    sums_[at] = {value.re, value.im};
+    const float snr = thresholds_.third[cell] * thresholds_.slope[member] - thresholds_.offset[member];
+    levels_[at] = snr * thresholds_.scale[member];
     if (queued_ == kQueue) complete();
   }
 
   // Adds their remainders to the queued estimates, and keeps those that pass the third threshold.
   NEVER_INLINE void complete() {
-    const Index count = std::exchange(queued_, 0), decimation = thresholds_.decimation;
-    Index passing[kQueue], kept = 0;
-    for (Estimate* one = queue_; one < queue_ + count; ++one) {
-      const Index filter = one->member * decimation + (one->index & (decimation - 1));
-      const Complex remainder = inner_product(samples(one->member, one->index),
-                                              remainders_.taps + filter * kRemainderTaps, kRemainderTaps);
-      const float snr = thresholds_.third[cell_of(span_, one->index)] * thresholds_.slope[one->member];
-      const float level = snr - thresholds_.offset[one->member], unit = 1 / thresholds_.scale[one->member];
-      const Planar<float> sum = {one->snr.re + remainder.real() * unit, one->snr.im + remainder.imag() * unit};
-      one->excess = level > 0 ? norm(sum) / (level * level) : HUGE_VALF;
+    const Index count = std::exchange(queued_, 0);
+    Complex remainders[kQueue] = {};
+    for (Index i = 0; i < count; ++i) remainders[i] = inner_product(queue_[i].samples, queue_[i].taps, kRemainderTaps);
+    float powers[kQueue];
+    std::uint64_t passing = 0;
+    for (Index i = 0; i < count; i += kLanes) {
+      const Vector power = norm(load_row(sums_ + i) + load_row(remainders + i)), level = load(levels_ + i);
+      store(powers + i, power);
+      passing |= std::uint64_t(greater_lanes(power, level > 0 ? level * level : Vector{} - 1)) << i;
     }
-    for (Index i = 0; i < count; ++i) passing[kept] = i, kept += queue_[i].excess > 1;
-    for (Index i = 0; i < kept; ++i) {
-      const Estimate& one = queue_[passing[i]];
-      passed_[one.member].indices.push_back(one.index);
-      passed_[one.member].excess.push_back(std::sqrt(one.excess));
+    for (passing &= (1ull << count) - 1; passing; passing &= passing - 1) {
+      const Index i = __builtin_ctzll(passing);
+      Passed& own = passed_[queue_[i].member];
+      own.indices.push_back(queue_[i].index);
+      own.excess.push_back(levels_[i] > 0 ? std::sqrt(powers[i]) / levels_[i] : HUGE_VALF);
     }
   }
 
@@ -190,7 +188,12 @@ class LaterStages {
   std::uint32_t tried_[64 * kBatch + 1];
   std::vector<Passed> passed_;
   std::vector<Index> first_untried_, lags_;
-  std::vector<Complex> wrapped_;
-  Estimate queue_[kQueue];
+  struct {
+    Index member, index;
+    const Complex *samples, *taps;
+  } queue_[kQueue];
+  Complex sums_[kQueue] = {};
+  float levels_[kQueue] = {};
+  std::vector<Complex> wrapped_[kQueue];
   Index queued_ = 0;
 };

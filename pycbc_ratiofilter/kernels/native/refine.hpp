@@ -175,7 +175,7 @@ inline void refine(Polyphase series, Filters filters, const Index* members, cons
                    const float* excess, Index count, Span span, Cuts cuts, Index window,
                    Candidates& out) {
   // Neighbouring members peak at the same times, so a few go through the series together.
-  constexpr Index kTogether = 80, kStretch = 16384;
+  constexpr Index kTogether = 256, kStretch = 32768;
   const Refinement::Task task{indices, excess, span, cuts, window, out};
   std::vector<Refinement> team(kTogether);
   for (Index position = 0; position < count;) {

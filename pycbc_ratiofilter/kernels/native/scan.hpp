@@ -78,7 +78,7 @@ class Scanner {
                                Index vector, Index row, Index lane) INLINED {
       return FixedFilters::interpolated<kScanTaps>(weights + vector * kScanTaps, series + row - kScanReach, lane);
     };
-    later_.run<FixedFilters::kBitsPerLane>(block, base_, hits_.get(), estimates, fixed_.estimate_units(), second());
+    later_.run<FixedFilters::kBitsPerLane>(block, base_, count_, hits_.get(), estimates, fixed_.estimate_units(), second());
     return true;
 #else
     return false;
@@ -101,7 +101,7 @@ class Scanner {
                                  Index vector, Index row, Index lane) INLINED {
         return interpolated(weights + vector * kScanTaps, series + row - kScanReach, lane);
       };
-      later_.run<1>(block, base_ + at, hits, estimates, units, second());
+      later_.run<1>(block, base_ + at, std::min(kLanes, count_ - at), hits, estimates, units, second());
     }
     has_halves_ = true;
   }
