@@ -54,7 +54,6 @@ class MemberPower:
         taper_width: NDArray[np.float64],
     ) -> None:
         self.responses, self.spacing = responses, spacing
-        self._sums: WeakKeyDictionary[Noise, dict[tuple, NDArray]] = WeakKeyDictionary()
         self.frequencies = np.arange(round(nyquist / spacing) + 1) * spacing
         self.table = table = np.empty((len(bands), len(self.frequencies)), dtype=np.float32)
         inner = table[:, :-1]
@@ -104,6 +103,14 @@ class MemberPower:
         if (key := (first.tobytes(), stop.tobytes())) not in known:
             known[key] = self._sum(noise, first, stop)
         return known[key].copy()
+
+    @cached_property
+    def _sums(self) -> WeakKeyDictionary[Noise, dict[tuple, NDArray]]:
+        return WeakKeyDictionary()
+
+    def __getstate__(self) -> dict:
+        # Groups pass between processes, and weak references cannot.
+        return {name: value for name, value in vars(self).items() if name != "_sums"}
 
     def _sum(
         self, noise: Noise, first: NDArray[np.int64], stop: NDArray[np.int64]
