@@ -130,12 +130,18 @@ def quickest_seconds(sides: Sequence[Side], turns: int) -> list[float]:
 
 def recovery(ours: Peaks, theirs: Peaks, threshold: float, window: int) -> dict[str, Any]:
     """How many of our clear triggers have a peak of the peer's nearby, and its error in SNR."""
-    clear, errors = ours[ours[:, 3] > threshold + CLEARLY_ABOVE], []
-    for key in np.unique(clear[:, :2], axis=0):
-        near = theirs[(theirs[:, :2] == key).all(axis=1)]
-        for _, _, sample, snr in clear[(clear[:, :2] == key).all(axis=1)]:
-            if len(peaks := near[np.abs(near[:, 2] - sample) <= window, 3]):
-                errors.append(peaks.max() - snr)
+    clear = ours[ours[:, 3] > threshold + CLEARLY_ABOVE]
+    # One line of time for all segments and templates, with more than a window between any two.
+    templates, samples = np.vstack([ours, theirs])[:, 1:3].max(axis=0, initial=0) + 1
+    scales = np.array([templates, 1, 0]) * 2 * (samples + window) + [0, 0, 1]
+    theirs = theirs[np.argsort(theirs[:, :3] @ scales)]
+    places, wanted = theirs[:, :3] @ scales, clear[:, :3] @ scales
+    firsts, stops = places.searchsorted([wanted - window, wanted + window + 1])
+    errors = [
+        theirs[first:stop, 3].max() - snr
+        for first, stop, snr in zip(firsts, stops, clear[:, 3], strict=True)
+        if stop > first
+    ]
     median = float(np.median(np.abs(errors))) if errors else None
     return {"triggers": len(clear), "recovered": len(errors), "median_snr_error": median}
 
