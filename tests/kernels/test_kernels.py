@@ -378,7 +378,7 @@ def test_tile_powers(kernels, rng, each, bins):
         assert np.sqrt(power) == pytest.approx(np.sqrt(expected), abs=3e-5)
 
 
-@given(generators, st.sampled_from([1.0, 7.5, 256.0]), st.integers(1, 20), st.booleans())
+@given(generators, st.sampled_from([1.0, 7.5, 256.0]), st.integers(1, 150), st.booleans())
 def test_equal_power_edges(kernels, rng, spacing, count, exact):
     nodes = int(rng.integers(30, 60))
     length = int((nodes - 1) * spacing)
@@ -396,16 +396,17 @@ def test_equal_power_edges(kernels, rng, spacing, count, exact):
     assert np.count_nonzero(off) <= 1 + len(off) // 20
 
 
-def test_single_precision_sums_stall_as_stocks_do(kernels):
+@pytest.mark.parametrize("count", [1, 40])
+def test_single_precision_sums_stall_as_stocks_do(kernels, count):
     weights = (np.arange(1, 2**19 + 1) / 1e4 + 1).astype("f4") ** np.float32(-4)
-    band = np.array([0]), np.array([2**19]), np.array([0, 16])
+    band = np.full(count, 0), np.full(count, 2**19), 16 * np.arange(count + 1)
     found = [
-        kernels.equal_power_edges(weights, np.ones((1, 2049), "f4"), 256.0, *band, exact)
+        kernels.equal_power_edges(weights, np.ones((count, 2049), "f4"), 256.0, *band, exact)
         for exact in (False, True)
     ]
     for edges, dtype in zip(found, ("f4", "f8"), strict=True):
         expected = twins.equal_power_edges(weights, np.ones(2049), 256, 0, 2**19, 16, dtype)
-        np.testing.assert_array_equal(edges, expected)
+        np.testing.assert_array_equal(edges, np.tile(expected, count))
     assert abs(found[0][-1] - found[1][-1]) > 10
 
 

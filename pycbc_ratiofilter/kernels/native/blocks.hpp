@@ -126,7 +126,13 @@ inline void filter_blocks(Blocks blocks, const Index* phases, const Index* keep,
   const Index piece = window ? window : std::max<Index>(span.length / span.cells, 1);
   for (Index base = 0; base < filters.count; base += kLanes) {
     const Index lanes = lane_filters.take(filters, base);
+    const auto lags = std::minmax_element(filters.first_tap + base, filters.first_tap + base + lanes);
     for (Index block = 0; block < blocks.count; ++block) {
+      // The blocks cover the lags of all members, which these may not need.
+      const Index start = blocks.starts[block];
+      if (stride * (start + *lags.first + longest - 1) >= keep[2 * block + 1] ||
+          stride * (start + *lags.second + blocks.size) <= keep[2 * block])
+        continue;
       std::fill_n(peaks, blocks.size / TiledLane::kTile, Vector{});
       lane_filters.apply(block, [=](Index row, Vector power, int) INLINED {
         Vector& peak = peaks[std::size_t(row) / TiledLane::kTile];
@@ -135,8 +141,7 @@ inline void filter_blocks(Blocks blocks, const Index* phases, const Index* keep,
       for (Index lane = 0; lane < lanes; ++lane) {
         const Index member = base + lane;
         const TiledLane series{lane_filters.series(), peaks, lane};
-        const Index origin =
-            stride * (blocks.starts[block] + filters.first_tap[member]) + phases[block];
+        const Index origin = stride * (start + filters.first_tap[member]) + phases[block];
         const Index end = std::min({keep[2 * block + 1], span.end, origin + stride * blocks.size});
         Index from = std::max({keep[2 * block], span.begin, origin + stride * (longest - 1)});
         for (Index to; from < end; from = to) {

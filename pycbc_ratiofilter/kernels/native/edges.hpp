@@ -38,114 +38,174 @@ struct CellTerms {
   }
 };
 
-// Adds the terms of `count` weights to kLanes members' single-precision sums at once, as
-// CellTerms::add would. Returns a bit for each member for which that does not hold.
-ALWAYS_INLINE unsigned add_together(const float* weights, Index count, const float* level,
-                                    const float* slope, Vector& totals) {
-  const Vector base = Vector(Integers(totals) & 0x7f800000);
-  Vector parts[LANES];
-  // Four members at a time, whose terms all stay in registers.
-  for (int first = 0; first < LANES; first += 4) {
-    Vector sums[4], levels[4], slopes[4], offsets = lane_numbers(EachLane{});
-#pragma GCC unroll 4
-    for (int i = 0; i < 4; ++i)
-      sums[i] = Vector{} + base[first + i], levels[i] = Vector{} + level[first + i], slopes[i] = Vector{} + slope[first + i];
-    const auto step = [&](Vector weight) INLINED {
-#pragma GCC unroll 4
-      for (int i = 0; i < 4; ++i) sums[i] += (levels[i] + slopes[i] * offsets) * weight;
-      offsets += float(kLanes);
-    };
-    Index k = 0;
-    for (; k + kLanes <= count; k += kLanes) step(load(weights + k));
-    if (k < count) step(load(weights + k, count - k));
-#pragma GCC unroll 4
-    for (int i = 0; i < 4; ++i) parts[first + i] = sums[i];
+// The bins between each two nodes.
+class Cells {
+ public:
+  Cells(const float* weights, Index nodes, double spacing, bool exact)
+      : weights_(weights), spacing_(spacing), per_bin_(float(1 / spacing)), exact_(exact), first_bin_(nodes) {
+    for (Index cell = 0; cell < nodes; ++cell) first_bin_[cell] = Index(std::ceil(cell * spacing));
   }
-  transpose(parts);
-  Vector added = {};
-#pragma GCC unroll 16
-  for (int i = 0; i < LANES; ++i) added += parts[i] - base;
-  totals += added;
-  return ~greater_lanes(2 * base, totals);
+
+  Index count() const { return first_bin_.size() - 1; }
+  Index first_bin(Index cell) const { return first_bin_[cell]; }
+
+  // The power at a cell's first bin, and its change for each bin, from that at its nodes.
+  template <class Real>
+  ALWAYS_INLINE std::pair<Real, Real> line(Index cell, Real left, Real right) const {
+    const Real slope = (right - left) * per_bin_;
+    return {left + slope * float(first_bin_[cell] - cell * spacing_), slope};
+  }
+
+  ALWAYS_INLINE CellTerms terms(const float* power, Index cell) const {
+    const auto [level, slope] = line(cell, power[cell], power[cell + 1]);
+    return {weights_, level, slope, first_bin_[cell], exact_};
+  }
+
+  // `sum` with one member's terms in a cell.
+  ALWAYS_INLINE double add(double sum, const float* power, Index cell, Index first, Index stop) const {
+    const Index begin = std::max(first_bin_[cell], first), end = std::min(first_bin_[cell + 1], stop);
+    return begin < end ? terms(power, cell).add(sum, begin, end) : sum;
+  }
+
+ private:
+  const float* weights_;
+  const double spacing_;
+  const float per_bin_;
+  const bool exact_;
+  std::vector<Index> first_bin_;
+};
+
+// The single-precision running sums of many members at once, each in a lane of its own.
+class TeamSums {
+ public:
+  // So many vectors hide the time that each addition waits for the one before.
+  static constexpr Index kChains = 8, kMembers = kChains * kLanes;
+
+  TeamSums(const Cells& cells, const float* weights, Index highest)
+      : cells_(cells), weights_(weights), nodes_(cells.count() + 1), heaviest_(cells.count()),
+        totals_(kMembers * (nodes_ + kLanes)) {
+    for (Index cell = 0; cell < cells.count(); ++cell) {
+      const Index end = std::min(cells.first_bin(cell + 1), highest);
+      Vector largest = {};
+      for (Index k = cells.first_bin(cell); k < end; k += kLanes)
+        largest = maximum(largest, load(weights + k, end - k));
+      heaviest_[cell] = largest_lane(largest);
+    }
+  }
+
+  // A member's sum up to each node.
+  const float* totals(Index member) const { return &totals_[member * (nodes_ + kLanes)]; }
+
+  void take(const float* power, const Index* first, const Index* stop, Index count) {
+    Integers firsts[kChains] = {}, stops[kChains] = {};
+    for (Index i = 0; i < count; ++i)
+      firsts[i / kLanes][i % kLanes] = first[i], stops[i / kLanes][i % kLanes] = stop[i];
+    Vector sums[kChains] = {}, left[kChains] = {}, tile[kChains][LANES];
+    for (Index start = 0; start < nodes_; start += kLanes) {
+      for (Index i = 0; i < kMembers; ++i)
+        tile[i / kLanes][i % kLanes] = i < count ? load(power + i * nodes_ + start, nodes_ - start) : Vector{};
+      for (auto& rows : tile) transpose(rows);
+      for (Index node = start; node < std::min(start + kLanes, nodes_); ++node) {
+        const Index cell = std::max<Index>(node - 1, 0);
+        const auto from = std::int32_t(cells_.first_bin(cell)), to = std::int32_t(cells_.first_bin(node));
+        Vector levels[kChains], slopes[kChains];
+        unsigned counting = 0;
+        for (Index chain = 0; chain < kChains; ++chain) {
+          const Vector right = tile[chain][node - start];
+          const auto [level, slope] = cells_.line(cell, std::exchange(left[chain], right), right);
+          const Integers whole = (firsts[chain] <= from) & (stops[chain] >= to);
+          levels[chain] = whole ? level : Vector{}, slopes[chain] = whole ? slope : Vector{};
+          // Terms under half of its last digit leave a sum as it is.
+          const Vector largest = maximum(levels[chain], levels[chain] + slopes[chain] * float(to - from));
+          counting |= greater_lanes(largest * heaviest_[cell], 0x0.fp-24f * Vector(Integers(sums[chain]) & 0x7f800000));
+          const Integers partly = ~whole & (firsts[chain] < to) & (stops[chain] > from) & (to > from ? -1 : 0);
+          for (unsigned lanes = greater_lanes(partly ? Vector{} + 1 : Vector{}, Vector{}); lanes; lanes &= lanes - 1) {
+            const Index lane = __builtin_ctz(lanes), i = chain * kLanes + lane;
+            sums[chain][lane] = float(cells_.add(sums[chain][lane], power + i * nodes_, cell, first[i], stop[i]));
+          }
+        }
+        if (counting) add_cell(weights_ + from, to - from, levels, slopes, sums);
+        for (Index chain = 0; chain < kChains; ++chain) tile[chain][node - start] = sums[chain];
+      }
+      for (auto& rows : tile) transpose(rows);
+      for (Index i = 0; i < count; ++i) store(&totals_[i * (nodes_ + kLanes) + start], tile[i / kLanes][i % kLanes]);
+    }
+  }
+
+ private:
+  // Every four bins share the power at their middle.
+  static NEVER_INLINE void add_cell(const float* weights, Index count, const Vector* levels,
+                                    const Vector* slopes, Vector* totals) {
+    Vector sums[kChains];
+    std::copy_n(totals, kChains, sums);
+    Index k = 0;
+    for (Vector middle = Vector{} + 1.5f; k + 4 <= count; k += 4, middle += 4) {
+#pragma GCC unroll 8
+      for (int chain = 0; chain < kChains; ++chain) {
+        const Vector power = levels[chain] + slopes[chain] * middle;
+#pragma GCC unroll 4
+        for (int j = 0; j < 4; ++j) sums[chain] += power * weights[k + j];
+      }
+    }
+    for (; k < count; ++k) {
+#pragma GCC unroll 8
+      for (int chain = 0; chain < kChains; ++chain)
+        sums[chain] += (levels[chain] + slopes[chain] * float(k)) * weights[k];
+    }
+    std::copy_n(sums, kChains, totals);
+  }
+
+  const Cells& cells_;
+  const float* weights_;
+  const Index nodes_;
+  std::vector<float> heaviest_;
+  Buffer<float> totals_;
+};
+
+// The lower edges of a member's `bins`, from its running sum at each node.
+template <class Real>
+void place_edges(const Cells& cells, const float* power, const Real* totals, Index first, Index stop,
+                 Index bins, Index* out) {
+  const Index last = cells.count() - 1;
+  for (Index bin = 0, cell = 0; bin < bins; ++bin) {
+    const double target = bin * double(totals[last + 1]) / bins;
+    for (const Index step : {16, 1})
+      while (cell + step <= last && totals[cell + step] <= target) cell += step;
+    const CellTerms terms = cells.terms(power, cell);
+    const Index end = std::min(cells.first_bin(cell + 1), stop);
+    double sum = totals[cell];
+    Index k = std::max(cells.first_bin(cell), first);
+    for (const Index step : {4 * kLanes, kLanes})
+      for (double next; k + step < end && (next = terms.add(sum, k, k + step)) <= target;)
+        sum = next, k += step;
+    while (k < end && (sum = terms.add_one(sum, k)) <= target) ++k;
+    out[bin] = k;
+  }
 }
 
 inline void equal_power_edges(const float* weights, const float* power, Index nodes,
                               double spacing, const Index* first, const Index* stop,
                               const Index* bounds, Index count, bool exact, Index* out) {
-  // A few members take each cell in turn: its weights stay in the cache, and their sums overlap.
-  constexpr Index kTogether = kLanes;
-  std::vector<Index> first_bin(nodes);
-  for (Index cell = 0; cell < nodes; ++cell) first_bin[cell] = Index(std::ceil(cell * spacing));
-  const float per_bin = float(1 / spacing);
-  const auto start_of = [&](Index member, Index cell) {
-    return std::max(first_bin[cell], first[member]);
+  const Cells cells(weights, nodes, spacing, exact);
+  const auto place = [&](Index member, const auto* totals) {
+    place_edges(cells, power + member * nodes, totals, first[member], stop[member],
+                bounds[member + 1] - bounds[member], out + bounds[member]);
   };
-  const auto end_of = [&](Index member, Index cell) {
-    return std::min(first_bin[cell + 1], stop[member]);
-  };
-  const auto terms_of = [&](Index member, Index cell) INLINED {
-    const float* pair = power + member * nodes + cell;
-    const float slope = (pair[1] - pair[0]) * per_bin;
-    const Index origin = first_bin[cell];
-    const float level = pair[0] + slope * float(origin - cell * spacing);
-    return CellTerms{weights, level, slope, origin, exact};
-  };
-  const Index highest = count ? *std::max_element(stop, stop + count) : 0;
-  std::vector<float> heaviest(nodes);
-  for (Index cell = 0; cell + 1 < nodes; ++cell) {
-    const Index end = std::min(first_bin[cell + 1], highest);
-    Vector largest = {};
-    for (Index k = first_bin[cell]; k < end; k += kLanes)
-      largest = maximum(largest, load(weights + k, end - k));
-    heaviest[cell] = largest_lane(largest);
+  // Fewer members than this are summed sooner one by one.
+  constexpr Index kFewest = TeamSums::kMembers / 6;
+  Index done = 0;
+  if (!exact && count >= kFewest) {
+    TeamSums team(cells, weights, *std::max_element(stop, stop + count));
+    while (count - done >= kFewest) {
+      const Index size = std::min(TeamSums::kMembers, count - done);
+      team.take(power + done * nodes, first + done, stop + done, size);
+      for (Index i = 0; i < size; ++i) place(done++, team.totals(i));
+    }
   }
-
-  std::vector<double> totals(nodes * kTogether);  // up to each node
-  for (Index base = 0; base < count; base += kTogether) {
-    const Index team = std::min(kTogether, count - base);
-    for (Index cell = 0; cell + 1 < nodes; ++cell) {
-      const double* before = &totals[cell * kTogether];
-      double* after = &totals[(cell + 1) * kTogether];
-      const Index from = first_bin[cell], to = first_bin[cell + 1];
-      float level[LANES] = {}, slope[LANES] = {}, sums[LANES] = {};
-      unsigned counting = 0, whole = 0;
-      for (Index i = 0; i < team; ++i) {
-        const CellTerms terms = terms_of(base + i, cell);
-        const Index begin = start_of(base + i, cell), end = end_of(base + i, cell);
-        level[i] = terms.level, slope[i] = terms.slope, sums[i] = float(after[i] = before[i]);
-        counting |= unsigned(begin < end) << i, whole |= unsigned(end - begin == to - from) << i;
-      }
-      Vector joint = load(sums);
-      if (!exact) {
-        // Terms under half of its last digit leave a single-precision sum as it is.
-        const Vector largest = maximum(load(level), load(level) + load(slope) * float(to - from));
-        counting &= greater_lanes(largest * heaviest[cell], 0x0.fp-24f * Vector(Integers(joint) & 0x7f800000));
-      }
-      whole &= counting;
-      if (exact || __builtin_popcount(whole) < 3) whole = 0;
-      else whole &= ~add_together(weights + from, to - from, level, slope, joint);
-      for (Index i = 0; i < team; ++i) after[i] = whole >> i & 1 ? joint[i] : after[i];
-      for (unsigned left = counting & ~whole; left; left &= left - 1) {
-        const Index i = __builtin_ctz(left), member = base + i;
-        after[i] = terms_of(member, cell).add(before[i], start_of(member, cell), end_of(member, cell));
-      }
-    }
-    for (Index i = 0; i < team; ++i) {
-      const Index member = base + i, bins = bounds[member + 1] - bounds[member];
-      const auto total = [&](Index node) { return totals[node * kTogether + i]; };
-      for (Index bin = 0, cell = 0; bin < bins; ++bin) {
-        const double target = bin * total(nodes - 1) / bins;
-        while (cell + 2 < nodes && total(cell + 1) <= target) ++cell;
-        const CellTerms terms = terms_of(member, cell);
-        const Index end = end_of(member, cell);
-        double sum = total(cell);
-        Index k = start_of(member, cell);
-        for (const Index step : {8 * kLanes, kLanes})
-          for (double next; k + step < end && (next = terms.add(sum, k, k + step)) <= target;)
-            sum = next, k += step;
-        while (k < end && (sum = terms.add_one(sum, k)) <= target) ++k;
-        out[bounds[member] + bin] = k;
-      }
-    }
+  std::vector<double> totals(nodes);
+  for (; done < count; ++done) {
+    for (Index cell = 0; cell < cells.count(); ++cell)
+      totals[cell + 1] = cells.add(totals[cell], power + done * nodes, cell, first[done], stop[done]);
+    place(done, totals.data());
   }
 }
