@@ -31,6 +31,8 @@ class Times:
     block_sample: float = 0.5
     #: A sample that passes the first threshold, and is interpolated.
     hit: float = 14.0
+    #: A data sample that is interpolated for all members at once, where hits would be too many.
+    crowded: float = 0.5
     #: A data sample that passes the second threshold, and gets its remainder.
     remainder: float = 25.0
     #: An exact sample, and each tap that it sums.

@@ -7,7 +7,7 @@ SNR for each time cell, by which the threshold is lowered. ``docs/method.md`` de
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import pairwise
 
 import numpy as np
@@ -31,6 +31,14 @@ _FALSE_ALARM_SECONDS = 3e4
 def cell_count(members: Members) -> int:
     """How many time cells a segment is divided into."""
     return power_of_two(1 / (_CELL_SECONDS * members.delta_f))
+
+
+@lru_cache(maxsize=32)
+def _windows(size: int, delta_f: float) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """The samples in each window of a band, and the normal deviations of a false alarm in it."""
+    samples = 2.0 ** np.arange(1, size.bit_length())
+    seconds = samples / (size * delta_f)
+    return samples, -ndtri(seconds / (seconds + _FALSE_ALARM_SECONDS))
 
 
 @dataclass(frozen=True)
@@ -91,20 +99,29 @@ class Disturbance:
         def widening(variance: NDArray[np.float64]) -> NDArray[np.float64]:
             return np.sqrt(residual.rms**2 + coupling**2 @ variance) - residual.rms
 
-        wider = widening(self.variance)
-        # An excess at every frequency, as under an estimated PSD, only scales the residual.
-        if level := self.variance.min(axis=1).max():
+        wider, (level, above) = widening(self.variance), self._shared_variance
+        if level:
             scaled = residual.largest_rms * (np.sqrt(1 + level) - 1)
-            wider = np.minimum(wider, scaled + widening(np.maximum(self.variance - level, 0)))
+            wider = np.minimum(wider, scaled + widening(above))
         # A trigger draws more of its SNR from a band that is loud, which shifts the residual.
         pull = residual.pull * np.where(residual.pull > 0, self.most, self.least)
-        shift = snr_threshold * (pull @ self.variance) / (1 + self.least @ self.variance)
+        shift = snr_threshold * (pull @ self.variance) / self._whole_variance
         margin = bursts + residual.deviations * wider + np.maximum(shift, 0)
         return maximum_filter1d(margin, 2 * self.reach + 1, mode="wrap")
 
     @cached_property
     def _lasts(self) -> bool:
         return bool(self.variance.any())
+
+    @cached_property
+    def _shared_variance(self) -> tuple[float, NDArray[np.float64]]:
+        """What all bands have, as under an estimated PSD, only scales a residual. And the rest."""
+        level = self.variance.min(axis=1).max()
+        return level, np.maximum(self.variance - level, 0)
+
+    @cached_property
+    def _whole_variance(self) -> NDArray[np.float64]:
+        return 1 + self.least @ self.variance
 
 
 class Guard:
@@ -148,19 +165,17 @@ class Guard:
         self._reach = int(lag * group.stride * self.cells / members.length) + 1
 
     def band_maxima(self, at_nodes: NDArray[np.float64]) -> NDArray[np.float64]:
-        """The largest of a function's values, given at all of the members' nodes, in each band."""
-        return np.maximum.reduceat(np.append(at_nodes, 0), self._inner_nodes)[::2]
+        """The largest in each band of values whose last axis runs over the members' nodes."""
+        return np.stack([at_nodes[..., nodes].max(axis=-1) for nodes in self._inner_nodes], axis=-1)
 
     @cached_property
-    def _inner_nodes(self) -> NDArray[np.int64]:
-        """The first node in each band and the one after its last, or else those around it."""
+    def _inner_nodes(self) -> list[slice]:
+        """The nodes in each band, or else those around it."""
         inner = (self._members.nodes(*pair) for pair in pairwise(self.edges))
-        chosen = (
+        return [
             nodes if nodes.stop > nodes.start else wider
             for nodes, wider in zip(inner, self._nodes, strict=True)
-        )
-        count = len(self._members.power.frequencies)
-        return np.minimum([(nodes.start, nodes.stop) for nodes in chosen], count).ravel()
+        ]
 
     def measure(
         self, reference: ReferenceSeries, norms: Norms, needed: NDArray[np.bool_]
@@ -221,13 +236,10 @@ class Guard:
 
     def _ceilings(self, band: int, independence: float) -> NDArray[np.float32]:
         """The energy that noise seldom exceeds in windows of 2, 4, 8... samples of a band."""
-        size = self._sizes[band]
-        samples = 2.0 ** np.arange(1, size.bit_length())
-        seconds = samples / (size * self._members.delta_f)
-        chance = seconds / (seconds + _FALSE_ALARM_SECONDS)
+        samples, deviations = _windows(self._sizes[band], self._members.delta_f)
         # Wilson and Hilferty's quantile of a chi-squared variable.
         ninth = 1 / (9 * (1 + (samples - 1) * independence))
-        return (2 * samples * (1 - ninth - ndtri(chance) * np.sqrt(ninth)) ** 3).astype(np.float32)
+        return (2 * samples * (1 - ninth + deviations * np.sqrt(ninth)) ** 3).astype(np.float32)
 
     def _ring(self, levels: NDArray[np.float64]) -> NDArray[np.float64]:
         """A step in frequency has the impulse response ``1 / (2 pi t)``: convolve with that."""

@@ -160,7 +160,7 @@ def plan_scan(
         if members.length % decimation or rate < 32:
             continue
         # A band that holds too little of the power lets nearly everything through.
-        if typical[members.nodes(lowest, 2 * lowest + width)].sum() < 0.8:
+        if typical[members.nodes(lowest, 2 * lowest + width)].sum() < 0.75:
             continue
         best_here = np.inf
         for start in _STARTS:
@@ -168,7 +168,7 @@ def plan_scan(
             first += -first % BAND_ALIGNMENT
             stop = min(first + width, highest + -highest % BAND_ALIGNMENT, members.length // 2)
             if stop < highest:
-                gap = int(min(_GAP, rate / 8) / members.delta_f)
+                gap = int(min(_GAP, rate / 16) / members.delta_f)
                 stop -= gap - gap % BAND_ALIGNMENT
             nodes = members.nodes(first, min(stop, highest))
             if nodes.stop - nodes.start < 8:

@@ -8,10 +8,8 @@ from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import ndtri
 
 from pycbc_ratiofilter.filtering.members import Members, Norms
-from pycbc_ratiofilter.filtering.thresholds import Unseen
 from pycbc_ratiofilter.kernels.records import REMAINDER_TAPS, ComplexArray
 from pycbc_ratiofilter.waveforms.chirp import phasors
 
@@ -47,6 +45,8 @@ class RemainderFilters:
         In the order of the samples that they multiply.
     lags : ndarray, shape (members,)
         The delay of each member's first tap, in taps.
+    largest_errors : ndarray, shape (nodes,)
+        The most that any member's response is still off, over the root of its sigmasq.
     """
 
     def __init__(self, members: Members, scanned: slice, responses: NDArray, norms: Norms) -> None:
@@ -85,36 +85,26 @@ class RemainderFilters:
             self._errors[chunk] += np.abs(errors).max(axis=1)
         self._errors *= np.float32(np.sqrt(_SAFETY_FACTOR))
 
-        scale = norms.band_sigmasq[:, None] ** -0.5
-        strongest = np.max(np.sqrt(self._powers) * scale, axis=0).clip(1e-37)
-        #: At each node, the largest error that remains, over the strongest member's gain.
-        self._gain = np.zeros(len(power.frequencies))
-        gains = np.max(self._errors * scale, axis=0) / strongest
-        self._gain[bounds[0] : bounds[-1]] = np.repeat(gains, np.diff(bounds))
+        self.largest_errors = np.zeros(len(power.frequencies))
+        largest = np.max(self._errors * norms.band_sigmasq[:, None] ** -0.5, axis=0)
+        self.largest_errors[bounds[0] : bounds[-1]] = np.repeat(largest, np.diff(bounds))
 
-    def threshold(
-        self, norms: Norms, errors: NDArray[np.float64], allowed: float
-    ) -> tuple[NDArray[np.float64], NDArray[np.float64], Unseen]:
-        """Each member's third threshold as ``slope * snr - offset``, and their residual.
+    def accuracy(
+        self, norms: Norms, errors: NDArray[np.float64]
+    ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """For each member, the least share of its SNR that it gives, and its rms error in noise.
 
-        ``errors`` are the shares by which the interpolated scan filters are off, and ``allowed``
-        is the chance of a miss.
+        ``errors`` are the shares by which the interpolated scan filters are off.
         """
-        lacking, variances = self._accuracy(norms)
-        rms, deviations = np.sqrt(variances + errors), -float(ndtri(allowed))
-        unseen = Unseen(self._gain, self._gain, 1.0, rms.min(), rms.max(), deviations)
-        # Above zero, since cells in which nothing is sought have an infinite SNR.
-        return np.maximum(1 - lacking - errors, 1e-9), deviations * rms, unseen
-
-    def _accuracy(self, norms: Norms) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-        """For each member, the share of its SNR that is still lacking, and its error's variance."""
         weights = self._weights(norms)
         shares = weights.sum() / norms.band_sigmasq
         weights = (weights / weights.sum()).astype(np.float32)
         lacking = (self._powers * weights) @ self._lacking.real.T
         overlaps = (self._near.conj() * weights) @ self._basis.T
         lacking -= (self.taps @ overlaps[:, :, None])[..., 0].real
-        return np.abs(lacking).max(axis=1) * shares, np.square(self._errors) @ weights * shares
+        kept = 1 - np.abs(lacking).max(axis=1) * shares - errors
+        # Above zero, since cells in which nothing is sought have an infinite SNR.
+        return np.maximum(kept, 1e-9), np.sqrt(np.square(self._errors) @ weights * shares + errors)
 
     def _weights(self, norms: Norms) -> NDArray[np.float64]:
         at_nodes = self._members.power.node_weights(norms.noise, *self._members.band)

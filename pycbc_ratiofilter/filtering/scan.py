@@ -7,6 +7,7 @@ import ducc0
 import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import uniform_filter1d
+from scipy.special import ndtri
 
 from pycbc_ratiofilter.costs import TIMES, exact_sample_time
 from pycbc_ratiofilter.filtering.guard import Disturbance, Guard, Residual
@@ -57,6 +58,8 @@ class Scanner:
         self._nodes = members.nodes(plan.first, self._stop)
         self.filters, self._squared_errors = self._shorten_filters()
         self._scale = norms.noise_level.astype(np.float32)
+        #: Under this first threshold, so much noise passes that it is quicker to leave it out.
+        self._crowded = np.sqrt(2 * max(np.log(TIMES.hit / (TIMES.crowded * plan.decimation)), 1))
         #: The bins that the guard's bands must end at. The interpolation worsens steeply over the
         #: top quarter of the scan's rate, so that gets a band of its own.
         self.boundaries = [plan.first, plan.first + 3 * members.length // (4 * plan.decimation)]
@@ -74,12 +77,15 @@ class Scanner:
         cycles = frequencies * plan.decimation / members.group.sample_rate
         self._model = ScanModel(cycles, plan.decimation, typical, plan.taper)
         self.remainder = RemainderFilters(members, self._nodes, self._model.responses, norms)
-        #: At each node, the largest error of a cut-down filter over the strongest member's gain.
-        self._error_gain = np.sqrt(
-            _FOLDING_FACTOR
-            * np.max(self._squared_errors / norms.band_sigmasq[:, None].astype(np.float32), axis=0)
-            / np.max(table / norms.band_sigmasq[:, None].astype(np.float32), axis=0).clip(1e-37)
-        )
+
+        #: A row for each of: the strongest member's gain, the largest error of a cut-down filter,
+        #: and what the remainder leaves. All are over the root of the member's sigmasq.
+        self._gains = np.zeros((3, len(members.power.frequencies)))
+        units = 1 / norms.band_sigmasq[:, None].astype(np.float32)
+        self._gains[0] = np.sqrt(np.max(members.power.table * units, axis=0).clip(1e-37))
+        cut = np.max(self._squared_errors * units, axis=0)
+        self._gains[1, self._nodes] = np.sqrt(_FOLDING_FACTOR * cut)
+        self._gains[2] = self.remainder.largest_errors
 
     def responses(self, chosen: Indices) -> Responses:
         """Those of the members at the rising positions ``chosen``. Whole teams' are made once."""
@@ -166,11 +172,12 @@ class Scanner:
         unseen = self._model.unseen(spectra, float(errors.max()), probability)
         # Outside the scanned band the whole member is missing already, its edges included.
         inside = (guard.edges[:-1] >= plan.first) & (guard.edges[1:] <= self._stop)
-        residuals = [self._residual(self._whole(u), guard, edge_gain * inside) for u in unseen]
-        slopes, offsets, last = self.remainder.threshold(
-            norms, self._model.interpolated_error(errors), THIRD_SHARE * probability
-        )
-        residuals.append(self._residual(last, guard, edge_gain))
+        strongest, cut, left = guard.band_maxima(self._gains)
+        residuals = [self._residual(u, guard, cut / strongest + edge_gain * inside) for u in unseen]
+        slopes, rms = self.remainder.accuracy(norms, self._model.interpolated_error(errors))
+        deviations = -float(ndtri(THIRD_SHARE * probability))
+        offsets, gain = deviations * rms, (cut + left) / strongest + edge_gain
+        residuals.append(Residual(gain, gain, rms.min(), rms.max(), deviations))
         by_cell = np.vstack([by_cell, snr]) - [disturbance.margin(r, snr) for r in residuals]
 
         series = reference.in_band(plan.first, plan.stop, plan.decimation)
@@ -184,28 +191,19 @@ class Scanner:
         scale, slopes, offsets = np.array([norms.noise_level, slopes, offsets], np.float32)
         interpolator, proportions = self._model.interpolator(seconds)
         thresholds = Thresholds(
-            interpolator, proportions, scale, first, second, third, slopes, offsets
+            interpolator, proportions, scale, first, second, third, slopes, offsets, self._crowded
         )
         if dense.any():
             series = self._gated(series, dense)
         blocks = active_kernels().transform_blocks(series, self._starts(span, scanned), plan.block)
         return SegmentScan(self, blocks, reference.phases, thresholds, span)
 
-    def _whole(self, unseen: Unseen) -> Unseen:
-        """The same at every node, from the scanned ones."""
-        gain, pull = np.full((2, len(self.members.power.frequencies)), unseen.overlap)
-        gain[self._nodes], pull[self._nodes] = unseen.gain, unseen.pull
-        return unseen._replace(gain=gain, pull=pull)
-
-    def _residual(self, unseen: Unseen, guard: Guard, edge_gain: NDArray) -> Residual:
-        """All that a threshold misses: other bands, interpolation, cut taps and band edges."""
-        gain, pull = np.array([unseen.gain, unseen.pull])
-        gain[self._nodes] += self._error_gain
-        pull[self._nodes] += self._error_gain
-        gain, pull = guard.band_maxima(gain), guard.band_maxima(pull)
-        return Residual(
-            gain + edge_gain, pull + edge_gain, unseen.rms, unseen.largest_rms, unseen.deviations
-        )
+    def _residual(self, unseen: Unseen, guard: Guard, errors: NDArray) -> Residual:
+        """All that a threshold misses: other bands, interpolation, and ``errors`` in each band."""
+        at_nodes = np.full((2, len(self.members.power.frequencies)), unseen.overlap)
+        at_nodes[:, self._nodes] = unseen.gain, unseen.pull
+        gain, pull = guard.band_maxima(at_nodes) + errors
+        return Residual(gain, pull, unseen.rms, unseen.largest_rms, unseen.deviations)
 
     def _too_costly(
         self, series: ComplexArray, level: float, by_cell: NDArray
@@ -215,11 +213,14 @@ class Scanner:
         # The reference is much like any member, so it shows where samples will pass.
         places = (np.arange(cells * _PROBES) * (len(series) / (cells * _PROBES))).astype(np.int64)
         snr = np.abs(series[places]).reshape(cells, -1) / np.float32(level)
-        shares = np.count_nonzero(snr > by_cell[..., None].astype(np.float32), axis=2) / _PROBES
-        shares = np.maximum(shares, np.exp(-(np.maximum(by_cell, 0) ** 2) / 2))
-        exact = exact_sample_time(self.members.group.tap_counts.mean())
-        times = np.array([TIMES.hit / self.plan.decimation, TIMES.remainder, exact])
-        times = times @ np.minimum.accumulate(shares)
+        passing = np.count_nonzero(snr > by_cell[..., None].astype(np.float32), axis=2)
+        # One probe may have met a peak of noise, which is far narrower than its share of the cell.
+        shares = np.maximum((passing - 1) / _PROBES, np.exp(-(np.maximum(by_cell, 0) ** 2) / 2))
+        hits, estimates, suspects = np.minimum.accumulate(shares)
+        times = hits * TIMES.hit / self.plan.decimation
+        times[by_cell[0] < self._crowded] = TIMES.crowded
+        times += estimates * TIMES.remainder
+        times += suspects * exact_sample_time(self.members.group.tap_counts.mean())
         around = uniform_filter1d(times, _COUNTED_CELLS, mode="wrap")
         return np.minimum(around, times) > TIMES.dense
 

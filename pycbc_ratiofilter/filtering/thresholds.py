@@ -17,8 +17,8 @@ from pycbc_ratiofilter.kernels.records import SCAN_REACH, ComplexArray, Levels
 
 #: Each threshold's share of the miss probability. The first gains most from a larger one.
 FIRST_SHARE, SECOND_SHARE, THIRD_SHARE = 0.7, 0.25, 0.05
-#: How far above its safe bound the first threshold is tried, in SNR. It never gains more.
-_TRIALS = np.linspace(0, 1.25, 32)[:, None, None]
+#: The first threshold is tried above its safe bound in so many steps of each size, in SNR.
+_TRIALS, _TRIAL_STEPS = 8, (0.16, 0.02)
 #: Below this, the probabilities are lost in rounding, and only their safe bound is used.
 _RESOLVED_PROBABILITY = 1e-12
 #: Keeps a variance above zero where a trigger falls on a scan sample of the whole band.
@@ -59,13 +59,17 @@ def _proportions(second_thresholds: NDArray[np.float64]) -> NDArray[np.float64]:
 
 def _unseen(spectra: NDArray, responses: NDArray, error: float, allowed: float) -> Unseen:
     """``responses`` has a column for each place that a trigger may have between scan samples."""
-    overlaps = spectra @ responses
+    overlaps, powers = spectra @ responses, responses.real**2 + responses.imag**2
     sizes = np.abs(overlaps)
-    residuals = responses[:, None] * np.exp(-1j * np.angle(overlaps)) - sizes
-    variances = np.maximum(spectra @ np.abs(responses) ** 2 - sizes**2, 0)
+    # By member, place and frequency: the part of each response along the SNR's expected phase.
+    turns = np.exp(-1j * np.angle(overlaps))[..., None]
+    along = turns.real * responses.real.T.copy() - turns.imag * responses.imag.T.copy()
+    pulls = sizes[..., None] - along
+    squares = powers.T + sizes[..., None] * (pulls - along)
+    variances = np.maximum(spectra @ powers - sizes**2, 0)
     return Unseen(
-        gain=np.abs(residuals).max(axis=(1, 2)),
-        pull=-residuals.real.min(axis=(1, 2)),
+        gain=np.sqrt(squares.max(axis=(0, 1), initial=0)),
+        pull=pulls.max(axis=(0, 1)),
         overlap=float(sizes.max()),
         rms=float(np.sqrt(variances.max(axis=1).min() + max(error, _LEAST_ERROR))),
         largest_rms=float(np.sqrt(variances.max() + max(error, _LEAST_ERROR))),
@@ -182,13 +186,14 @@ class ScanModel:
         safe = min(alone[:, 0].min(), np.maximum(alone[:, near], alone[:, far]).min())
         if allowed < _RESOLVED_PROBABILITY:
             return float(safe)
-        trials = safe + _TRIALS
-        scores = (trials - means) / sigmas
-        between = _both_below(scores[:, :, near], scores[:, :, far], correlation)
-        missed = (ndtr(scores[:, :, 0]) + between.sum(axis=2)) / (overlaps.shape[1] - 1)
-        # The first trial is safe by construction.
-        passing = int(np.count_nonzero(missed.max(axis=1) <= allowed))
-        return float(trials[max(passing - 1, 0), 0, 0])
+        # The first trial is safe by construction. Each round then looks between two of the last.
+        for step in _TRIAL_STEPS:
+            trials = safe + step * np.arange(1, _TRIALS)
+            scores = (trials[:, None, None] - means) / sigmas
+            between = _both_below(scores[:, :, near], scores[:, :, far], correlation)
+            missed = (ndtr(scores[:, :, 0]) + between.sum(axis=2)) / (overlaps.shape[1] - 1)
+            safe += step * np.count_nonzero(missed.max(axis=1) <= allowed)
+        return float(safe)
 
     def _second_thresholds(
         self, spectra: NDArray, error: float, signal: float, allowed: float

@@ -235,7 +235,7 @@ cdef class Kernels:
                            levels_of(thresholds.first, cells), levels_of(thresholds.second, cells),
                            levels_of(thresholds.third, cells),
                            levels_of(thresholds.slope, members.count),
-                           levels_of(thresholds.offset, members.count)),
+                           levels_of(thresholds.offset, members.count), thresholds.crowded),
             cpp.Remainders(polyphase_of(remainders.phases), values_of(flat(remainders.taps), 0),
                            indices_of(remainders.lags, members.count, -LARGEST, LARGEST)),
             span_of(span), found)

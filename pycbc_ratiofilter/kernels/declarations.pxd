@@ -41,6 +41,7 @@ cdef extern from "native/api.hpp" namespace "ratiofilter" nogil:
         const float* third
         const float* slope
         const float* offset
+        float crowded
     struct Remainders:
         Polyphase series
         const Complex* taps

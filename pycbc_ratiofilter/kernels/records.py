@@ -94,6 +94,7 @@ class Thresholds(NamedTuple):
     third: Levels
     slope: Levels
     offset: Levels
+    crowded: float = 0
 
     def take(self, chosen: Indices) -> "Thresholds":
         own = {name: getattr(self, name)[chosen] for name in ("scale", "slope", "offset")}

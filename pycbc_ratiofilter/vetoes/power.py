@@ -9,7 +9,6 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import ndtr
 
 from pycbc_ratiofilter.design.filters import power_of_two
 from pycbc_ratiofilter.filtering.engine import SegmentTriggers
@@ -19,12 +18,13 @@ from pycbc_ratiofilter.kernels.records import WINDOW_OFFSET, Bins, Indices
 from pycbc_ratiofilter.noise import Noise
 from pycbc_ratiofilter.stock.chisq_bins import UNTESTED_DOF, bin_counts
 
-#: Standard deviations at which a smoothed edge is cut off, in time and in frequency.
-_REACH = 3.5
+#: Of the Kaiser window that smooths an edge. It leaves 1.4e-3 of the edge's ringing at the end of
+#: the spare time, and under 3e-4 beyond.
+_KAISER_BETA = 9.5
 #: In seconds, and in taps, which is the least that the kernel transforms.
 _SHORTEST_WINDOW, _FEWEST_TAPS = 4.0, 4096
 #: In seconds: the sums near one edge of a segment of 1 s, over the work on each second of a window.
-_WINDOW_BALANCE = 6e-4
+_WINDOW_BALANCE = 5e-4
 #: A smoothed edge lasts at most this share of the segment, so that it spans several bins.
 _LONGEST_RINGING = 1 / 16
 
@@ -92,10 +92,9 @@ class PowerChisq:
         size = power_of_two(max(3 * longest, seconds * group.tap_rate, _FEWEST_TAPS))
         spare_seconds = ((size - longest) / 2 - WINDOW_OFFSET * size) / group.tap_rate
         spare_seconds = min(spare_seconds, max(_LONGEST_RINGING / members.delta_f, 1))
-        width = _REACH / (2 * np.pi * spare_seconds) / members.delta_f
-        reach = max(int(_REACH * width) + 1, 2)
-        offsets = np.arange(-reach, reach) + 0.5
-        return (ndtr(offsets / width) - (offsets > 0)).astype(np.float32), size
+        reach = max(int(_KAISER_BETA / (2 * np.pi * spare_seconds) / members.delta_f) + 1, 2)
+        rise = np.cumsum(np.kaiser(2 * reach + 1, _KAISER_BETA))
+        return (rise[:-1] / rise[-1] - (np.arange(2 * reach) >= reach)).astype(np.float32), size
 
     def _filtered_bins(self, chosen: Indices, noise: Noise) -> Bins:
         """The edges of the rising ``chosen``, cut to the band that each is filtered in."""

@@ -130,14 +130,15 @@ def test_excess_energy(kernels, rng, power, data):
     np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-3)
 
 
+@pytest.mark.parametrize("crowded", [0, 2])
 @given(
     generators,
     st.sampled_from([64, 128, 256, 512, 1024, 2048]),
     st.sampled_from([1, 2, 8, 32]),
     st.sampled_from([0, 0, 30, 100, 5000]),
 )
-def test_scan(kernels, rng, size, decimation, spike):
-    """The spike would saturate 16-bit arithmetic."""
+def test_scan(kernels, crowded, rng, size, decimation, spike):
+    """The spike would saturate 16-bit arithmetic. A crowded first threshold is left out."""
     length, count = int(rng.integers(20, 600)), int(rng.integers(1, 40))
     series, filters = noise(rng, length), random_filters(rng, count, 30)
     series[rng.integers(length)] += spike * rng.choice([1, -1, 1j, -1 - 1j])
@@ -150,7 +151,7 @@ def test_scan(kernels, rng, size, decimation, spike):
     scale, slope, offset = rng.uniform(0.8, 1.2, (3, count)).astype(np.float32)
     proportions = rng.uniform(1, 1.2, decimation).astype(np.float32)
     levels = np.outer([1.5, 1.2, 2.5], np.ones(len(span.dense))).astype(np.float32)
-    thresholds = Thresholds(interpolator, proportions, scale, *levels, slope, offset)
+    thresholds = Thresholds(interpolator, proportions, scale, *levels, slope, offset, crowded)
     stride = min(decimation, int(rng.integers(1, 3)))
     remainders = Remainders(
         noise(rng, stride, span.length // stride),
@@ -161,7 +162,7 @@ def test_scan(kernels, rng, size, decimation, spike):
     assert np.all(np.diff(members * span.length + indices) > 0)
     rounding = 2e-6 * spike + 9 * np.sqrt(ROUNDING_VARIANCE * size)
     for member, own in enumerate(members == np.arange(count)[:, None]):
-        levels = 1.5 * scale[member], 1.2 * scale[member]
+        levels = -np.inf if crowded else 1.5 * scale[member], 1.2 * scale[member]
         margins, estimates = twins.scan(series, filters, member, interpolator, *levels)
         estimates *= np.resize(proportions, span.length)
         estimates += twins.remainder(*(remainders[0], *(each[member] for each in remainders[1:])))

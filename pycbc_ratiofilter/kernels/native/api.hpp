@@ -75,6 +75,7 @@ struct Thresholds {
   const float* third;   // likewise: member m's own is slope[m] * third - offset[m]
   const float* slope;
   const float* offset;
+  float crowded;  // a first threshold under this may be left out
 };
 
 // Before the third threshold, member m's estimate of sample i gains the sum of

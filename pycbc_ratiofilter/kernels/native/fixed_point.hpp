@@ -184,16 +184,49 @@ class FixedFilters {
     for (int tap = 0; tap < Taps; ++tap) {
       std::int32_t parts;
       __builtin_memcpy(&parts, first + tap * sizeof(FixedRow), 4);
-      const Shorts both = SIMD(set1_epi32)(parts);
-      re += Unsigned(SIMD(madd_epi16)(both, weights[tap].re.steps));
-      im += Unsigned(SIMD(madd_epi16)(both, weights[tap].im.steps));
-      KEEP_UNFUSED(re);
-      KEEP_UNFUSED(im);
+      add_product(SIMD(set1_epi32)(parts), weights[tap], re, im);
     }
-    return {__builtin_convertvector(Integers(re), Vector), __builtin_convertvector(Integers(im), Vector)};
+    return in_floats(re, im);
+  }
+
+  // Marks, as `apply` does, the lanes of each row from which any of `offsets` interpolated values
+  // exceeds the SNR. Each has Taps weights, the same in every lane, for the rows from `row - Taps / 2 + 1`.
+  template <int Taps>
+  NEVER_INLINE void mark_interpolated(const FixedRow* weights, Index offsets, Index begin, Index end,
+                                      float snr, std::uint32_t* hits) const {
+    Vector levels[2];
+    for (Index lane = 0; lane < 2 * kLanes; ++lane)
+      levels[lane / 4 % 2][lane / 8 * 4 + lane % 4] = snr * estimate_units_[lane];
+    for (Index row = begin; row < end; ++row) {
+      const auto passing = [&](Fixed FixedRow::*half, Vector level) INLINED {
+        Shorts near[Taps];
+#pragma GCC unroll 16
+        for (int tap = 0; tap < Taps; ++tap) near[tap] = (series_[row + tap + 1 - Taps / 2].*half).steps;
+        Vector loudest = {};
+        for (const FixedRow* own = weights; own < weights + offsets * Taps; own += Taps) {
+          Unsigned re = {}, im = {};
+#pragma GCC unroll 16
+          for (int tap = 0; tap < Taps; ++tap) add_product(near[tap], own[tap], re, im);
+          loudest = maximum(loudest, norm(in_floats(re, im)));
+        }
+        return Shorts(loudest > level * level);
+      };
+      hits[row] = signs(SIMD(packs_epi32)(passing(&FixedRow::re, levels[0]), passing(&FixedRow::im, levels[1])));
+    }
   }
 
  private:
+  static ALWAYS_INLINE void add_product(Shorts parts, const FixedRow& weight, Unsigned& re, Unsigned& im) {
+    re += Unsigned(SIMD(madd_epi16)(parts, weight.re.steps));
+    im += Unsigned(SIMD(madd_epi16)(parts, weight.im.steps));
+    KEEP_UNFUSED(re);
+    KEEP_UNFUSED(im);
+  }
+
+  static ALWAYS_INLINE Row in_floats(Unsigned re, Unsigned im) {
+    return {__builtin_convertvector(Integers(re), Vector), __builtin_convertvector(Integers(im), Vector)};
+  }
+
   static constexpr std::size_t kPage = 4096;
   // The least for SNR 1, and a weight of 1, in steps.
   static constexpr float kUnit = 2048, kWeightUnit = 4000;

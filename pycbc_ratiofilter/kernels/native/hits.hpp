@@ -66,6 +66,9 @@ class LaterStages {
 
   // The data samples around a hit are one to a lane of so many vectors.
   Index vectors() const { return vectors_; }
+  // The rows of a block whose hits count.
+  Index begin() const { return begin_; }
+  Index end() const { return end_; }
 
   // The last of each lane's BitsPerLane bits in marks[row] marks a hit of member `base + lane`.
   // estimates(vector, row, lane) has SNR 1 at units[lane], and second(row) is its threshold.

@@ -1,6 +1,7 @@
 // The scan: which data samples are worth computing exactly.
 
-constexpr int kScanTaps = 2 * kScanReach + 1;
+// The rows that give the data samples on both sides of a scan sample, and those from it onwards.
+constexpr int kScanTaps = 2 * kScanReach + 1, kOnwardTaps = 2 * kScanReach;
 
 // The sum of weights[tap] times one lane of rows[tap].
 ALWAYS_INLINE Row interpolated(const Row* weights, const Row* rows, Index lane) {
@@ -20,9 +21,10 @@ class Scanner {
         later_(blocks, filters, longest, thresholds, remainders, span), vectors_(later_.vectors()),
         eighth_bits_(__builtin_ctzll(blocks.size / kLastRadix)),
         halves_{LaneFilters(blocks), LaneFilters(blocks)}, hits_(blocks.size),
-        weights_(vectors_ * kScanTaps)
+        weights_(vectors_ * kScanTaps), onward_(thresholds.decimation * kOnwardTaps)
 #if LANES >= 8
-        , fixed_(blocks, responses, thresholds.scale, filters.count), fixed_weights_(vectors_ * kScanTaps)
+        , fixed_(blocks, responses, thresholds.scale, filters.count), fixed_weights_(vectors_ * kScanTaps),
+        fixed_onward_(thresholds.decimation * kOnwardTaps)
 #endif
   {
     const Index offsets = 2 * thresholds.decimation - 1;
@@ -31,6 +33,13 @@ class Scanner {
       weights_[i] = load_row(thresholds.interpolator + i % kScanTaps * offsets + offset, offsets - offset);
 #if LANES >= 8
       fixed_weights_[i] = FixedFilters::paired(weights_[i]);
+#endif
+    }
+    for (Index i = 0; i < thresholds.decimation * kOnwardTaps; ++i) {
+      const Complex weight = thresholds.interpolator[(1 + i % kOnwardTaps) * offsets + offsets / 2 + i / kOnwardTaps];
+      onward_[i] = {Vector{} + weight.real(), Vector{} + weight.imag()};
+#if LANES >= 8
+      fixed_onward_[i] = FixedFilters::paired(onward_[i]);
 #endif
     }
   }
@@ -71,9 +80,26 @@ class Scanner {
     return [levels = second_, bits = eighth_bits_](Index row) INLINED { return levels[row >> bits]; };
   }
 
+  // Where the first threshold lets too much through, all lanes are tried on the second at once.
+  // mark(begin, end, snr) sets those rows' hits, each for the data samples from it onwards.
+  template <class Mark>
+  void thin_out(Mark mark) {
+    for (Index j = 0; j < kLastRadix; ++j) {
+      const Index begin = std::max(j << eighth_bits_, later_.begin());
+      const Index end = std::min((j + 1) << eighth_bits_, later_.end());
+      if (first_[j] >= thresholds_.crowded || begin >= end) continue;
+      const std::uint32_t for_earlier_samples = hits_[begin];
+      mark(begin, end, second_[j]);
+      hits_[begin] |= for_earlier_samples;
+    }
+  }
+
   bool scan_in_16_bits(Index block) {
 #if LANES >= 8
     if (!fixed_.apply(block, first_, hits_.get())) return false;
+    thin_out([&](Index begin, Index end, float snr) {
+      fixed_.mark_interpolated<kOnwardTaps>(fixed_onward_.get(), thresholds_.decimation, begin, end, snr, hits_.get());
+    });
     const auto estimates = [series = fixed_.series(), weights = fixed_weights_.get()](
                                Index vector, Index row, Index lane) INLINED {
       return FixedFilters::interpolated<kScanTaps>(weights + vector * kScanTaps, series + row - kScanReach, lane);
@@ -83,6 +109,19 @@ class Scanner {
 #else
     return false;
 #endif
+  }
+
+  // In each lane, the largest squared magnitude of the data samples from `row` up to the next.
+  ALWAYS_INLINE Vector loudest_onward(const Row* row) const {
+    Vector loudest = {};
+    for (Index offset = 0; offset < thresholds_.decimation; ++offset) {
+      Row sums[2] = {};
+#pragma GCC unroll 16
+      for (int tap = 0; tap < kOnwardTaps; ++tap)
+        sums[tap % 2] = multiply_add(onward_[offset * kOnwardTaps + tap], row[tap + 1 - kScanReach], sums[tap % 2]);
+      loudest = maximum(loudest, norm(sums[0] + sums[1]));
+    }
+    return loudest;
   }
 
   void scan_in_floats(Index block) {
@@ -96,6 +135,10 @@ class Scanner {
       for (int j = 0; j < kLastRadix; ++j) levels[j] = (scale * first_[j]) * (scale * first_[j]);
       half.apply(block, [hits, &levels](Index row, Vector power, int eighth) INLINED {
         hits[row] = greater_lanes(power, levels[eighth]);
+      });
+      thin_out([&](Index begin, Index end, float snr) {
+        for (Index row = begin; row < end; ++row)
+          hits[row] = greater_lanes(loudest_onward(half.series() + row), (scale * snr) * (scale * snr));
       });
       const auto estimates = [series = half.series(), weights = weights_.get()](
                                  Index vector, Index row, Index lane) INLINED {
@@ -118,10 +161,10 @@ class Scanner {
   LaneFilters halves_[2];
   bool has_halves_ = false;
   Buffer<std::uint32_t> hits_;
-  Buffer<Row> weights_;
+  Buffer<Row> weights_, onward_;
 #if LANES >= 8
   FixedFilters fixed_;
-  Buffer<FixedRow> fixed_weights_;
+  Buffer<FixedRow> fixed_weights_, fixed_onward_;
 #endif
 };
 
