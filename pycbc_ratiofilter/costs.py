@@ -18,9 +18,9 @@ class Times:
     #: One template, by PyCBC's own matched filter with MKL.
     direct: float = 9.6
     #: A group's reference, its guard and its scan thresholds.
-    reference: float = 9.6
+    reference: float = 11.0
     #: One member with a very short filter, at a threshold of 5.5.
-    member: float = 0.12
+    member: float = 0.07
     #: The share by which that grows with each second of spread in the group's delays.
     member_growth: float = 0.35
     #: One member, where every sample is computed.
@@ -43,8 +43,8 @@ class Times:
     #: Each bin, for each sample that is corrected on its own.
     edge_bin: float = 0.15
     #: Where many are corrected by one non-uniform FFT: that, each bin, and each sample.
-    edge_transform: float = 6e4
-    edge_transform_bin: float = 8.0
+    edge_transform: float = 2e4
+    edge_transform_bin: float = 6.0
     edge_transform_sample: float = 250.0
 
     #: Designing one filter.

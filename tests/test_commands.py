@@ -21,6 +21,7 @@ CORE = [
     "errors",
     "flags",
     "files",
+    "heap",
     "stopwatch",
     "workers",
     "stock",

@@ -243,17 +243,20 @@ cdef class Kernels:
             to_array(found.members.data(), found.members.size(), np.int64),
             to_array(found.indices.data(), found.indices.size(), np.int64),
             to_array(found.excess.data(), found.excess.size(), np.float32),
+            to_array(found.flanks.data(), found.flanks.size(), np.uint8),
         )
 
     def refine(self, phases, filters, suspects, span, cuts, Index window):
         cdef cpp.Candidates found
         cdef Index count = len(suspects.members), member_count = len(filters.first_tap)
+        cdef const unsigned char[::1] flanks = suspects.flanks
         require(span.length == phases.size and 0 <= window <= LARGEST, "span or window")
+        require(flanks.shape[0] == count, "wrong number of flanks")
         self.table.refine(
             polyphase_of(phases), filters_of(filters),
             indices_of(suspects.members, count, 0, member_count - 1),
             indices_of(suspects.indices, count, span.begin, span.end - 1),
-            levels_of(suspects.excess, count), count, span_of(span),
+            levels_of(suspects.excess, count), &flanks[0], count, span_of(span),
             cuts_of(cuts, member_count, len(span.dense)), window, found)
         return to_candidates(found)
 
@@ -290,6 +293,18 @@ cdef class Kernels:
         out = np.empty(count, np.complex64)
         self.table.sum_band(
             spectrum_of(spectrum, length, first, stop), nodes_of(nodes), origin, first, stop,
+            indices_of(times, count, -LARGEST, LARGEST), count, values_of(out, count))
+        return out
+
+    def band_samples(self, band, Index first, Index length, Index width, float steepness, boost,
+                     times):
+        cdef Index bins = len(band), size = len(boost), count = len(times)
+        require(4096 <= size <= LARGEST and is_power_of_two(size) and bins + 32 <= size, "size")
+        require(0 <= first <= LARGEST and 0 < length <= LARGEST and 0 < width <= 64, "band")
+        out = np.empty(count, np.complex64)
+        self.table.band_samples(
+            values_of(band, bins), bins, first, length,
+            cpp.Spreading(size, width, steepness, levels_of(boost, size)),
             indices_of(times, count, -LARGEST, LARGEST), count, values_of(out, count))
         return out
 

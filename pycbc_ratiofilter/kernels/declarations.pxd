@@ -11,6 +11,7 @@ cdef extern from "native/api.hpp" namespace "ratiofilter" nogil:
     cppclass Suspects:
         vector[Index] members, indices
         vector[float] excess
+        vector[unsigned char] flanks
     struct Filters:
         Index count
         const Complex* taps
@@ -42,6 +43,11 @@ cdef extern from "native/api.hpp" namespace "ratiofilter" nogil:
         const float* slope
         const float* offset
         float crowded
+    struct Spreading:
+        Index size
+        Index width
+        float steepness
+        const float* boost
     struct Remainders:
         Polyphase series
         const Complex* taps
@@ -88,13 +94,15 @@ cdef extern from "native/api.hpp" namespace "ratiofilter" nogil:
         void scan_responses(Filters, const float*, Index, Responses) except +
         void scan(Blocks, Filters, Responses, Index, Thresholds, Remainders, Span,
                   Suspects&) except +
-        void refine(Polyphase, Filters, const Index*, const Index*, const float*, Index, Span, Cuts,
-                    Index, Candidates&) except +
+        void refine(Polyphase, Filters, const Index*, const Index*, const float*,
+                    const unsigned char*, Index, Span, Cuts, Index, Candidates&) except +
         void evaluate(Polyphase, Filters, const Index*, const Index*, Index, Complex*) except +
         void filter_blocks(Blocks, const Index*, const Index*, Index, Filters, Index, Span, Cuts,
                            Index, Candidates&) except +
         void weigh_band(Spectrum, Nodes, Index, Index, Index, Complex*) except +
         void sum_band(Spectrum, Nodes, Index, Index, Index, const Index*, Index, Complex*) except +
+        void band_samples(const Complex*, Index, Index, Index, Spreading, const Index*, Index,
+                          Complex*) except +
         void bin_powers(Spectrum, Polyphase, Filters, Bins, Smoothing, const Index*, const Index*,
                         Index, double*) except +
         void tile_powers(const Complex*, const float*, Index, Tiles, const float*, Index,

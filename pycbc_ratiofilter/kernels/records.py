@@ -35,6 +35,7 @@ class Suspects(NamedTuple):
     members: Indices
     indices: Indices
     excess: Levels
+    flanks: NDArray[np.uint8]
 
 
 class Filters(NamedTuple):

@@ -14,6 +14,8 @@ from pycbc_ratiofilter.kernels.records import ComplexArray, Indices, Nodes, alig
 BAND_ALIGNMENT = 16
 #: For `band_samples`: its transform's least size over the band's, and the samples in each sum.
 _OVERSAMPLING, _KERNEL_WIDTH = 1.3, 10
+#: Of its kernel: the exponential of a semicircle, of Barnett, Magland and af Klinteberg.
+_KERNEL_STEEPNESS = 0.97 * np.pi * _KERNEL_WIDTH * (1 - 0.5 / _OVERSAMPLING)
 
 
 class Workspace:
@@ -93,34 +95,18 @@ def band_samples(band: ComplexArray, first: int, length: int, times: Indices) ->
 
     It is interpolated, to about 1e-5, from one short transform. So it suits many times.
     """
-    size = max(1 << math.ceil(math.log2(_OVERSAMPLING * len(band))), 4 * _KERNEL_WIDTH)
-    centre, spectrum = len(band) // 2, np.zeros(size, np.complex64)
-    boost = _boost(size)
-    np.multiply(band[centre:], boost[: len(band) - centre], out=spectrum[: len(band) - centre])
-    np.multiply(band[:centre], boost[centre:0:-1], out=spectrum[size - centre :])
-    coarse = band_series(spectrum, 0, size, 0, Workspace(), np.empty_like(spectrum))
-    times = times % length
-    places, rest = np.divmod(times * size, length)
-    steps = np.arange(1 - _KERNEL_WIDTH // 2, 1 + _KERNEL_WIDTH // 2)
-    weights = _kernel(steps.astype(np.float32) - (rest / length).astype(np.float32)[:, None])
-    sums = np.einsum("ij,ij->i", coarse.take(places[:, None] + steps, mode="wrap"), weights)
-    return sums * np.exp(2j * np.pi / length * (times * (first + centre) % length))
-
-
-def _kernel(distance: NDArray) -> NDArray:
-    """The exponential of a semicircle, of Barnett, Magland and af Klinteberg."""
-    steepness = 0.97 * np.pi * _KERNEL_WIDTH * (1 - 0.5 / _OVERSAMPLING)
-    semicircle = np.sqrt(np.maximum(1 - np.square(distance * (2 / _KERNEL_WIDTH)), 0))
-    return np.exp(steepness * (semicircle - 1))
+    size = max(1 << math.ceil(math.log2(_OVERSAMPLING * (len(band) + 2 * BAND_ALIGNMENT))), 4096)
+    spreading = _KERNEL_WIDTH, _KERNEL_STEEPNESS, _boost(size)
+    return active_kernels().band_samples(band, first, length, *spreading, times)
 
 
 @lru_cache(maxsize=8)
 def _boost(size: int) -> NDArray[np.float32]:
-    """For each bin from the middle of a band, the inverse of what `_kernel` does to it."""
+    """For each bin about the middle of a band, the inverse of what the interpolation does to it."""
     nodes, weights = np.polynomial.legendre.leggauss(4 * _KERNEL_WIDTH)
-    nodes, weights = nodes * _KERNEL_WIDTH / 2, weights * _KERNEL_WIDTH / 2
+    weights *= _KERNEL_WIDTH / 2 * np.exp(_KERNEL_STEEPNESS * (np.sqrt(1 - nodes**2) - 1))
     # It is so smooth that a few thousand values serve any size.
     cycles = np.linspace(0, 0.5, 4097)
-    response = np.cos(2 * np.pi * np.outer(cycles, nodes)) @ (weights * _kernel(nodes))
-    bins = np.arange(int(size / _OVERSAMPLING / 2) + 2)
-    return (1 / np.interp(bins / size, cycles, response)).astype(np.float32)
+    response = np.cos(np.pi * _KERNEL_WIDTH * np.outer(cycles, nodes)) @ weights
+    distances = np.abs(np.arange(size) / size - 0.5)
+    return (1 / np.interp(distances, cycles, response)).astype(np.float32)

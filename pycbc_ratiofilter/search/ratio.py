@@ -23,7 +23,7 @@ from pycbc_ratiofilter.noise import distinct_noises
 from pycbc_ratiofilter.search.direct import MOST_SAMPLES, DirectFilter
 from pycbc_ratiofilter.search.floors import for_clustering, in_segment, witness_snr
 from pycbc_ratiofilter.search.job import Job
-from pycbc_ratiofilter.search.results import EVENT_DTYPE, TIE_DTYPE, BatchResult
+from pycbc_ratiofilter.search.results import EVENT_DTYPE, TIE_DTYPE, BatchResult, join_events
 from pycbc_ratiofilter.stock.conditioning import reusing_mkl_descriptors
 from pycbc_ratiofilter.stopwatch import Stopwatch
 from pycbc_ratiofilter.vetoes import GroupVetoes
@@ -76,7 +76,7 @@ class RatioSearch:
         for group in prepared.nominating:
             self._filter_and_finish(group, tally)
         return BatchResult(
-            np.concatenate(tally.events),
+            join_events(tally.events),
             stored_filters=prepared.stored,
             designed_filters=prepared.designed,
             direct_filters=len(prepared.direct),

@@ -39,6 +39,11 @@ TIE_DTYPE = np.dtype(
 )
 
 
+def join_events(parts: list[NDArray[np.void]]) -> NDArray[np.void]:
+    """``np.concatenate``, which is several times quicker on bytes than on records."""
+    return np.concatenate([part.view(np.uint8) for part in parts]).view(EVENT_DTYPE)
+
+
 @dataclass
 class BatchResult:
     """The triggers of one batch, clustered within each segment, before any cut."""

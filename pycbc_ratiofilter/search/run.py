@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pycbc_ratiofilter.errors import RatioFilterError
+from pycbc_ratiofilter.heap import reusing_freed_memory
 from pycbc_ratiofilter.search.cautions import warn_of_stock_errors
 from pycbc_ratiofilter.search.checkpoints import version1
 from pycbc_ratiofilter.search.checkpoints.file import Checkpoint
@@ -55,7 +56,8 @@ def run_search(opt: argparse.Namespace) -> int:
         with _stopping_on_sigterm(), open_job(opt) as job:
             run = _Run(job, started)
             if job.segments and len(job.bank):
-                run.filter_bank(checkpoint_path)
+                with reusing_freed_memory():
+                    run.filter_bank(checkpoint_path)
             else:
                 logger.info("No injection calls for any filtering")
             run.write()

@@ -16,6 +16,7 @@ from pycbc_ratiofilter.bank.reader import RatioBank, holds_filters
 from pycbc_ratiofilter.design.options import PAPER
 from pycbc_ratiofilter.errors import RatioFilterError
 from pycbc_ratiofilter.filtering import Floors
+from pycbc_ratiofilter.heap import release_freed_memory
 from pycbc_ratiofilter.search.excess import excess_snr
 from pycbc_ratiofilter.search.floors import in_segment
 from pycbc_ratiofilter.search.job import Job
@@ -154,6 +155,8 @@ class SelfCheck:
         self, row: int, numbers: NDArray, events: NDArray[np.void], floors: Floors | None = None
     ) -> None:
         """Compare the bank's ``row`` among ``events`` with its SNR in the numbered segments."""
+        if not self.summary.templates:
+            release_freed_memory()  # PyCBC builds large tables for its first template
         template = generate_template(self._job.bank, row)
         events = events[events["template_id"] == row]
         error = self._job.design.tolerance if self._bounded else _UNBOUNDED_ERROR

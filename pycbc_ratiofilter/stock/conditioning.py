@@ -15,8 +15,12 @@ import pycbc.scheme
 from pycbc.frame.frame import _read_channel, locations_to_cache
 from pycbc.types import Array, TimeSeries
 
+from pycbc_ratiofilter.heap import release_freed_memory
+
 #: A descriptor holds tables as large as its transform, and few lengths are in use at a time.
 _KEPT_DESCRIPTORS = 3
+#: A longer transform makes a job's peak memory, so no other descriptor is kept beside it.
+_LONG_TRANSFORM = 2**22
 
 
 @contextmanager
@@ -52,8 +56,10 @@ def reusing_mkl_descriptors() -> Iterator[None]:
             if key in kept:
                 kept[key] = kept.pop(key)
             else:
-                if len(kept) == _KEPT_DESCRIPTORS:
+                while len(kept) >= (1 if size > _LONG_TRANSFORM else _KEPT_DESCRIPTORS):
                     free(next(iter(kept)))
+                if size > _LONG_TRANSFORM:
+                    release_freed_memory()
                 kept[key] = mkl.create_descriptor(size, source.dtype, target.dtype, in_place)
             mkl.check_status(compute(kept[key], source.ptr, target.ptr))
 

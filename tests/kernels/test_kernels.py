@@ -158,12 +158,15 @@ def test_scan(kernels, crowded, rng, size, decimation, spike):
         noise(rng, count, decimation, REMAINDER_TAPS) / 16,
         rng.integers(-99, 99, count),
     )
-    members, indices, excess = scan(kernels, series, size, filters, thresholds, span, remainders)
+    suspects = scan(kernels, series, size, filters, thresholds, span, remainders)
+    members, indices, excess, flanks = suspects
     assert np.all(np.diff(members * span.length + indices) > 0)
     rounding = 2e-6 * spike + 9 * np.sqrt(ROUNDING_VARIANCE * size)
     for member, own in enumerate(members == np.arange(count)[:, None]):
         levels = -np.inf if crowded else 1.5 * scale[member], 1.2 * scale[member]
         margins, estimates = twins.scan(series, filters, member, interpolator, *levels)
+        for bit, step in ((1, -1), (2, 1)):
+            assert np.all(margins[indices[own & (flanks & bit > 0)] + step] > -rounding)
         estimates *= np.resize(proportions, span.length)
         estimates += twins.remainder(*(remainders[0], *(each[member] for each in remainders[1:])))
         third = (2.5 * slope[member] - offset[member]) * scale[member]
@@ -174,6 +177,11 @@ def test_scan(kernels, crowded, rng, size, decimation, spike):
         np.testing.assert_allclose(
             excess[own] * third, np.abs(estimates[indices[own]]), atol=rounding
         )
+
+
+def unflanked(members, indices, excess):
+    flanks = np.zeros(len(members), np.uint8)
+    return Suspects(np.array(members), np.array(indices), np.float32(excess), flanks)
 
 
 def scan(kernels, series, size, filters, thresholds, span, remainders):
@@ -237,7 +245,7 @@ def test_refine(kernels, rng, stride, length):
     phases, filters = noise(rng, stride, length), random_filters(rng, count, 20)
     span, analysed, dense = random_span(rng, phases.size, 0.2)
     members, indices = np.nonzero((rng.random((count, phases.size)) < 0.3) & analysed & ~dense)
-    suspects = Suspects(members.copy(), indices.copy(), np.ones(len(members), np.float32))
+    suspects = unflanked(members, indices, np.ones(len(members)))
     found = kernels.refine(phases, filters, suspects, span, plain_floors(count, span, 1), 0)
     for member in range(count):
         series = twins.evaluate(phases, filters, member)
@@ -257,7 +265,7 @@ def test_refine_keeps_whatever_may_lead_a_cluster_window(kernels, rng, stride, w
     corrected = np.abs(series + bound * np.exp(2j * np.pi * rng.random(series.shape)))
     most = corrected + rng.uniform(1e-4, 0.3, series.shape)
     members, indices = np.nonzero((most > 2) & analysed & ~dense)
-    suspects = Suspects(members.copy(), indices.copy(), np.float32(most[members, indices] / 2))
+    suspects = unflanked(members, indices, most[members, indices] / 2)
     cuts = plain_floors(count, span, 2)
     cuts = cuts._replace(edge_scale=cuts.edge_scale + 1, edge_bound=cuts.edge_bound + bound + 1e-4)
     found = kernels.refine(phases, filters, suspects, span, cuts, window)
@@ -278,9 +286,13 @@ def test_refine_climbs_to_a_peak_that_the_scan_missed(kernels, suspect):
     series = (9 * np.exp(-(((np.arange(100) - 50) / 5) ** 2))).astype(np.complex64)
     itself = Filters(np.ones(1, np.complex64), np.arange(2), np.zeros(1, np.int64))
     span = Span(100, 0, 100, np.zeros(1, np.uint8))
-    suspects = Suspects(np.array([0]), np.array([suspect]), np.float32([3]))
+    suspects = unflanked([0], [suspect], [3])
     found = kernels.refine(series[None], itself, suspects, span, plain_floors(1, span, 4), 100)
     assert 50 in found.indices
+    # A neighbour that failed the third threshold needs no second look.
+    suspects.flanks[:] = 1 + 2
+    found = kernels.refine(series[None], itself, suspects, span, plain_floors(1, span, 4), 100)
+    assert found.indices.tolist() == [suspect]
 
 
 @given(

@@ -22,7 +22,10 @@ struct Candidates {
 struct Suspects {
   std::vector<Index> members, indices;
   std::vector<float> excess;
+  // kBefore and kAfter, for each neighbouring sample that was tried on that threshold too.
+  std::vector<std::uint8_t> flanks;
 };
+constexpr std::uint8_t kBefore = 1, kAfter = 2;
 
 // Member m is the filter sum(taps[bounds[m] + j] * x[i - first_tap[m] - j]).
 struct Filters {
@@ -154,6 +157,14 @@ struct Ceilings {
   float scale;
 };
 
+// Interpolation by exp(steepness * (sqrt(1 - x^2) - 1)), where x runs from -1 to 1 over `width`
+// samples of a transform of `size`. boost[size / 2 + k] undoes what that does to bin k of a band.
+struct Spreading {
+  Index size, width;
+  float steepness;
+  const float* boost;
+};
+
 struct Kernels {
   // out[k] = data[k] * amplitude(k) * exp(2 pi i cycles(k)) for first <= k < stop. Node j lies
   // at bin (first / spacing + j - 2) * spacing, and the nodes reach 3 past the last bin's.
@@ -182,8 +193,8 @@ struct Kernels {
   // Computes suspects, which are in order of member and time, and their neighbours while those
   // matter. With a window, only those that may be the loudest of their cluster window.
   void (*refine)(Polyphase series, Filters filters, const Index* members, const Index* indices,
-                 const float* excess, Index count, Span span, Cuts cuts, Index window,
-                 Candidates& out);
+                 const float* excess, const std::uint8_t* flanks, Index count, Span span, Cuts cuts,
+                 Index window, Candidates& out);
   void (*evaluate)(Polyphase series, Filters filters, const Index* members, const Index* indices,
                    Index count, Complex* out);
   // Computes every sample from keep[2 * b] to keep[2 * b + 1] of blocks of phase phases[b]. With
@@ -198,6 +209,9 @@ struct Kernels {
   // The sum of that band times exp(2 pi i k time / length), for each time.
   void (*sum_band)(Spectrum spectrum, Nodes nodes, Index origin, Index first, Index stop,
                    const Index* times, Index count, Complex* out);
+  // The same sums for a `band` of `bins` from bin `first`, interpolated from one short transform.
+  void (*band_samples)(const Complex* band, Index bins, Index first, Index length, Spreading spreading,
+                       const Index* times, Index count, Complex* out);
   // For each trigger, the sum over its member's bins of |the matched filter in that bin|^2.
   // `series` is the inverse transform of `spectrum`. Triggers of one member should be adjacent.
   void (*bin_powers)(Spectrum spectrum, Polyphase series, Filters filters, Bins bins,

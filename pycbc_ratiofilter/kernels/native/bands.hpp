@@ -137,3 +137,28 @@ inline void sum_band(Spectrum spectrum, Nodes nodes, Index origin, Index first, 
     for (Index i = 0; i < count; ++i) out[i] += band.sum(prepared[i]);
   }
 }
+
+inline void band_samples(const Complex* band, Index bins, Index first, Index length, Spreading spreading,
+                         const Index* times, Index count, Complex* out) {
+  // The band's middle goes to zero frequency, and each half is padded to whole vectors.
+  const Index size = spreading.size, half = (bins / 2 + kLanes) / kLanes * kLanes;
+  Buffer<Complex> boosted(2 * half), work(size), coarse(size);
+  const float* boost = spreading.boost + size / 2 - half;
+  for (Index k = 0; k < 2 * half; k += kLanes) {
+    const Row value = k < bins ? load_row(band + k, bins - k) : Row{};
+    store_row(&boosted[k], {value.re * load(boost + k), value.im * load(boost + k)});
+  }
+  band_series({boosted.get() + half, -half, half, size, 0}, work.get(), coarse.get());
+  for (Index i = 0; i < count; ++i) {
+    const Index time = modulo(times[i], length), place = time * size / length;
+    const float rest = float(double(time * size - place * length) / length);
+    Complex sum;
+    for (Index step = 1 - spreading.width / 2; step <= spreading.width / 2; ++step) {
+      const float x = (step - rest) * 2 / spreading.width;
+      const float weight = std::exp(spreading.steepness * (std::sqrt(std::max(1 - x * x, 0.f)) - 1));
+      sum += coarse[(place + step) & (size - 1)] * weight;
+    }
+    const Planar<float> value = planar(sum) * unit_phasor(double(time * (first + half) % length) / length);
+    out[i] = {value.re, value.im};
+  }
+}

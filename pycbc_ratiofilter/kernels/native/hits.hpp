@@ -47,6 +47,7 @@ ALWAYS_INLINE std::uint32_t* append_bits(std::uint64_t bits, std::uint32_t first
 struct Passed {
   std::vector<Index> indices;
   std::vector<float> excess;
+  std::vector<std::uint8_t> flanks;
 };
 
 // Takes hits through the second and third threshold. It goes in passes, so that the arithmetic is
@@ -122,12 +123,13 @@ class LaterStages {
     complete();
     std::size_t count = 0;
     for (const Passed& own : passed_) count += own.indices.size();
-    out.members.reserve(count), out.indices.reserve(count), out.excess.reserve(count);
+    out.members.reserve(count), out.indices.reserve(count), out.excess.reserve(count), out.flanks.reserve(count);
     for (Index member = 0; member < filters_.count; ++member) {
       const Passed& own = passed_[member];
       out.members.insert(out.members.end(), own.indices.size(), member);
       out.indices.insert(out.indices.end(), own.indices.begin(), own.indices.end());
       out.excess.insert(out.excess.end(), own.excess.begin(), own.excess.end());
+      out.flanks.insert(out.flanks.end(), own.flanks.begin(), own.flanks.end());
     }
   }
 
@@ -176,6 +178,11 @@ class LaterStages {
       Passed& own = passed_[queue_[i].member];
       own.indices.push_back(queue_[i].index);
       own.excess.push_back(levels_[i] > 0 ? std::sqrt(powers[i]) / levels_[i] : HUGE_VALF);
+      const auto is_beside = [&](Index step) INLINED {
+        const auto& other = queue_[std::clamp<Index>(i + step, 0, count - 1)];
+        return (other.member == queue_[i].member) & (other.index == queue_[i].index + step);
+      };
+      own.flanks.push_back(kBefore * is_beside(-1) | kAfter * is_beside(1));
     }
   }
 

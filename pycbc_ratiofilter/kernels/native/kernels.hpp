@@ -36,8 +36,8 @@ float exercise(Index steps) {
 
 constexpr Kernels kKernels = {
     dechirp, band_series, excess_energy, transform_blocks, scan_responses, scan, refine, evaluate,
-    filter_blocks, weigh_band, sum_band, bin_powers, equal_power_edges, tile_powers, exercise,
-    2 * kPeakChains * kLanes};
+    filter_blocks, weigh_band, sum_band, band_samples, bin_powers, equal_power_edges, tile_powers,
+    exercise, 2 * kPeakChains * kLanes};
 
 }  // namespace
 }  // namespace ratiofilter

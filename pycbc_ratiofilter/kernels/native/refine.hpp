@@ -76,6 +76,7 @@ class Refinement {
   struct Task {
     const Index* indices;
     const float* excess;
+    const std::uint8_t* flanks;
     Span span;
     Cuts cuts;
     Index window;
@@ -152,8 +153,9 @@ class Refinement {
       keep(sample, task);
       if (sample.size > loudest.size) loudest = sample, position = i;
     }
-    // Should the scan have missed the very top of that peak, climbing finds it.
+    // Should the first two thresholds have missed the very top of that peak, climbing finds it.
     for (const Index step : {-1, 1}) {
+      if (task.flanks[position] & (step < 0 ? kBefore : kAfter)) continue;
       const bool suspected = first <= position + step && position + step < next_;
       Sample last = loudest;
       for (Index index = last.index + step; last.matters(); index += step) {
@@ -172,11 +174,11 @@ class Refinement {
 };
 
 inline void refine(Polyphase series, Filters filters, const Index* members, const Index* indices,
-                   const float* excess, Index count, Span span, Cuts cuts, Index window,
-                   Candidates& out) {
+                   const float* excess, const std::uint8_t* flanks, Index count, Span span, Cuts cuts,
+                   Index window, Candidates& out) {
   // Neighbouring members peak at the same times, so a few go through the series together.
   constexpr Index kTogether = 256, kStretch = 32768;
-  const Refinement::Task task{indices, excess, span, cuts, window, out};
+  const Refinement::Task task{indices, excess, flanks, span, cuts, window, out};
   std::vector<Refinement> team(kTogether);
   for (Index position = 0; position < count;) {
     Index size = 0;

@@ -45,8 +45,8 @@ def write_triggers(
         detector["search"].attrs.update(attributes)
         stopwatch = Stopwatch()
         with stopwatch.stage("output"):
-            _write_columns(detector, job, parts)
             _write_ties(detector["search"], job, ties)
+            _write_columns(detector, job, parts)
         detector["search"].attrs["seconds_output"] = stopwatch.seconds["output"]
     with atomic_output(opt.output) as draft:
         draft.write_bytes(image.getbuffer())
