@@ -5,14 +5,13 @@ import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from pycbc.inject import InjFilterRejector
 from pycbc.types import Array, FrequencySeries, TimeSeries, zeros
-from pycbc.vetoes import SingleDetPowerChisq
 from pycbc.waveform import FilterBank
 
 from pycbc_ratiofilter.design.options import DesignOptions
@@ -23,6 +22,7 @@ from pycbc_ratiofilter.search import data
 from pycbc_ratiofilter.search.idle import stand_in_strain
 from pycbc_ratiofilter.search.options.processing import Processing, fft_settings, one_thread
 from pycbc_ratiofilter.search.options.settings import filter_settings, veto_settings
+from pycbc_ratiofilter.stock.chisq_bins import bin_counts
 from pycbc_ratiofilter.stock.generators import SPA
 from pycbc_ratiofilter.stock.rejector import AcceptedPairs, thin_bank
 from pycbc_ratiofilter.stock.schemes import one_thread_scheme
@@ -176,16 +176,15 @@ def _read_bank(opt: argparse.Namespace) -> FilterBank:
 def _check_veto_expressions(opt: argparse.Namespace, bank: FilterBank) -> None:
     """Evaluate now the Python expressions that would otherwise fail at the first trigger."""
     if not str(opt.chisq_bins).isdecimal():
-        template = generate_template(bank, 0)
         try:
-            count = int(SingleDetPowerChisq.parse_option(template, opt.chisq_bins))
+            bin_counts(opt.chisq_bins, bank.table, partial(generate_template, bank), np.arange(1))
+        except InputError:
+            raise
         except Exception as error:
             raise InputError(
                 f"--chisq-bins {opt.chisq_bins!r} cannot be evaluated. Give a number, or an "
                 "expression in the bank's columns such as 'max(100 / params.mass1, 11)'."
             ) from error
-        if count < 1:
-            raise InputError(f"--chisq-bins {opt.chisq_bins!r} gives {count} bins. Raise it.")
     for location in opt.sgchisq_locations or []:
         try:
             bank.table.parse_boolargs([(1, location.split(":")[0]), (0, "else")])

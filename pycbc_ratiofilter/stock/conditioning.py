@@ -18,7 +18,7 @@ from pycbc.types import Array, TimeSeries
 from pycbc_ratiofilter.heap import release_freed_memory
 
 #: A descriptor holds tables as large as its transform, and few lengths are in use at a time.
-_KEPT_DESCRIPTORS = 3
+_KEPT_DESCRIPTORS = 2
 #: A longer transform makes a job's peak memory, so no other descriptor is kept beside it.
 _LONG_TRANSFORM = 2**22
 

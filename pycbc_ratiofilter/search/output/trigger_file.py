@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pycbc_ratiofilter.files import atomic_output
+from pycbc_ratiofilter.heap import release_freed_memory
 from pycbc_ratiofilter.search.job import Job
 from pycbc_ratiofilter.search.output import tables
 from pycbc_ratiofilter.search.output.tables import Columns
@@ -60,6 +61,8 @@ def _write_columns(detector: h5py.Group, job: Job, parts: list[Columns]) -> None
         pieces = [part.pop(source) for part in parts]
         for name, convert in conversions.items():
             _write_column(detector, name, _assemble(pieces, convert, places))
+        del pieces
+        release_freed_memory()
 
 
 def _write_ties(search: h5py.Group, job: Job, parts: list[NDArray[np.void]]) -> None:
