@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from pycbc.filter import MatchedFilterControl
+from pycbc.filter import MatchedFilterControl, correlate
 from pycbc.types import FrequencySeries, TimeSeries
 
 from pycbc_ratiofilter import kernels
@@ -14,6 +14,7 @@ from pycbc_ratiofilter.kernels.records import Candidates, Indices
 from pycbc_ratiofilter.kernels.transforms import band_sums
 from pycbc_ratiofilter.search.job import Job
 from pycbc_ratiofilter.search.results import EVENT_DTYPE
+from pycbc_ratiofilter.stock.full_templates import squared_norm
 from pycbc_ratiofilter.vetoes.direct import DirectVetoes
 from pycbc_ratiofilter.waveforms.loading import generate_template
 
@@ -95,10 +96,9 @@ class DirectFilter:
     ) -> NDArray[np.void]:
         job, settings, correlation = self._job, self._job.filter_settings, self._correlation
         segment, band = job.segments[number], job.band
-        product = correlation.numpy()
-        np.conjugate(template.numpy()[band], out=product[band])
-        product[band] *= segment.numpy()[band]
-        values = band_sums(product, band.start, band.stop, samples)
+        correlate(template[band], segment[band], correlation[band])
+        values = band_sums(correlation.numpy(), band.start, band.stop, samples)
+        squared_norm(template)  # for its sigmasq
         norm = 4 * job.delta_f / np.sqrt(template.sigmasq(segment.psd))
         kept = kernels.cluster(
             Candidates(np.zeros_like(samples), samples, values),

@@ -6,7 +6,8 @@ import zlib
 import h5py
 import numpy as np
 from numpy.typing import NDArray
-from pycbc.types import FrequencySeries
+from pycbc.filter import get_cutoff_indices
+from pycbc.types import Array, FrequencySeries
 from pycbc.waveform import FilterBank
 
 _COMPRESSED = "compressed_waveforms"
@@ -36,6 +37,18 @@ def template_with_period(bank: FilterBank, row: int, seconds: int) -> FrequencyS
     return template
 
 
+def squared_norm(template: FrequencySeries) -> NDArray[np.float32]:
+    """``template.squared_norm()`` to the bit, taken only once for the template and its sigmasq."""
+    if not hasattr(template, "ratio_squared_norm"):
+        squares = np.square(template.numpy().view(np.float32))
+        template.ratio_squared_norm = power = squares[::2] + squares[1::2]
+        limits = template.min_f_lower or template.f_lower, template.end_frequency
+        # Where ``sigma_cached`` keeps its terms.
+        template.sslice = slice(*get_cutoff_indices(*limits, template.delta_f, 2 * len(power) - 2))
+        template.sigma_view = Array(power[template.sslice] * (4 * template.delta_f), copy=False)
+    return template.ratio_squared_norm
+
+
 def compressed_rows(bank: FilterBank) -> NDArray[np.bool_]:
     """Which templates the bank decompresses. It generates those that its file lacks."""
     if not (bank.enable_compressed_waveforms and bank.has_compressed_waveforms):
@@ -62,7 +75,7 @@ def describe_compressed(bank: FilterBank, template_hash: int) -> tuple[int, int]
         value = zlib.crc32(samples.data, value)
         if name == b"sample_points":
             bins = samples * _LONGEST_PERIOD
-    if np.any(bins % 1):
+    if np.any((whole := bins.astype(np.int64)) != bins):
         return value, 0
-    common = int(np.bitwise_or.reduce(bins.astype(np.int64))) | _LONGEST_PERIOD
+    common = int(np.bitwise_or.reduce(whole)) | _LONGEST_PERIOD
     return value, _LONGEST_PERIOD // (common & -common)

@@ -11,6 +11,7 @@ from pycbc.vetoes.sgchisq import SingleDetSGChisq
 from pycbc_ratiofilter.kernels import active_kernels
 from pycbc_ratiofilter.kernels.transforms import band_sums
 from pycbc_ratiofilter.stock.chisq_bins import UNTESTED_DOF, plant_bins
+from pycbc_ratiofilter.stock.full_templates import squared_norm
 from pycbc_ratiofilter.stock.generators import SPA
 from pycbc_ratiofilter.vetoes.group import SharedVetoes, VetoColumns
 from pycbc_ratiofilter.vetoes.settings import AutoChisqSettings
@@ -126,9 +127,8 @@ def _equal_power_edges(
 ) -> NDArray[np.int64]:
     """``pycbc.vetoes.power_chisq_bins``, whose running sum is in single precision."""
     first, stop = int(template.f_lower / template.delta_f), len(template) - 1
-    terms = template.squared_norm().numpy()
     with np.errstate(divide="ignore", invalid="ignore"):  # outside the band
-        terms /= psd.numpy()
+        terms = squared_norm(template) / psd.numpy()
     level = np.ones((1, stop // _CELL_BINS + 2), dtype=np.float32)
     lower = active_kernels().equal_power_edges(
         terms, level, _CELL_BINS, *np.array([[first], [stop]]), np.array([0, count]), exact_sums

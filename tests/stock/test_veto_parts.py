@@ -17,6 +17,7 @@ from pycbc_ratiofilter.errors import InputError
 from pycbc_ratiofilter.kernels import instruction_sets
 from pycbc_ratiofilter.kernels.records import Tiles
 from pycbc_ratiofilter.stock.bank_veto import LARGEST_OVERLAP, veto_snrs
+from pycbc_ratiofilter.stock.full_templates import squared_norm
 from pycbc_ratiofilter.stock.sine_gaussian import TileLayout, phase_steps
 from pycbc_ratiofilter.vetoes import BankChisqSettings, SharedVetoes, VetoSettings
 
@@ -106,3 +107,14 @@ def test_the_bank_veto_holds_each_veto_templates_snr(path):
     for template, found in zip(bank, veto_snrs(veto, segment, indices), strict=True):
         expected = matched_filter(template, segment, low_frequency_cutoff=40).numpy()[indices]
         np.testing.assert_allclose(found, expected, rtol=1e-3)
+
+
+@pytest.mark.parametrize("approximant", ["IMRPhenomD", "TaylorF2"])
+def test_the_shared_squared_norm_leaves_sigmasq_as_it_is(path, approximant):
+    options = {"approximant": approximant, "low_frequency_cutoff": 40}
+    bank = FilterBank(str(path), LENGTH, DELTA_F, np.complex64, **options)
+    psd = FrequencySeries(np.linspace(1, 2, LENGTH, dtype=np.float32), DELTA_F)
+    plain, shared = bank[0], bank[0]
+    np.testing.assert_array_equal(squared_norm(shared), plain.squared_norm().numpy())
+    assert shared.sigmasq(psd) == plain.sigmasq(psd) > 0
+    np.testing.assert_array_equal(shared.sigma_view.numpy(), plain.sigma_view.numpy())
