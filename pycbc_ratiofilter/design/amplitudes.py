@@ -106,6 +106,7 @@ class MemberPower:
 
     @cached_property
     def _sums(self) -> WeakKeyDictionary[Noise, dict[tuple, NDArray]]:
+        """By PSD: `sums` under their limits, and `sum_errors` under none."""
         return WeakKeyDictionary()
 
     def __getstate__(self) -> dict:
@@ -147,6 +148,12 @@ class MemberPower:
 
         It matters for heavy black holes, whose power falls within a few hertz of their start.
         """
+        known = self._sums.setdefault(noise, {})
+        if () not in known:
+            known[()] = self._sum_errors(noise)
+        return known[()].copy()
+
+    def _sum_errors(self, noise: Noise) -> NDArray[np.float64]:
         weights = self.node_weights(noise, 0, noise.grid.nyquist_bin)
         weights = weights / weights.max()
         below = np.append(0, np.cumsum(weights))
