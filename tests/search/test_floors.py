@@ -50,7 +50,7 @@ CASES = {
 @pytest.fixture(scope="module")
 def files(tmp_path_factory):
     folder = tmp_path_factory.mktemp("floors")
-    groups = [dense_masses(16, mchirp) for mchirp in (1.0, 1.05, 1.1, 1.2, 1.4, 2.6)]
+    groups = [dense_masses(16, mchirp) for mchirp in (0.7, 0.8, 0.9, 1.1, 1.4, 2.6)]
     masses = {name: np.concatenate([group[name] for group in groups]) for name in groups[0]}
     return {
         "bank_file": write_bank(folder / "bank.hdf", **masses),

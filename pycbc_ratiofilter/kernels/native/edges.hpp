@@ -38,6 +38,11 @@ struct CellTerms {
   }
 };
 
+template <class Real>
+struct Line {
+  Real level, slope;
+};
+
 // The bins between each two nodes.
 class Cells {
  public:
@@ -51,7 +56,7 @@ class Cells {
 
   // The power at a cell's first bin, and its change for each bin, from that at its nodes.
   template <class Real>
-  ALWAYS_INLINE std::pair<Real, Real> line(Index cell, Real left, Real right) const {
+  ALWAYS_INLINE Line<Real> line(Index cell, Real left, Real right) const {
     const Real slope = (right - left) * per_bin_;
     return {left + slope * float(first_bin_[cell] - cell * spacing_), slope};
   }
@@ -112,7 +117,8 @@ class TeamSums {
         unsigned counting = 0;
         for (Index chain = 0; chain < kChains; ++chain) {
           const Vector right = tile[chain][node - start];
-          const auto [level, slope] = cells_.line(cell, std::exchange(left[chain], right), right);
+          const auto [level, slope] = cells_.line(cell, left[chain], right);
+          left[chain] = right;
           const Integers whole = (firsts[chain] <= from) & (stops[chain] >= to);
           levels[chain] = whole ? level : Vector{}, slopes[chain] = whole ? slope : Vector{};
           // Terms under half of its last digit leave a sum as it is.
