@@ -1,37 +1,45 @@
 // Sums over bands of a member's spectrum with hard edges.
 
-// The quintic through the nodes from 2 below `cell` to 3 above, in powers of the distance past it.
-class Quintic {
+// For kLanes cells from `first`, the quintic through the nodes from 2 below each to 3 above, in
+// powers of the distance past it.
+class Quintics {
  public:
-  ALWAYS_INLINE Quintic(const Nodes& nodes, Index cell) {
-    typedef float Powers __attribute__((vector_size(32)));
-    static constexpr Powers kBasis[6] = {
-        {0, 1.f / 20, -1.f / 24, -1.f / 24, 1.f / 24, -1.f / 120},
-        {0, -1.f / 2, 2.f / 3, -1.f / 24, -1.f / 6, 1.f / 24},
-        {1, -1.f / 3, -5.f / 4, 5.f / 12, 1.f / 4, -1.f / 12},
-        {0, 1, 2.f / 3, -7.f / 12, -1.f / 6, 1.f / 12},
-        {0, -1.f / 4, -1.f / 24, 7.f / 24, 1.f / 24, -1.f / 24},
-        {0, 1.f / 30, 0, -1.f / 24, 0, 1.f / 120}};
-    Complex wrapped[6];
+  ALWAYS_INLINE Quintics(const Nodes& nodes, Index first) {
+    Complex wrapped[kLanes + 5];
     const Complex* near = wrapped;
-    if (cell >= 2 && cell + 3 < nodes.count) near = nodes.values + cell - 2;
+    if (first >= 2 && first + kLanes + 3 <= nodes.count) near = nodes.values + first - 2;
     else
-      for (int j = 0; j < 6; ++j) wrapped[j] = nodes.values[modulo(cell - 2 + j, nodes.count)];
-    Powers re = {}, im = {};
+      for (Index j = 0, at = modulo(first - 2, nodes.count); j < kLanes + 5; ++j) {
+        wrapped[j] = nodes.values[at];
+        if (++at == nodes.count) at = 0;
+      }
+    Row rows[6];
 #pragma GCC unroll 6
-    for (int j = 0; j < 6; ++j) re += kBasis[j] * near[j].real(), im += kBasis[j] * near[j].imag();
-#pragma GCC unroll 6
-    for (int j = 0; j < 6; ++j) terms_[j] = {Vector{} + re[j], Vector{} + im[j]};
+    for (int j = 0; j < 6; ++j) rows[j] = load_row(near + j);
+    fit(rows, &Row::re), fit(rows, &Row::im);
   }
 
-  ALWAYS_INLINE Row at(Vector x) const {
-    Row value = terms_[5];
+  // That of cell `first + lane`.
+  ALWAYS_INLINE Row at(Index lane, Vector x) const {
+    Row value = {terms_[5].re[lane] - Vector{}, terms_[5].im[lane] - Vector{}};
 #pragma GCC unroll 5
-    for (int j = 4; j >= 0; --j) value = {value.re * x + terms_[j].re, value.im * x + terms_[j].im};
+    for (int j = 4; j >= 0; --j) value = {value.re * x + terms_[j].re[lane], value.im * x + terms_[j].im[lane]};
     return value;
   }
 
  private:
+  ALWAYS_INLINE void fit(const Row (&rows)[6], Vector Row::*part) {
+    // Differences from the cell's own node, which keep their digits where the response is smooth.
+    const Vector own = rows[2].*part, a = rows[0].*part - own, b = rows[1].*part - own;
+    const Vector d = rows[3].*part - own, e = rows[4].*part - own, f = rows[5].*part - own;
+    terms_[0].*part = own;
+    terms_[1].*part = a * (1.f / 20) - b * 0.5f + d - e * 0.25f + f * (1.f / 30);
+    terms_[2].*part = (b + d) * (2.f / 3) - (a + e) * (1.f / 24);
+    terms_[3].*part = (e * 7 - d * 14 - (a + b + f)) * (1.f / 24);
+    terms_[4].*part = (a + e) * (1.f / 24) - (b + d) * (1.f / 6);
+    terms_[5].*part = (b - e) * (1.f / 24) + d * (1.f / 12) + (f - a) * (1.f / 120);
+  }
+
   Row terms_[6];
 };
 
@@ -56,23 +64,29 @@ class WeightedBand {
     };
     for (Index k = first; k < stop;) {
       const double position = k * per_bin - origin;
-      const Index begin = k;
+      const Index lowest = Index(std::floor(position));
+      const Quintics quintics(nodes, lowest);
       if (nodes.spacing >= 2 * kLanes) {
         // All lanes share the nodes of the middle one, which is at most a quarter cell away.
-        const Index cell = Index(std::floor(position + kLanes / 2 * per_bin));
-        const Index end = std::min(stop, Index((cell + 1 + origin) * nodes.spacing) - kLanes / 2);
-        const Quintic quintic(nodes, cell);
-        Vector x = steps + float(position - cell);
-        const float step = float(kLanes * per_bin);
-        for (const Index whole = std::min(end, stop - kLanes + 1); k < whole; k += kLanes, x += step)
-          append(k, kLanes, quintic.at(x));
-        if (k < end || k == begin) append(k, stop - k, quintic.at(x)), k += kLanes;
+        // Places are in fixed point, whose whole part is the cell.
+        constexpr Index kCell = Index(1) << 56;
+        const auto step = Index(kLanes * per_bin * kCell);
+        auto place = Index((position - lowest) * kCell) + step / 2;
+        const Vector about_middle = steps - float(kLanes / 2 * per_bin);
+        const auto weight = [&]() INLINED {
+          return quintics.at(place >> 56, about_middle + float(place & (kCell - 1)) * (1.f / kCell));
+        };
+        const Index end = k + (kLanes * kCell - place + step - 1) / step * kLanes;
+        for (const Index whole = std::min(end, stop - kLanes + 1); k < whole; k += kLanes, place += step)
+          append(k, kLanes, weight());
+        if (k < std::min(end, stop)) append(k, stop - k, weight()), k += kLanes;
       } else {
         Row weight = {};
         const Index last = Index(std::floor(position + (kLanes - 1) * per_bin));
-        for (Index cell = Index(std::floor(position)); cell <= last; ++cell) {
+        for (Index cell = lowest; cell <= last; ++cell) {
           const Vector x = steps + float(position - cell);
-          const Row value = Quintic(nodes, cell).at(x);
+          const Index lane = cell - lowest;
+          const Row value = lane < kLanes ? quintics.at(lane, x) : Quintics(nodes, cell).at(0, x);
           weight = {x >= 0 ? value.re : weight.re, x >= 0 ? value.im : weight.im};
         }
         append(k, stop - k, weight);
@@ -99,15 +113,18 @@ class WeightedBand {
   };
 
   ALWAYS_INLINE Complex sum(const Time& time) const {
-    Row chains[kChains] = {};
+    // First, so that the loop hides its long wait.
+    const float start = part_cycle(double(first_ * time.reduced) * per_sample_);
+    Row lanes = time.lanes * phasor(Vector{} + start), chains[kChains] = {};
+    KEEP_UNFUSED(lanes.re);
+    KEEP_UNFUSED(lanes.im);
     for (Index i = count_ - kChains; i >= 0; i -= kChains) {
 #pragma GCC unroll 4
       for (int j = 0; j < kChains; ++j) chains[j] = multiply_add(chains[j], time.turn, rows_[i + j]);
     }
     Row all = chains[kChains - 1];
     for (int j = kChains - 2; j >= 0; --j) all = multiply_add(all, time.row_turn, chains[j]);
-    const float start = part_cycle(double(first_ * time.reduced) * per_sample_);
-    return total(all * time.lanes * phasor(Vector{} + start));
+    return total(all * lanes);
   }
 
  private:

@@ -104,5 +104,10 @@ void long_inverse(Band band, Complex* storage, Output output) {
 }
 
 inline void band_series(Band band, Complex* work, Complex* out) {
-  long_inverse(band, work, [out](Index time, Row value) INLINED { store_row(out + time, value); });
+  long_inverse(band, work, [out](Index time, Row value) INLINED {
+    store_row(out + time, value);
+    // The next column lands beside this one.
+    __builtin_prefetch(out + time + kLanes, 1, 2);
+    if (LANES == 16) __builtin_prefetch(out + time + kLanes + kLanes / 2, 1, 2);
+  });
 }
