@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pycbc_ratiofilter.filtering.members import Members, Norms
-from pycbc_ratiofilter.kernels.records import REMAINDER_TAPS, ComplexArray
+from pycbc_ratiofilter.kernels.records import REMAINDER_TAPS, ComplexArray, Indices
 from pycbc_ratiofilter.waveforms.chirp import phasors
 
 #: The members' nodes resolve their power to 2e-5, so every 16th still does to half a percent.
@@ -32,9 +32,9 @@ class RemainderFilters:
 
     Parameters
     ----------
-    scanned
-        The members' nodes that lie in the scan's band.
-    responses : ndarray, shape (scanned nodes, decimation)
+    band
+        The scan's first bin, and the bin after its last.
+    responses : ndarray, shape (nodes in that band, decimation)
         What the scan and its interpolation to each of those data samples do to a member's SNR.
     norms
         Those of a typical segment, which shape the fit. Its errors are weighed anew for each.
@@ -49,12 +49,14 @@ class RemainderFilters:
         The most that any member's response is still off, over the root of its sigmasq.
     """
 
-    def __init__(self, members: Members, scanned: slice, responses: NDArray, norms: Norms) -> None:
-        self._members, power = members, members.power
+    def __init__(
+        self, members: Members, band: tuple[int, int], responses: NDArray, norms: Norms
+    ) -> None:
+        self._members, power, scanned = members, members.power, members.nodes(*band)
         size, count = power.responses.shape[1], REMAINDER_TAPS
         step = min(size // (_PERIOD * count), (scanned.stop - scanned.start) // _SCAN_INTERVALS)
         self._step = int(np.clip(step, 1, _WIDEST_INTERVAL))
-        self._bounds = bounds = _intervals(members, scanned, self._step)
+        bounds, self._edges = _intervals(members, band, self._step)
         weights = self._weights(norms)
         # Each interval has one node to fit, and another to judge the fit by.
         fitted, judged = (bounds[:-1] + np.diff(bounds) * quarters // 4 for quarters in (1, 3))
@@ -77,12 +79,17 @@ class RemainderFilters:
         # Whatever is too far off to fit may add to the error in any phase.
         self._errors = np.abs(power.responses[:, judged] * (self._near == 0))
         self._errors *= np.abs(self._lacking).max(axis=0)
+        early = int(self._edges.searchsorted(members.first.max()))
+        before_start = self._edges[:early] < members.first[:, None]
         for begin in range(0, len(members), _CHUNK):
             chunk = slice(begin, begin + _CHUNK)
-            errors = self.taps[chunk].reshape(-1, count) @ self._basis
-            errors = errors.reshape(-1, *self._lacking.shape)
-            errors -= self._near[chunk, None] * self._lacking
-            self._errors[chunk] += np.abs(errors).max(axis=1)
+            passed = self.taps[chunk].reshape(-1, count) @ self._basis
+            passed = passed.reshape(-1, *self._lacking.shape)
+            errors = np.abs(passed - self._near[chunk, None] * self._lacking).max(axis=1)
+            # A member's filter runs on below its start, where all that is passed is an error.
+            beyond = np.abs(passed[..., :early]).max(axis=1) * before_start[chunk]
+            errors[:, :early] = np.maximum(errors[:, :early], beyond)
+            self._errors[chunk] += errors
         self._errors *= np.float32(np.sqrt(_SAFETY_FACTOR))
 
         self.largest_errors = np.zeros(len(power.frequencies))
@@ -107,8 +114,7 @@ class RemainderFilters:
         return np.maximum(kept, 1e-9), np.sqrt(np.square(self._errors) @ weights * shares + errors)
 
     def _weights(self, norms: Norms) -> NDArray[np.float64]:
-        at_nodes = self._members.power.node_weights(norms.noise, *self._members.band)
-        return np.add.reduceat(at_nodes[: self._bounds[-1]], self._bounds[:-1])
+        return norms.noise.between(self._edges[:-1], self._edges[1:])
 
     def _centres(self, nodes: NDArray[np.int64], importance: NDArray) -> NDArray[np.int64]:
         """Each member's mean delay, in taps after its middle one."""
@@ -127,9 +133,13 @@ class RemainderFilters:
         return here * turns[centres * nodes & (size - 1)] * near
 
 
-def _intervals(members: Members, scanned: slice, step: int) -> NDArray[np.int64]:
-    """The nodes at which intervals start and end. None straddles an end of the scan's band."""
-    band = members.nodes(*members.band)
-    first, stop = max(band.start - 1, 0), min(band.stop + 1, len(members.power.frequencies))
+def _intervals(members: Members, band: tuple[int, int], step: int) -> tuple[Indices, Indices]:
+    """The nodes, and the bins, at which intervals start and end."""
+    whole, scanned = members.nodes(*members.band), members.nodes(*band)
+    first, stop = max(whole.start - 1, 0), min(whole.stop + 1, len(members.power.frequencies))
     ends = first, scanned.start, scanned.stop, stop
-    return np.concatenate([*(np.arange(*pair, step) for pair in pairwise(ends)), [stop]])
+    nodes = np.concatenate([*(np.arange(*pair, step) for pair in pairwise(ends)), [stop]])
+    bins = np.ceil((nodes - 0.5) * members.power.spacing / members.delta_f).astype(np.int64)
+    # What the scan lacks jumps at its very bins. A sliver below them can be most of the error.
+    bins[nodes.searchsorted(ends)] = members.band[0], *band, members.band[1]
+    return nodes, bins.clip(*members.band)

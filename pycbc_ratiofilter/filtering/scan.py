@@ -76,7 +76,8 @@ class Scanner:
         typical = (table[self._extremes] / kept[self._extremes, None]).mean(axis=0) * at_nodes
         cycles = frequencies * plan.decimation / members.group.sample_rate
         self._model = ScanModel(cycles, plan.decimation, typical, plan.taper)
-        self.remainder = RemainderFilters(members, self._nodes, self._model.responses, norms)
+        band = plan.first, self._stop
+        self.remainder = RemainderFilters(members, band, self._model.responses, norms)
 
         #: A row for each of: the strongest member's gain, the largest error of a cut-down filter,
         #: and what the remainder leaves. All are over the root of the member's sigmasq.
