@@ -19,9 +19,9 @@ import h5py
 from benchmarks import banks
 from benchmarks.runs import ROOT, Run, arguments, command, run, stock_fft
 from benchmarks.workloads import WORKLOADS
-from pycbc_ratiofilter import costs
 from pycbc_ratiofilter.cli import build_bank, inspiral
 from pycbc_ratiofilter.cli.common import run_command
+from pycbc_ratiofilter.planning import costs
 from pycbc_ratiofilter.search.dry_run import DryRun, core_slowness, plan_job
 
 TIME_FACTOR, MEMORY_FACTOR = 1.5, 2.0

@@ -26,13 +26,15 @@ CORE = [
     "workers",
     "stock",
     "kernels",
-    "costs",
     "noise",
     "waveforms",
+    "planning",
     "design",
+    "placement",
     "bank",
     "filtering",
     "vetoes",
+    "batch",
 ]
 #: Siblings on top of the engine: none imports another.
 FRONT_ENDS = ["search", "dropin", "notebook", "live"]
@@ -41,8 +43,9 @@ ALLOWED = (
     | {front_end: {front_end, *CORE} for front_end in FRONT_ENDS}
     | {
         "report": {"report", "errors", "flags", "files", "stock", "waveforms", "design", "bank"},
-        "workflow": {"workflow", "errors", "flags", "files", "stock", "costs"},
-        "cli": {"cli", "report", "workflow", *CORE, *FRONT_ENDS},
+        "workflow": {"workflow", "errors", "flags", "files", "stock", "planning"},
+        "coincidence": {"coincidence", *CORE[: CORE.index("stock") + 1]},
+        "cli": {"cli", "coincidence", "report", "workflow", *CORE, *FRONT_ENDS},
         "__init__": {*CORE, *FRONT_ENDS},
     }
 )

@@ -25,7 +25,7 @@ from benchmarks.losses.draws import BANKS, ROUGH, Draw, draw_search, kind_of, wr
 from benchmarks.runs import arguments, command, run
 from benchmarks.tables import markdown
 from pycbc_ratiofilter.cli import inspiral
-from pycbc_ratiofilter.filtering.guard import Guard
+from pycbc_ratiofilter.filtering.reference.guard import Guard
 from pycbc_ratiofilter.report.comparison import compare_files
 from pycbc_ratiofilter.workers import map_in_order
 

@@ -29,7 +29,7 @@ class RatioGroup:
     The reference is ``f**(-7/6) * exp(-2j * pi * cycles(f))`` from ``f_lower`` to ``f_upper``
     (see `waveforms.chirp`). With ``z`` its complex matched-filter series at ``sample_rate``,
     member ``m`` has the series ``sum(taps[j] * z[n - stride * (first_tap[m] + j)])``,
-    apart from the corrections at its own band edges (see `filtering.band_edges`).
+    apart from the corrections at its own band edges (see `filtering.exact.band_edges`).
     """
 
     #: Rows of the bank, one for each member.

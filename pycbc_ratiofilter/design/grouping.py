@@ -7,8 +7,8 @@ share the reference's cost, and smaller ones have shorter filters: a cost model 
 import numpy as np
 from numpy.typing import NDArray
 
-from pycbc_ratiofilter.costs import TIMES, group_time
 from pycbc_ratiofilter.design.ratios import compatible_sets
+from pycbc_ratiofilter.planning.costs import TIMES, group_time
 from pycbc_ratiofilter.waveforms.templates import Rows, Templates
 
 #: Fewer templates than this are filtered faster one by one.

@@ -15,11 +15,11 @@ from numpy.typing import NDArray
 from pycbc.types import FrequencySeries
 
 from pycbc_ratiofilter.bank.reader import holds_filters
-from pycbc_ratiofilter.costs import TIMES
 from pycbc_ratiofilter.design.filters import RatioGroup
 from pycbc_ratiofilter.dropin.groups import GroupSearch
 from pycbc_ratiofilter.filtering import FilterSettings, Noise
 from pycbc_ratiofilter.filtering.members import Members
+from pycbc_ratiofilter.planning.costs import TIMES
 
 #: What may be spent before anything has been saved.
 _ALLOWANCE = 24.0

@@ -9,16 +9,16 @@ from numpy.typing import NDArray
 from pycbc_ratiofilter.design.accuracy import expected_errors
 from pycbc_ratiofilter.design.filters import RatioGroup
 from pycbc_ratiofilter.errors import InputError
-from pycbc_ratiofilter.filtering.band_edges import BandEdges
-from pycbc_ratiofilter.filtering.dense import DenseStretches
+from pycbc_ratiofilter.filtering.exact.band_edges import BandEdges
+from pycbc_ratiofilter.filtering.exact.dense import DenseStretches
+from pycbc_ratiofilter.filtering.exact.series import MemberSeries
+from pycbc_ratiofilter.filtering.exact.ties import NEAR_TIE, near_ties
 from pycbc_ratiofilter.filtering.floors import Floors
-from pycbc_ratiofilter.filtering.guard import Disturbance, Guard, Residual, cell_count
 from pycbc_ratiofilter.filtering.members import Members, Norms
-from pycbc_ratiofilter.filtering.plan import FilterSettings, plan_scan
-from pycbc_ratiofilter.filtering.reference import Reference
-from pycbc_ratiofilter.filtering.scan import Scanner, SegmentScan
-from pycbc_ratiofilter.filtering.series import MemberSeries
-from pycbc_ratiofilter.filtering.ties import NEAR_TIE, near_ties
+from pycbc_ratiofilter.filtering.reference.correlation import Reference
+from pycbc_ratiofilter.filtering.reference.guard import Disturbance, Guard, Residual, cell_count
+from pycbc_ratiofilter.filtering.scan.plan import plan_scan
+from pycbc_ratiofilter.filtering.scan.scanner import Scanner, SegmentScan
 from pycbc_ratiofilter.kernels import active_kernels, cluster
 from pycbc_ratiofilter.kernels.records import (
     TEAM,
@@ -31,6 +31,7 @@ from pycbc_ratiofilter.kernels.records import (
 )
 from pycbc_ratiofilter.kernels.transforms import Workspace
 from pycbc_ratiofilter.noise import Grid, Noise, Segment
+from pycbc_ratiofilter.planning.settings import FilterSettings
 from pycbc_ratiofilter.stopwatch import Stopwatch
 from pycbc_ratiofilter.waveforms.templates import Rows, Templates
 

@@ -13,10 +13,10 @@ from scipy.special import ndtri
 from pycbc_ratiofilter.design.accuracy import error_powers
 from pycbc_ratiofilter.design.filters import RatioGroup
 from pycbc_ratiofilter.filtering.engine import GroupFilter, Measured
-from pycbc_ratiofilter.filtering.plan import FilterSettings
 from pycbc_ratiofilter.kernels.records import Indices, runs
 from pycbc_ratiofilter.kernels.transforms import Workspace
 from pycbc_ratiofilter.noise import Grid, Segment
+from pycbc_ratiofilter.planning.settings import FilterSettings
 from pycbc_ratiofilter.stopwatch import Stopwatch
 from pycbc_ratiofilter.waveforms.templates import Templates
 

@@ -14,11 +14,11 @@ from numpy.typing import NDArray
 
 from pycbc_ratiofilter.bank.matching import match_templates
 from pycbc_ratiofilter.bank.reader import RatioBank, holds_filters
-from pycbc_ratiofilter.costs import TIMES
 from pycbc_ratiofilter.design.filters import RatioGroup
 from pycbc_ratiofilter.design.grouping import LARGEST_GROUP, LARGEST_SPREAD, SMALLEST_GROUP
 from pycbc_ratiofilter.design.options import LEAST_SQUARES, DesignOptions
 from pycbc_ratiofilter.design.ratios import compatible_sets
+from pycbc_ratiofilter.planning.costs import TIMES
 from pycbc_ratiofilter.waveforms.templates import Rows, Templates
 
 logger = logging.getLogger(__name__)

@@ -20,7 +20,7 @@ from pycbc_ratiofilter.filtering import (
     Templates,
     Workspace,
 )
-from pycbc_ratiofilter.filtering.loudest import LoudestSamples
+from pycbc_ratiofilter.live.loudest import LoudestSamples
 from pycbc_ratiofilter.stock.live_direct import Columns, DirectBatches
 from pycbc_ratiofilter.vetoes import GroupVetoes, SharedVetoes
 

@@ -11,7 +11,7 @@ from pycbc_ratiofilter.design.options import DesignOptions
 from pycbc_ratiofilter.design.paper.truncation import EDGE_BINS, WindowedRatio, windowed_ratio
 from pycbc_ratiofilter.design.paper.window import SMALLEST_SAMPLE_RATE
 from pycbc_ratiofilter.errors import InputError
-from pycbc_ratiofilter.filtering.convolution import convolve_around
+from pycbc_ratiofilter.filtering.exact.convolution import convolve_around
 from pycbc_ratiofilter.notebook.checks import check_grid, check_psd
 
 

@@ -9,9 +9,9 @@ from pycbc.filter import MatchedFilterControl, correlate
 from pycbc.types import FrequencySeries, TimeSeries
 
 from pycbc_ratiofilter import kernels
-from pycbc_ratiofilter.costs import TIMES
 from pycbc_ratiofilter.kernels.records import Candidates, Indices
 from pycbc_ratiofilter.kernels.transforms import band_sums
+from pycbc_ratiofilter.planning.costs import TIMES
 from pycbc_ratiofilter.search.job import Job
 from pycbc_ratiofilter.search.results import EVENT_DTYPE
 from pycbc_ratiofilter.stock.full_templates import squared_norm

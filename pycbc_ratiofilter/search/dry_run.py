@@ -14,7 +14,6 @@ from numpy.typing import NDArray
 from pycbc.conversions import mchirp_from_mass1_mass2
 from pycbc.vetoes import SingleDetPowerChisq
 
-from pycbc_ratiofilter import costs
 from pycbc_ratiofilter.bank.loading import BankFilters
 from pycbc_ratiofilter.bank.matching import match_templates
 from pycbc_ratiofilter.bank.reader import RatioBank, holds_filters
@@ -22,6 +21,7 @@ from pycbc_ratiofilter.design.grouping import SMALLEST_GROUP, filtering_cost
 from pycbc_ratiofilter.design.options import DesignOptions
 from pycbc_ratiofilter.errors import InputError
 from pycbc_ratiofilter.flags import option_name
+from pycbc_ratiofilter.planning import costs
 from pycbc_ratiofilter.search.options.checks import check_keep_loudest_column
 from pycbc_ratiofilter.search.options.processing import Processing
 from pycbc_ratiofilter.stock.generators import SPA

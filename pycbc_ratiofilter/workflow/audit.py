@@ -12,8 +12,8 @@ from igwn_segments import segment
 from pycbc.results import layout
 from pycbc.workflow import File, Workflow
 
-from pycbc_ratiofilter import costs
 from pycbc_ratiofilter.errors import InputError
+from pycbc_ratiofilter.planning import costs
 from pycbc_ratiofilter.workflow.banks import TEMPLATES, part_size
 from pycbc_ratiofilter.workflow.executables import RatioExecutable
 from pycbc_ratiofilter.workflow.inspiral import InspiralExecutable, InspiralJob, without_options

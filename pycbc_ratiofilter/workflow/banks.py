@@ -9,8 +9,8 @@ from pathlib import Path
 from pycbc.results import layout
 from pycbc.workflow import Executable, File, FileList, Node, Workflow, WorkflowConfigParser
 
-from pycbc_ratiofilter import costs
 from pycbc_ratiofilter.errors import InputError
+from pycbc_ratiofilter.planning import costs
 from pycbc_ratiofilter.stock.workflow_jobs import show_text
 from pycbc_ratiofilter.stock.workflow_split import Split
 from pycbc_ratiofilter.workflow import design_options

@@ -9,7 +9,7 @@ import h5py
 from igwn_segments import segmentlist
 from pycbc.workflow import File, Workflow
 
-from pycbc_ratiofilter import costs
+from pycbc_ratiofilter.planning import costs
 from pycbc_ratiofilter.workflow.banks import TEMPLATES
 from pycbc_ratiofilter.workflow.inspiral import InspiralExecutable
 from pycbc_ratiofilter.workflow.source_bank import unconverted_path

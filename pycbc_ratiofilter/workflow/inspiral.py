@@ -11,8 +11,8 @@ from functools import cached_property
 from igwn_segments import segment
 from pycbc.workflow import Executable, File, FileList, Node, WorkflowConfigParser, jobsetup
 
-from pycbc_ratiofilter import costs
 from pycbc_ratiofilter.errors import InputError
+from pycbc_ratiofilter.planning import costs
 from pycbc_ratiofilter.workflow.executables import RatioExecutable
 from pycbc_ratiofilter.workflow.settings import require_plain, sections_of, whole_number
 

@@ -9,7 +9,7 @@ from searches import dense_masses
 
 from pycbc_ratiofilter.design.least_squares import design_group
 from pycbc_ratiofilter.filtering import FilterSettings, GroupFilter, Noise
-from pycbc_ratiofilter.filtering.guard import Disturbance
+from pycbc_ratiofilter.filtering.reference.guard import Disturbance
 from pycbc_ratiofilter.kernels import KERNELS_VARIABLE, instruction_sets
 from pycbc_ratiofilter.kernels.transforms import Workspace
 from pycbc_ratiofilter.vetoes.power import PowerChisq

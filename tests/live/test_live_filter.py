@@ -15,7 +15,7 @@ from benchmarks.live_replay import Agreement, Replay, Search, burst, chirp, rand
 from benchmarks.workloads import SPATMPLT_SCATTER
 from pycbc_ratiofilter import InputError
 from pycbc_ratiofilter.cli import build_bank
-from pycbc_ratiofilter.filtering.band_edges import BandEdges
+from pycbc_ratiofilter.filtering.exact.band_edges import BandEdges
 from pycbc_ratiofilter.live import buffer
 from pycbc_ratiofilter.live.cap import above_newsnr, pycbc_workers, take, under_cap
 from pycbc_ratiofilter.vetoes import GroupVetoes

@@ -11,7 +11,7 @@ from pycbc.types import FrequencySeries
 from pycbc.waveform import get_fd_waveform
 
 from pycbc_ratiofilter.errors import InputError
-from pycbc_ratiofilter.filtering.convolution import SHORTEST_BLOCK, convolve_around
+from pycbc_ratiofilter.filtering.exact.convolution import SHORTEST_BLOCK, convolve_around
 from pycbc_ratiofilter.notebook.pair import ratio_filter
 
 DELTA_F, LENGTH = 1 / 64, 64 * 512 + 1

@@ -9,7 +9,7 @@ from pycbc.events import ThresholdCluster, cluster_reduce
 from pycbc.types import Array
 from trigger_files import START, write_triggers
 
-from pycbc_ratiofilter.filtering.ties import near_ties
+from pycbc_ratiofilter.filtering.exact.ties import near_ties
 from pycbc_ratiofilter.report.comparison import compare_files
 
 THRESHOLD, WINDOW, RATE, ERROR = 5.0, 16, 16, 1e-3

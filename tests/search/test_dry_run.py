@@ -10,8 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from searches import arguments, dense_masses, write_bank
 
-from pycbc_ratiofilter import costs
 from pycbc_ratiofilter.cli import build_bank, inspiral
+from pycbc_ratiofilter.planning import costs
 
 
 @pytest.fixture(scope="module")

@@ -1,23 +1,19 @@
-"""What a filter is asked for, and the cheapest way to give it by the model in `costs`."""
+"""The cheapest scan for a group, by the model in `costs`."""
 
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
-from pycbc_ratiofilter import costs
-from pycbc_ratiofilter.costs import TIMES
-from pycbc_ratiofilter.design.filters import RatioGroup
-from pycbc_ratiofilter.errors import InputError
-from pycbc_ratiofilter.filtering.band_edges import BandEdges, typical_bound
 from pycbc_ratiofilter.filtering.members import Members
-from pycbc_ratiofilter.filtering.thresholds import THIRD_SHARE, ScanModel
+from pycbc_ratiofilter.filtering.scan.thresholds import THIRD_SHARE, ScanModel
 from pycbc_ratiofilter.kernels.records import SCAN_REACH
 from pycbc_ratiofilter.kernels.transforms import BAND_ALIGNMENT
 from pycbc_ratiofilter.noise import Noise
-from pycbc_ratiofilter.waveforms.templates import NARROWEST_BAND, Templates
+from pycbc_ratiofilter.planning import costs
+from pycbc_ratiofilter.planning.costs import TIMES
+from pycbc_ratiofilter.planning.settings import FilterSettings
 
 #: The quickest scan first, so that slower ones are mostly ruled out by their blocks alone.
 _DECIMATIONS = (32, 16, 8, 4, 2)
@@ -38,48 +34,6 @@ _TYPICAL_ERROR = 1e-3
 
 
 @dataclass(frozen=True)
-class FilterSettings:
-    """What decides the triggers, apart from the bank and the data.
-
-    Attributes
-    ----------
-    snr_threshold
-        A trigger's SNR exceeds this.
-    band
-        The matched filter's first bin, and the bin after its last. By default each template's own.
-    clustering, cluster_window
-        PyCBC's clustering function, or None to keep every sample, and its window in samples.
-    miss_probability
-        Bound on the chance of skipping a sample at the threshold. With 0, all are computed.
-    exact_sums
-        Take sigmasq and chi-squared bins in double precision, where PyCBC takes single.
-    tie_error
-        Report the peaks whose clustering an rms SNR error of this size could change. 0 for none.
-    witness_snr
-        Whatever the floors, a member with any trigger also gets one above this SNR, if it has one.
-    """
-
-    snr_threshold: float
-    band: tuple[int, int] | None = None
-    clustering: Literal["symmetric", "findchirp"] | None = None
-    cluster_window: int = 0
-    miss_probability: float = 1e-4
-    exact_sums: bool = False
-    tie_error: float = 0.0
-    witness_snr: float = np.inf
-
-    def __post_init__(self) -> None:
-        if self.clustering not in ("symmetric", "findchirp", None):
-            raise InputError(
-                f"clustering is {self.clustering!r}. Give symmetric, findchirp or None."
-            )
-        if self.clustering and self.cluster_window < 1:
-            raise InputError(f"cluster_window is {self.cluster_window}. Give at least one sample.")
-        if not 0 <= self.miss_probability < 1:
-            raise InputError(f"miss_probability is {self.miss_probability}. Give 0 up to 1.")
-
-
-@dataclass(frozen=True)
 class ScanPlan:
     """The band, rate and sizes of one group's scan."""
 
@@ -95,40 +49,6 @@ class ScanPlan:
     block: int
     #: The middle of each member's delays in the band, in seconds after its middle tap.
     centres: NDArray[np.float64]
-
-
-def worth_filtering(
-    group: RatioGroup, templates: Templates, noise: Noise, settings: FilterSettings
-) -> NDArray[np.bool_]:
-    """For each member, whether its ratio filter is faster than PyCBC's own matched filter.
-
-    It is not if the band's edges hold much of its power, as in an early-warning bank: then many
-    samples come near enough to the threshold to need their correction.
-    """
-    members = Members(group, templates, noise.grid, settings.band)
-    # One bin of allowance, for a band that is just wide enough in Hz.
-    chosen = (members.stop - members.first + 1) * members.delta_f >= NARROWEST_BAND
-    if not chosen.all():
-        if chosen.any():
-            wide = group.select(np.flatnonzero(chosen))
-            chosen[chosen] = worth_filtering(wide, templates, noise, settings)
-        return chosen
-    edges = BandEdges(members)
-    if not edges.present.any():
-        return chosen
-    shares = np.add(*edges.shares(members.norms(noise, settings.exact_sums)))
-    order = np.argsort(shares, kind="stable")
-    # All members share the cut of the one with the largest correction, so try each as that one.
-    bound = typical_bound(shares[order], settings.snr_threshold)
-    passing = np.exp(-(np.maximum(settings.snr_threshold - bound, 0) ** 2) / 2)
-    # Samples above the threshold itself cost PyCBC as much as us.
-    samples = members.length * (passing - np.exp(-(settings.snr_threshold**2) / 2))
-    each = np.minimum(*costs.edge_times(edges.widths[order], samples))
-    each += samples * costs.exact_sample_time(group.tap_counts.mean())
-    saved = (TIMES.direct * members.length - each) * np.arange(1, len(order) + 1)
-    kept = int(np.argmax(saved)) + 1 if saved.max() > 0 else 0
-    chosen[order[kept:]] = False
-    return chosen
 
 
 def plan_scan(

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from pycbc_ratiofilter.costs import best_block
-from pycbc_ratiofilter.filtering.reference import ReferenceSeries
+from pycbc_ratiofilter.filtering.reference.correlation import ReferenceSeries
 from pycbc_ratiofilter.kernels import active_kernels
 from pycbc_ratiofilter.kernels.records import Blocks, Candidates, Cuts, Indices, Span
+from pycbc_ratiofilter.planning.costs import best_block
 
 
 class DenseStretches:

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import ducc0
 import numpy as np
 
-from pycbc_ratiofilter.filtering.band_edges import BandEdges
-from pycbc_ratiofilter.filtering.convolution import convolve_around
+from pycbc_ratiofilter.filtering.exact.band_edges import BandEdges
+from pycbc_ratiofilter.filtering.exact.convolution import convolve_around
 from pycbc_ratiofilter.filtering.members import Members
-from pycbc_ratiofilter.filtering.reference import ReferenceSeries
+from pycbc_ratiofilter.filtering.reference.correlation import ReferenceSeries
 from pycbc_ratiofilter.kernels import active_kernels
 from pycbc_ratiofilter.kernels.records import Candidates, ComplexArray, Indices
 

@@ -13,16 +13,16 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtr
 
-from pycbc_ratiofilter.costs import TIMES
 from pycbc_ratiofilter.design.filters import power_of_two
-from pycbc_ratiofilter.filtering.band_edges import BandEdges
 from pycbc_ratiofilter.filtering.engine import GroupFilter, SegmentTriggers
-from pycbc_ratiofilter.filtering.guard import Guard
+from pycbc_ratiofilter.filtering.exact.band_edges import BandEdges
 from pycbc_ratiofilter.filtering.members import Members
-from pycbc_ratiofilter.filtering.reference import ReferenceSeries
+from pycbc_ratiofilter.filtering.reference.correlation import ReferenceSeries
+from pycbc_ratiofilter.filtering.reference.guard import Guard
 from pycbc_ratiofilter.kernels.records import Candidates, ComplexArray
 from pycbc_ratiofilter.kernels.transforms import Workspace
 from pycbc_ratiofilter.noise import Segment
+from pycbc_ratiofilter.planning.costs import TIMES
 
 #: The window's ramps: their standard deviation in seconds, and how many of those they reach.
 _RAMP, _REACH = 0.08, 5.0

@@ -17,7 +17,7 @@ from scipy.special import ndtri
 
 from pycbc_ratiofilter.design.filters import power_of_two
 from pycbc_ratiofilter.filtering.members import Members, Norms
-from pycbc_ratiofilter.filtering.reference import ReferenceSeries
+from pycbc_ratiofilter.filtering.reference.correlation import ReferenceSeries
 from pycbc_ratiofilter.kernels import active_kernels
 from pycbc_ratiofilter.kernels.transforms import band_envelope
 

@@ -9,13 +9,12 @@ from numpy.typing import NDArray
 from scipy.ndimage import uniform_filter1d
 from scipy.special import ndtri
 
-from pycbc_ratiofilter.costs import TIMES, exact_sample_time
-from pycbc_ratiofilter.filtering.guard import Disturbance, Guard, Residual
 from pycbc_ratiofilter.filtering.members import Members, Norms
-from pycbc_ratiofilter.filtering.plan import FilterSettings, ScanPlan
-from pycbc_ratiofilter.filtering.reference import ReferenceSeries
-from pycbc_ratiofilter.filtering.remainder import RemainderFilters
-from pycbc_ratiofilter.filtering.thresholds import THIRD_SHARE, ScanModel, Unseen
+from pycbc_ratiofilter.filtering.reference.correlation import ReferenceSeries
+from pycbc_ratiofilter.filtering.reference.guard import Disturbance, Guard, Residual
+from pycbc_ratiofilter.filtering.scan.plan import ScanPlan
+from pycbc_ratiofilter.filtering.scan.remainder import RemainderFilters
+from pycbc_ratiofilter.filtering.scan.thresholds import THIRD_SHARE, ScanModel, Unseen
 from pycbc_ratiofilter.kernels import active_kernels
 from pycbc_ratiofilter.kernels.records import (
     ROUNDING_VARIANCE,
@@ -32,6 +31,8 @@ from pycbc_ratiofilter.kernels.records import (
     Thresholds,
 )
 from pycbc_ratiofilter.noise import Noise
+from pycbc_ratiofilter.planning.costs import TIMES, exact_sample_time
+from pycbc_ratiofilter.planning.settings import FilterSettings
 from pycbc_ratiofilter.waveforms.chirp import phasors
 
 #: Candidates are counted over this many cells, since a shorter stretch does not pay for a block.

@@ -12,11 +12,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
-from pycbc_ratiofilter import costs
 from pycbc_ratiofilter.design.amplitudes import TAPER_REACH
 from pycbc_ratiofilter.design.filters import power_of_two
-from pycbc_ratiofilter.filtering.guard import Disturbance, Residual
 from pycbc_ratiofilter.filtering.members import Members, Norms
+from pycbc_ratiofilter.filtering.reference.guard import Disturbance, Residual
 from pycbc_ratiofilter.kernels import active_kernels
 from pycbc_ratiofilter.kernels.records import (
     Candidates,
@@ -28,6 +27,7 @@ from pycbc_ratiofilter.kernels.records import (
     runs,
 )
 from pycbc_ratiofilter.kernels.transforms import band_samples
+from pycbc_ratiofilter.planning import costs
 
 #: Nodes for each tap, at which interpolating the response is right to 2e-5.
 _OVERSAMPLING = 8

@@ -1,0 +1,1 @@
+"""The values that are written: single samples, dense stretches, band edges and ties."""
