@@ -10,10 +10,12 @@ RUN = PATH="$$(cd "$(VENV)" && pwd)/bin:$$PATH"
 PIP = "$(VENV)/bin/python" -m pip install $(PIPFLAGS) --disable-pip-version-check
 NATIVE_SOURCES = $(shell find pycbc_ratiofilter -type f \
 	\( -name '*.pyx' -o -name '*.pxd' -o -name '*.cpp' -o -name '*.hpp' -o -name '*.h' \))
+# The stages of a search besides the filtering, which `make bench` also times unless given ARGS.
+OTHER_STAGES = $(notdir $(wildcard benchmarks/coincidence benchmarks/placement))
 
 .PHONY: demo test lint demo-live demo-workflow rehearse environment environment-live
 .PHONY: bench bench-quick bench-agreement bench-losses bench-costs bench-live bench-kernels
-.PHONY: bench-kinds bench-peer
+.PHONY: bench-kinds bench-peer $(OTHER_STAGES:%=bench-%)
 
 demo: environment
 	$(RUN) python -m examples.demo $(ARGS)
@@ -37,6 +39,10 @@ rehearse: environment
 
 bench: $(VENV)/.bench
 	$(RUN) python -m benchmarks.speed $(ARGS)
+	$(if $(ARGS),,$(MAKE) $(OTHER_STAGES:%=bench-%) environment)
+
+$(OTHER_STAGES:%=bench-%): bench-%: $(VENV)/.bench
+	$(RUN) python -m benchmarks.$* $(ARGS)
 
 bench-quick: $(VENV)/.bench
 	$(RUN) python -m benchmarks.speed --quick $(ARGS)
@@ -48,19 +54,16 @@ bench-losses: environment
 	$(RUN) python -m benchmarks.losses $(ARGS)
 
 bench-costs: $(VENV)/.bench
-	$(RUN) python -m benchmarks.costs $(ARGS)
+	$(RUN) python -m benchmarks.speed.costs $(ARGS)
 
 bench-live: $(VENV)/.bench $(VENV)/.live
 	$(RUN) python -m benchmarks.live $(ARGS)
 
 bench-kinds: $(VENV)/.bench
-	$(RUN) python -m benchmarks.kinds $(ARGS)
+	$(RUN) python -m benchmarks.speed.kinds $(ARGS)
 
-bench-peer: $(VENV)/.matchedfilter
-	$(RUN) python -m benchmarks.peer_search $(ARGS)
-
-bench-kernels: $(VENV)/.matchedfilter
-	$(RUN) python -m benchmarks.kernels $(ARGS)
+bench-peer bench-kernels: $(VENV)/.matchedfilter
+	$(RUN) python -m benchmarks.peer $(ARGS)
 
 environment: $(VENV)/.installed
 

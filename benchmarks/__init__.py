@@ -1,1 +1,1 @@
-"""Measurements of speed and agreement. Run each as ``python -m benchmarks.NAME``."""
+"""One folder for each thing that is measured. Run it as ``python -m benchmarks.FOLDER``."""

@@ -14,11 +14,11 @@ from numpy.typing import NDArray
 from pycbc.conversions import mchirp_from_mass1_mass2
 from pycbc.waveform import get_fd_waveform
 
-from benchmarks import banks
-from benchmarks.bench import RATIO, STOCK, Bench
-from benchmarks.runs import ROOT
-from benchmarks.transients import with_transients
-from benchmarks.workloads import ADVANCED_LIGO, BNS_OPTIONS, START, Workload
+from benchmarks.common import banks
+from benchmarks.common.bench import RATIO, STOCK, Bench
+from benchmarks.common.runs import ROOT
+from benchmarks.common.transients import with_transients
+from benchmarks.common.workloads import ADVANCED_LIGO, BNS_OPTIONS, START, Workload
 from pycbc_ratiofilter.cli.common import run_command
 from pycbc_ratiofilter.errors import InputError
 from pycbc_ratiofilter.files import atomic_output, check_writable

@@ -7,14 +7,14 @@ import argparse
 import sys
 from pathlib import Path
 
-from benchmarks import live_mpi
-from benchmarks.runs import ROOT
-from benchmarks.tables import markdown
+from benchmarks.common.runs import ROOT
+from benchmarks.common.tables import markdown
+from benchmarks.live import mpi
 from pycbc_ratiofilter.cli.common import run_command
 from pycbc_ratiofilter.errors import InputError
 from pycbc_ratiofilter.files import check_writable
 
-SCENE = live_mpi.NEUTRON_STARS
+SCENE = mpi.NEUTRON_STARS
 #: A coincidence this near the signal's time, in seconds, has found it.
 FOUND_WITHIN = 0.1
 
@@ -47,16 +47,16 @@ def _demonstrate(folder: Path, workers: int) -> int:
     options, found = SCENE.write(folder), {}
     for name in ("pycbc_ratio_live", "pycbc_live"):
         print(f"Searching {SCENE.templates} templates with {name}", flush=True)
-        found[name] = live_mpi.loudest_coincidence(live_mpi.search(name, workers, options, folder))
+        found[name] = mpi.loudest_coincidence(mpi.search(name, workers, options, folder))
     rows = [
         {"Loudest coincidence": name, "Template": f"{each['template_id']:.0f}"}
-        | {f"{d} time": f"{each[f'{d}/end_time']:.4f}" for d in live_mpi.DETECTORS}
-        | {f"{d} SNR": f"{each[f'{d}/snr']:.3f}" for d in live_mpi.DETECTORS}
+        | {f"{d} time": f"{each[f'{d}/end_time']:.4f}" for d in mpi.DETECTORS}
+        | {f"{d} SNR": f"{each[f'{d}/snr']:.3f}" for d in mpi.DETECTORS}
         | {"Statistic": f"{each['stat']:.3f}"}
         for name, each in found.items()
     ]
     ours, pycbc = found.values()
-    same = live_mpi.same_coincidence(ours, pycbc)
+    same = mpi.same_coincidence(ours, pycbc)
     signal = abs(ours["H1/end_time"] - SCENE.signal_time) < FOUND_WITHIN
     print(f"\n{markdown(rows)}\n")
     print(

@@ -20,10 +20,10 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
+from benchmarks.common.runs import arguments, command, run
+from benchmarks.common.tables import markdown
 from benchmarks.losses.disturbances import KINDS
 from benchmarks.losses.draws import BANKS, ROUGH, Draw, draw_search, kind_of, write_bank
-from benchmarks.runs import arguments, command, run
-from benchmarks.tables import markdown
 from pycbc_ratiofilter.cli import inspiral
 from pycbc_ratiofilter.filtering.reference.guard import Guard
 from pycbc_ratiofilter.report.comparison import compare_files

@@ -13,9 +13,9 @@ from pycbc.psd import from_string
 from pycbc.types import FrequencySeries
 from scipy import fft
 
-from benchmarks.banks import compress_bank
+from benchmarks.common.banks import compress_bank
+from benchmarks.common.runs import Options, arguments
 from benchmarks.losses.disturbances import KINDS, Stretch
-from benchmarks.runs import Options, arguments
 from pycbc_ratiofilter.cli import build_bank, inspiral
 from pycbc_ratiofilter.filtering import (
     BankFilters,

@@ -11,8 +11,10 @@ from pycbc.filter import sigma
 from pycbc.frame import read_frame
 from pycbc.psd import from_string
 
-from benchmarks import agreement, banks, bench, catalogue, runs, speed, transients
-from benchmarks.workloads import BNS_OPTIONS, START, WORKLOADS
+from benchmarks.agreement import __main__ as agreement
+from benchmarks.common import banks, bench, catalogue, runs, transients
+from benchmarks.common.workloads import BNS_OPTIONS, START, WORKLOADS
+from benchmarks.speed import __main__ as speed
 from examples import demo
 from pycbc_ratiofilter.cli import inspiral
 from pycbc_ratiofilter.errors import RatioFilterError
@@ -92,16 +94,9 @@ def test_a_glitch_has_its_time_and_snr(tmp_path):
     assert strain.sample_times[int(np.argmax(strain.numpy()))] == START + 50
 
 
-def test_memory_is_the_command_s_own_and_it_can_be_stopped(tmp_path):
-    output = tmp_path / "ready.txt"
-    script = "import sys, time; held = b'x' * 50_000_000; open(sys.argv[1], 'w'); time.sleep(60)"
-    seen = []
-
-    def ready_twice():
-        seen.append(output.exists())
-        return sum(seen) > 1
-
-    done = runs.run([sys.executable, "-c", script, str(output)], output, stop_when=ready_twice)
+def test_memory_is_the_command_s_own(tmp_path):
+    script = "import time; held = b'x' * 50_000_000; time.sleep(0.5)"
+    done = runs.run([sys.executable, "-c", script], tmp_path / "unused.txt")
     assert 50 < done.peak_megabytes < 100
 
 
@@ -151,7 +146,6 @@ def test_a_disagreement_or_a_failure_fails_the_benchmark_and_is_saved(tmp_path, 
     ("main", "arguments", "message"),
     [
         (speed.main, "bbh", "There is no case bbh"),
-        (speed.main, "sparse", "--sparse-bank"),
         (speed.main, "--repeats 0", "--repeats must be at least 1"),
         (agreement.main, "bbh", "There is no search bbh"),
         (agreement.main, "--scale 0", "--scale must be above 0"),

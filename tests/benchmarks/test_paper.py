@@ -3,8 +3,8 @@
 import pytest
 from searches import dense_masses, write_bank
 
-from benchmarks import paper
-from benchmarks.paper_bank import GRID, SHOWN
+from benchmarks.paper import __main__ as paper
+from benchmarks.paper.bank import GRID, SHOWN
 
 
 def first_row(path):

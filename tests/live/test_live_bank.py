@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pycbc.waveform import LiveFilterBank
 
-from benchmarks import banks
-from benchmarks.live_replay import Search, random_bank
+from benchmarks.common import banks
+from benchmarks.live.replay import Search, random_bank
 from pycbc_ratiofilter import InputError, RatioLiveFilterBank
 from pycbc_ratiofilter.filtering import Templates
 from pycbc_ratiofilter.live.groups import Group

@@ -7,12 +7,12 @@ from importlib.util import find_spec
 import numpy as np
 import pytest
 
-from benchmarks import live_mpi
-from benchmarks.runs import arguments
+from benchmarks.common.runs import arguments
+from benchmarks.live import mpi
 from pycbc_ratiofilter.cli import live
 from pycbc_ratiofilter.stock import live_script
 
-SCENE = live_mpi.Scene(120, (2.0, 2.02), f_lower=45, rate=512, seconds=48, psd_samples=11)
+SCENE = mpi.Scene(120, (2.0, 2.02), f_lower=45, rate=512, seconds=48, psd_samples=11)
 
 
 @pytest.fixture(scope="module")
@@ -29,21 +29,21 @@ def options(folder):
 def pycbc_output(options, folder):
     if not find_spec("mpi4py"):
         (pytest.fail if os.environ.get("CI") else pytest.skip)("needs MPI: make environment-live")
-    return live_mpi.search("pycbc_live", 1, options, folder)
+    return mpi.search("pycbc_live", 1, options, folder)
 
 
 @pytest.mark.parametrize(("workers", "added"), [(1, {}), (2, {"ratio_cap_workers": 1})])
 def test_the_coincidence_and_triggers_are_pycbc_lives(
     pycbc_output, options, folder, workers, added
 ):
-    output = live_mpi.search(live.NAME, workers, options | added | {"verbose": True}, folder)
+    output = mpi.search(live.NAME, workers, options | added | {"verbose": True}, folder)
     log = (folder / f"{output.name}.log").read_text()
     assert log.count("1 groups, and 0 templates directly") == workers
-    ours = live_mpi.loudest_coincidence(output)
+    ours = mpi.loudest_coincidence(output)
     assert ours["H1/end_time"] == pytest.approx(SCENE.signal_time, abs=0.1)
-    assert live_mpi.same_coincidence(ours, live_mpi.loudest_coincidence(pycbc_output))
-    for detector in live_mpi.DETECTORS:
-        ours, pycbc = (live_mpi.read_triggers(each, detector) for each in (output, pycbc_output))
+    assert mpi.same_coincidence(ours, mpi.loudest_coincidence(pycbc_output))
+    for detector in mpi.DETECTORS:
+        ours, pycbc = (mpi.read_triggers(each, detector) for each in (output, pycbc_output))
         assert ours.keys() == pycbc.keys()
         for name in ("template_id", "end_time", "mass1", "template_duration", "approximant"):
             np.testing.assert_array_equal(ours[name], pycbc[name])

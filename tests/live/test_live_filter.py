@@ -10,9 +10,9 @@ import pytest
 from pycbc.events.ranking import newsnr
 from pycbc.waveform import LiveFilterBank
 
-from benchmarks import banks
-from benchmarks.live_replay import Agreement, Replay, Search, burst, chirp, random_bank, simulate
-from benchmarks.workloads import SPATMPLT_SCATTER
+from benchmarks.common import banks
+from benchmarks.common.workloads import SPATMPLT_SCATTER
+from benchmarks.live.replay import Agreement, Replay, Search, burst, chirp, random_bank, simulate
 from pycbc_ratiofilter import InputError
 from pycbc_ratiofilter.cli import build_bank
 from pycbc_ratiofilter.filtering.exact.band_edges import BandEdges

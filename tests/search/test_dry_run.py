@@ -1,4 +1,4 @@
-"""--ratio-dry-run, against what the same job then does. benchmarks/costs.py judges its times."""
+"""--ratio-dry-run, against what the same job then does. `make bench-costs` judges its times."""
 
 import re
 from dataclasses import replace

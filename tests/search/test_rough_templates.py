@@ -16,7 +16,7 @@ from searches import (
     write_injections,
 )
 
-from benchmarks.banks import compress_bank
+from benchmarks.common.banks import compress_bank
 from pycbc_ratiofilter.cli import build_bank, group_bank, inspect_bank
 from pycbc_ratiofilter.search import direct
 from pycbc_ratiofilter.waveforms.loading import load_bank

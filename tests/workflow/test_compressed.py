@@ -3,7 +3,7 @@
 import h5py
 from workflows import demo, generate, jobs_of, offline, values
 
-from benchmarks.banks import compress_bank
+from benchmarks.common.banks import compress_bank
 from pycbc_ratiofilter.workflow.graph import with_ancestors
 from pycbc_ratiofilter.workflow.local import run_locally
 

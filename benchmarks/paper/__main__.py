@@ -11,18 +11,18 @@ import pycbc
 import pycbc.fft.backend_cpu
 from matplotlib.figure import Figure
 
-from benchmarks import paper_pairs
-from benchmarks.bank_tools import WHOLE_BANK
-from benchmarks.banks import read_bank
-from benchmarks.paper_bank import GRID, SHOWN, Comparison, Table
-from benchmarks.paper_setup import Masses, Simulation
-from benchmarks.runs import processor
-from benchmarks.tables import markdown
+from benchmarks.bank_tools.__main__ import WHOLE_BANK
+from benchmarks.common.banks import read_bank
+from benchmarks.common.runs import ROOT, processor
+from benchmarks.common.tables import markdown
+from benchmarks.paper import pairs
+from benchmarks.paper.bank import GRID, SHOWN, Comparison, Table
+from benchmarks.paper.simulation import Masses, Simulation
 from pycbc_ratiofilter.cli.common import run_command
 from pycbc_ratiofilter.errors import InputError
 from pycbc_ratiofilter.files import atomic_output, check_writable
 
-RESULTS = Path(__file__).resolve().parents[1] / "results"
+RESULTS = ROOT / "results"
 QUICK = Simulation(duration=64, sample_rate=512, f_lower=40.0)
 #: Storage is measured on this many groups of each design.
 SAMPLED_GROUPS = 16
@@ -38,16 +38,14 @@ class Reproduction:
 
     def ratio(self) -> Table:
         """the ratio waveform with and without the window, against the analytic bounds"""
-        figure, row = paper_pairs.ratio_waveform(self._simulation)
+        figure, row = pairs.ratio_waveform(self._simulation)
         self._save(figure, "ratio")
         return [row]
 
     def length(self) -> Table:
         """SNR error against retained length, by chirp mass and mass ratio"""
-        chirp_masses = paper_pairs.CHIRP_MASSES[-1:] if self.quick else paper_pairs.CHIRP_MASSES
-        figure, table = paper_pairs.error_against_length(
-            self._simulation, self.folder, chirp_masses
-        )
+        chirp_masses = pairs.CHIRP_MASSES[-1:] if self.quick else pairs.CHIRP_MASSES
+        figure, table = pairs.error_against_length(self._simulation, self.folder, chirp_masses)
         self._save(figure, "length")
         return table
 

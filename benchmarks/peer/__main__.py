@@ -22,11 +22,11 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from benchmarks import banks
-from benchmarks.peer_filters import Tree
-from benchmarks.runs import ROOT, arguments, processor
-from benchmarks.tables import markdown
-from benchmarks.workloads import BNS
+from benchmarks.common import banks
+from benchmarks.common.runs import ROOT, arguments, processor
+from benchmarks.common.tables import markdown
+from benchmarks.common.workloads import BNS
+from benchmarks.peer.filters import Tree
 from pycbc_ratiofilter.cli import inspiral
 from pycbc_ratiofilter.cli.common import run_command
 from pycbc_ratiofilter.design.filters import RatioGroup
@@ -148,7 +148,7 @@ def recovery(ours: Peaks, theirs: Peaks, threshold: float, window: int) -> dict[
 
 def parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
-        prog="python -m benchmarks.peer_search",
+        prog="python -m benchmarks.peer",
         description=__doc__,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
@@ -171,7 +171,7 @@ def parser() -> argparse.ArgumentParser:
 
 def main(argv: list[str] | None = None) -> int:
     options = parser().parse_args(argv)
-    return run_command("benchmarks.peer_search", lambda: _measure(options))
+    return run_command("benchmarks.peer", lambda: _measure(options))
 
 
 def _measure(options: argparse.Namespace) -> None:

@@ -4,8 +4,8 @@ from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
-from benchmarks.banks import Placement
-from benchmarks.runs import Options
+from benchmarks.common.banks import Placement
+from benchmarks.common.runs import Options
 from pycbc_ratiofilter.report.comparison import Comparison, compare_files
 from pycbc_ratiofilter.report.settings import Settings
 

@@ -17,9 +17,9 @@ from pycbc.types import TimeSeries
 from pycbc.vetoes.sgchisq import SingleDetSGChisq
 from pycbc.waveform import LiveFilterBank, get_fd_waveform
 
-from benchmarks.banks import Table
-from benchmarks.transients import Spectrum
-from benchmarks.workloads import ADVANCED_LIGO, START
+from benchmarks.common.banks import Table
+from benchmarks.common.transients import Spectrum
+from benchmarks.common.workloads import ADVANCED_LIGO, START
 from pycbc_ratiofilter import RatioLiveBatchMatchedFilter, RatioLiveFilterBank
 from pycbc_ratiofilter.stock.live_direct import can_batch_ffts
 

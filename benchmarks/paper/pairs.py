@@ -9,8 +9,8 @@ from pycbc.filter import matched_filter, sigma
 from pycbc.types import FrequencySeries
 from scipy import fft
 
-from benchmarks.paper_bank import bank_groups
-from benchmarks.paper_setup import Masses, Simulation, masses_of, relative_error
+from benchmarks.paper.bank import bank_groups
+from benchmarks.paper.simulation import Masses, Simulation, masses_of, relative_error
 from pycbc_ratiofilter.design.options import DesignOptions
 from pycbc_ratiofilter.design.paper.window import stationary_amplitude
 from pycbc_ratiofilter.notebook import ratio_filter

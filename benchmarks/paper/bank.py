@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from pycbc.filter import matched_filter
 from pycbc.types import FrequencySeries, TimeSeries
 
-from benchmarks.banks import write_bank
-from benchmarks.paper_setup import (
+from benchmarks.common.banks import write_bank
+from benchmarks.paper.simulation import (
     APPROXIMANT,
     DESIGN_NAMES,
     PEAK_WINDOW,

@@ -6,15 +6,15 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from benchmarks import banks, catalogue
-from benchmarks.banks import Table
-from benchmarks.runs import Options, Run, arguments, command, run, stock_fft
-from benchmarks.workloads import Workload, compare_searches
+from benchmarks.common import banks, catalogue
+from benchmarks.common.banks import Table
+from benchmarks.common.runs import Options, Run, arguments, command, run, stock_fft
+from benchmarks.common.workloads import Workload, compare_searches
 from pycbc_ratiofilter.errors import RatioFilterError
 from pycbc_ratiofilter.report.comparison_summary import as_record
 from pycbc_ratiofilter.report.triggers import read_triggers
 
-STOCK, RATIO, SWAPPED = "pycbc_inspiral", "pycbc_ratio_inspiral", "swapped_inspiral"
+STOCK, RATIO = "pycbc_inspiral", "pycbc_ratio_inspiral"
 WAYS = ("stored_filters", "designed_filters", "direct_filters")
 STAGE_PREFIX = "seconds_"
 KERNELS_VARIABLE = "PYCBC_RATIOFILTER_KERNELS"
@@ -68,27 +68,22 @@ class Bench:
             "psd_model": options.get("fake_strain", catalogue.NOISE),
         }
         name = "pycbc_ratio_build_bank"
-        return self._run_once(name, [command(name), *arguments(build_options)], 1, 1, {})
+        return self._run_once(name, [command(name), *arguments(build_options)], 1, {})
 
-    def search_words(self, program: str, options: Options, bank: Path, cores: int = 1) -> list[str]:
+    def search_words(self, program: str, options: Options, bank: Path) -> list[str]:
         """The command line of a search, less its output."""
         options = options | {
             "bank_file": bank,
-            "processing_scheme": f"{'mkl' if self.fft == 'mkl' else 'cpu'}:{cores}",
+            "processing_scheme": "mkl:1" if self.fft == "mkl" else "cpu:1",
         }
         if program == STOCK and self.fft == "fftw" and self.plan_fftw:
             options["fftw_measure_level"] = 1
-        if program == SWAPPED:
-            script = Path(__file__).with_name(f"{SWAPPED}.py")
-            return [sys.executable, "-P", str(script), command(STOCK), *arguments(options)]
         return [command(program), *arguments(options)]
 
-    def search(
-        self, program: str, options: Options, bank: Path, cores: int = 1, kernels: str = ""
-    ) -> Run:
-        words = self.search_words(program, options, bank, cores)
+    def search(self, program: str, options: Options, bank: Path, kernels: str = "") -> Run:
+        words = self.search_words(program, options, bank)
         environment = {KERNELS_VARIABLE: kernels} if kernels else {}
-        return self._run_once(program, words, self.repeats, cores, environment)
+        return self._run_once(program, words, self.repeats, environment)
 
     def time(
         self,
@@ -97,24 +92,20 @@ class Bench:
         table: Table,
         *,
         prebuilt: bool = False,
-        cores: int = 1,
         kernels: str = "",
         single: Table | None = None,
     ) -> Timing:
         """Time a search of ``table``, and of ``single``, by default its median template."""
         bank = self.build(options, table).output if prebuilt else self.bank_file(table)
         one = self.bank_file(single or banks.middle(table, 1))
-        baseline = self.search(program, options, one, cores)
-        return Timing(
-            self.search(program, options, bank, cores, kernels), baseline, banks.size(table)
-        )
+        baseline = self.search(program, options, one)
+        return Timing(self.search(program, options, bank, kernels), baseline, banks.size(table))
 
     def speed_up(
         self,
         workload: Workload,
         table: Table,
         *,
-        program: str = RATIO,
         prebuilt: bool = True,
         kernels: str = "",
         stock_templates: Table | None = None,
@@ -124,7 +115,7 @@ class Bench:
         sample = stock_templates or banks.rows(
             table, banks.spread_rows(table, workload.stock_templates)
         )
-        ours = self.time(program, options, table, prebuilt=prebuilt, kernels=kernels)
+        ours = self.time(RATIO, options, table, prebuilt=prebuilt, kernels=kernels)
         stock = self.time(STOCK, options, sample, single=banks.middle(table, 1))
         expected = stock.whole.output
         if options.get("keep_loudest_interval"):
@@ -137,7 +128,7 @@ class Bench:
             "stock": _side(stock, analysed.sum()),
             "ratio": _side(ours, analysed.sum()),
             "build_seconds": self.build(options, table).seconds if prebuilt else None,
-            "ways": {way: int(triggers.attributes[way]) for way in WAYS if program == RATIO},
+            "ways": {way: int(triggers.attributes[way]) for way in WAYS},
             "stage_seconds": {
                 name.removeprefix(STAGE_PREFIX): float(seconds)
                 for name, seconds in triggers.attributes.items()
@@ -147,15 +138,13 @@ class Bench:
         }
 
     def _run_once(
-        self, name: str, words: list[str], repeats: int, cores: int, environment: dict[str, str]
+        self, name: str, words: list[str], repeats: int, environment: dict[str, str]
     ) -> Run:
         key = _digest([words, environment])
         if key not in self._runs:
             output = self.folder / f"{name}-{key}.hdf"
             words = [*words, "--output", str(output)]
-            runs = [
-                run(words, output, cores=cores, environment=environment) for _ in range(repeats)
-            ]
+            runs = [run(words, output, environment=environment) for _ in range(repeats)]
             self._runs[key] = min(runs, key=lambda done: done.seconds)
             bank = Path(words[words.index("--bank-file") + 1]).name
             print(f"  {name} on {bank}: {self._runs[key].seconds:.1f} s", file=sys.stderr)

@@ -1,6 +1,5 @@
 """What ``benchmarks.speed`` can measure. Each case yields named results."""
 
-import os
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -9,22 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks import banks, catalogue
-from benchmarks.banks import Table
-from benchmarks.bench import RATIO, STOCK, SWAPPED, Bench, Timing
-from benchmarks.runs import run
-from benchmarks.transients import with_glitches
-from benchmarks.workloads import BNS, WORKLOADS, Workload
-from pycbc_ratiofilter.errors import InputError, RatioFilterError
-
-#: The bins of the fourth Open Gravitational-wave Catalog's neutron-star search.
-OGC_BINS = (
-    "max(0.72*get_freq('fSEOBNRv4Peak',"
-    "params.mass1,params.mass2,params.spin1z,params.spin2z)**0.7,11)"
-)
-SPARSE_APPROXIMANTS = ("SPAtmplt:mtotal<4", "IMRPhenomD:else")
-#: PyCBC's memory is read after this many templates. Only its triggers grow from there.
-MEMORY_TEMPLATES = 40
+from benchmarks.common import banks, catalogue
+from benchmarks.common.banks import Table
+from benchmarks.common.bench import RATIO, Bench, Timing
+from benchmarks.common.transients import with_glitches
+from benchmarks.common.workloads import BNS, WORKLOADS, Workload
+from pycbc_ratiofilter.errors import RatioFilterError
 
 Results = Iterator[tuple[str, dict[str, Any]]]
 
@@ -38,7 +27,6 @@ class Suite:
     #: Banks are cut to this many templates, and PyCBC's sample is scaled by this share.
     most_templates: int | None = None
     stock_share: float = 1
-    sparse_bank: Path | None = None
 
     def table(self, workload: Workload) -> Table:
         return self.cut(banks.read_bank(workload.placement.place(self.bank_folder)))
@@ -82,9 +70,10 @@ def plain(suite: Suite) -> Results:
     yield "bns, plain bank", suite.speed_up(BNS, prebuilt=False)
 
 
-def forced_kernels(kernels: str, suite: Suite) -> Results:
+def avx2(suite: Suite) -> Results:
+    """the workloads named, or bns, on the AVX2 kernels"""
     for name in suite.workloads:
-        yield f"{name}, {kernels} kernels", suite.speed_up(WORKLOADS[name], kernels=kernels)
+        yield f"{name}, avx2 kernels", suite.speed_up(WORKLOADS[name], kernels="avx2")
 
 
 def glitches(suite: Suite) -> Results:
@@ -96,25 +85,6 @@ def glitches(suite: Suite) -> Results:
         yield f"bns, glitches of SNR {snr}", suite.speed_up(workload)
 
 
-def ogc_bins(suite: Suite) -> Results:
-    """bns with 4-OGC's expression for the chi-squared bins"""
-    yield "bns, 4-OGC's bins", suite.speed_up(BNS.but(chisq_bins=OGC_BINS))
-
-
-def swapped(suite: Suite) -> Results:
-    """bns in pycbc_inspiral itself, with RatioFilterBank and RatioFilterControl swapped in"""
-    yield "bns, classes swapped", suite.speed_up(BNS, program=SWAPPED)
-
-
-def sparse(suite: Suite) -> Results:
-    """the plain bank --sparse-bank: SPAtmplt below 4 solar masses, else IMRPhenomD"""
-    if suite.sparse_bank is None:
-        raise InputError("The case sparse needs --sparse-bank.")
-    workload = replace(BNS.but(approximant=SPARSE_APPROXIMANTS), stock_templates=100)
-    table = suite.cut(banks.read_bank(suite.sparse_bank))
-    yield "sparse bank", suite.speed_up(workload, table, prebuilt=False)
-
-
 def worst(suite: Suite) -> Results:
     """templates so far apart that each is filtered directly, after the search for groups"""
     masses = np.geomspace(0.4, 1, 40)
@@ -124,17 +94,6 @@ def worst(suite: Suite) -> Results:
     if result["ways"]["direct_filters"] < result["ratio"]["templates"]:
         raise RatioFilterError("Some templates were ratio filtered, so this is no worst case.")
     yield "nothing ratio filtered", result
-
-
-def two_cores(suite: Suite) -> Results:
-    """bns on two cores against one"""
-    if len(os.sched_getaffinity(0)) < 2:
-        raise InputError("The case two-cores needs two cores.")
-    one, two = (
-        suite.bench.time(RATIO, BNS.options, suite.table(BNS), prebuilt=True, cores=cores)
-        for cores in (1, 2)
-    )
-    yield "bns, one core against two", _time_ratio(one, two)
 
 
 def more_templates(suite: Suite) -> Results:
@@ -160,31 +119,6 @@ def more_data(suite: Suite) -> Results:
         for each in (longer, options)
     )
     yield "bns, ten times the data", _time_ratio(long, short)
-
-
-def memory(suite: Suite) -> Results:
-    """peak memory against PyCBC's on the whole bank, PyCBC being stopped after 40 templates"""
-    for name in suite.workloads:
-        workload = WORKLOADS[name]
-        table = suite.table(workload)
-        bank = suite.bench.build(workload.options, table).output
-        ours = suite.bench.search(RATIO, workload.options, bank).peak_megabytes
-        stock = _stock_megabytes(suite.bench, workload, table)
-        yield f"{name}, peak memory", _figure("MB", ours, stock, f"{ours - stock:+.0f} MB on stock")
-
-
-def _stock_megabytes(bench: Bench, workload: Workload, table: Table) -> float:
-    progress = bench.folder / "progress.txt"
-    progress.unlink(missing_ok=True)
-    enough = min(MEMORY_TEMPLATES, workload.stock_templates) / banks.size(table)
-    output = bench.folder / "stock-memory.hdf"
-    reporting = {"update_progress": enough / 4, "update_progress_file": progress, "output": output}
-    words = bench.search_words(STOCK, workload.options | reporting, bench.bank_file(table))
-
-    def has_filtered_enough() -> bool:
-        return progress.exists() and float(progress.read_text() or 0) >= enough
-
-    return run(words, output, stop_when=has_filtered_enough).peak_megabytes
 
 
 def _tenth(suite: Suite) -> Table:
@@ -223,19 +157,9 @@ CASES: dict[str, Case] = {
         partial(catalogue_job, True), "the same job with injections and their rejector"
     ),
     "plain": plain,
-    **{
-        kernels: _described(
-            partial(forced_kernels, kernels), f"the workloads named, or bns, on {kernels} kernels"
-        )
-        for kernels in ("avx2", "portable")
-    },
+    "avx2": avx2,
     "glitches": glitches,
-    "ogc-bins": ogc_bins,
-    "swapped": swapped,
-    "sparse": sparse,
     "worst": worst,
-    "two-cores": two_cores,
     "more-templates": more_templates,
     "more-data": more_data,
-    "memory": memory,
 }

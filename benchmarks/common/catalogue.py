@@ -14,10 +14,10 @@ from pycbc.psd import from_string
 from pycbc.types import TimeSeries
 from scipy import fft, signal
 
-from benchmarks import banks
-from benchmarks.banks import Table
-from benchmarks.runs import Options
-from benchmarks.workloads import BNS_OPTIONS, START
+from benchmarks.common import banks
+from benchmarks.common.banks import Table
+from benchmarks.common.runs import Options
+from benchmarks.common.workloads import BNS_OPTIONS, START
 
 NOISE = "aLIGOaLIGOO3LowT1800545"
 FRAME_RATE = 4096

@@ -13,10 +13,10 @@ import numpy as np
 from pycbc.frame import write_frame
 from pycbc.types import TimeSeries
 
-from benchmarks import banks
-from benchmarks.live_replay import BLOCK, TRIM_PADDING, chirp, random_bank, simulate
-from benchmarks.runs import LOG_TAIL, THREAD_VARIABLES, Options, arguments, command
-from benchmarks.workloads import START
+from benchmarks.common import banks
+from benchmarks.common.runs import LOG_TAIL, THREAD_VARIABLES, Options, arguments, command
+from benchmarks.common.workloads import START
+from benchmarks.live.replay import BLOCK, TRIM_PADDING, chirp, random_bank, simulate
 from pycbc_ratiofilter.errors import RatioFilterError
 
 #: The seconds by which the signal is late in each, and its SNR there.

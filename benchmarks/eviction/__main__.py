@@ -13,9 +13,9 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from benchmarks import banks
-from benchmarks.runs import ROOT, arguments, command, run
-from benchmarks.workloads import WORKLOADS
+from benchmarks.common import banks
+from benchmarks.common.runs import ROOT, arguments, command, run
+from benchmarks.common.workloads import WORKLOADS
 from pycbc_ratiofilter.cli.common import run_command
 from pycbc_ratiofilter.errors import RatioFilterError
 

@@ -7,7 +7,7 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,7 +15,7 @@ from typing import Any
 from pycbc_ratiofilter.errors import RatioFilterError
 from pycbc_ratiofilter.flags import flag
 
-ROOT = Path(__file__).resolve().parents[1]
+ROOT = Path(__file__).resolve().parents[2]
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 WATCH_INTERVAL = 0.05
 LOG_TAIL = 2000
@@ -55,22 +55,18 @@ def run(
     *,
     cores: int = 1,
     environment: Mapping[str, str] | None = None,
-    stop_when: Callable[[], bool] | None = None,
 ) -> Run:
     """Run a command that writes ``output``, confined to ``cores``, with a log beside it."""
     output.parent.mkdir(parents=True, exist_ok=True)
     output.unlink(missing_ok=True)
     log = output.with_suffix(".log")
     variables = {**os.environ, **dict.fromkeys(THREAD_VARIABLES, "1"), **(environment or {})}
-    peak, stopped, finished = 0.0, False, threading.Event()
+    peak, finished = 0.0, threading.Event()
 
     def watch() -> None:
-        nonlocal peak, stopped
+        nonlocal peak
         while not finished.wait(WATCH_INTERVAL):
             peak = max(peak, _peak_megabytes(process.pid))
-            if stop_when and stop_when():
-                stopped = True
-                process.terminate()
 
     start = time.perf_counter()
     with (
@@ -86,7 +82,7 @@ def run(
             finished.set()
             process.kill()
     seconds = time.perf_counter() - start
-    if process.returncode and not stopped:
+    if process.returncode:
         raise RatioFilterError(
             f"{Path(words[0]).name} failed with status {process.returncode}. {log} ends:\n"
             + log.read_text(errors="replace")[-LOG_TAIL:]

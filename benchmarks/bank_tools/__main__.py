@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 from pycbc.conversions import mass1_from_mchirp_eta, mass2_from_mchirp_eta
 
-from benchmarks import banks
-from benchmarks.runs import Run, arguments, command, processor, run
-from benchmarks.tables import markdown
-from benchmarks.workloads import ADVANCED_LIGO
+from benchmarks.common import banks
+from benchmarks.common.runs import Run, arguments, command, processor, run
+from benchmarks.common.tables import markdown
+from benchmarks.common.workloads import ADVANCED_LIGO
 from pycbc_ratiofilter.cli.common import run_command
 from pycbc_ratiofilter.files import atomic_output
 

@@ -10,7 +10,7 @@ from pycbc.frame import write_frame
 from pycbc.psd import from_string
 from pycbc.types import TimeSeries
 
-from benchmarks.runs import Options
+from benchmarks.common.runs import Options
 
 CHANNEL = "H1:TRANSIENTS"
 GLITCH_INTERVAL = 100

@@ -1,6 +1,6 @@
 """Set the dry run's time and memory beside real jobs, and measure the constants of costs.py.
 
-Run as ``python -m benchmarks.costs`` on a quiet machine. It exits non-zero unless every estimate
+Run ``make bench-costs`` on a quiet machine. It exits non-zero unless every estimate
 of time is within a factor of 1.5, and every one of memory covers the peak without doubling it.
 """
 
@@ -16,9 +16,9 @@ from unittest import mock
 
 import h5py
 
-from benchmarks import banks
-from benchmarks.runs import ROOT, Run, arguments, command, run, stock_fft
-from benchmarks.workloads import WORKLOADS
+from benchmarks.common import banks
+from benchmarks.common.runs import ROOT, Run, arguments, command, run, stock_fft
+from benchmarks.common.workloads import WORKLOADS
 from pycbc_ratiofilter.cli import build_bank, inspiral
 from pycbc_ratiofilter.cli.common import run_command
 from pycbc_ratiofilter.planning import costs
@@ -43,7 +43,7 @@ class Case:
 
 
 def parser() -> argparse.ArgumentParser:
-    result = argparse.ArgumentParser(prog="benchmarks.costs", description=__doc__)
+    result = argparse.ArgumentParser(prog="benchmarks.speed.costs", description=__doc__)
     add = result.add_argument
     add("workloads", nargs="*", help=f"Of {', '.join(WORKLOADS)}. Default: all.")
     add("--bank-folder", type=Path, help="Holds NAME.hdf for each bank. Default: place them.")

@@ -20,8 +20,12 @@ import numpy as np
 from pycbc.filter import resample
 from pycbc.psd import estimate
 
-from benchmarks import banks, live_mpi
-from benchmarks.live_replay import (
+from benchmarks.common import banks
+from benchmarks.common.runs import ROOT, THREAD_VARIABLES, processor, stock_fft
+from benchmarks.common.tables import markdown
+from benchmarks.common.workloads import BNS, SPATMPLT_SCATTER, SSM, START
+from benchmarks.live import mpi
+from benchmarks.live.replay import (
     BLOCK,
     Agreement,
     Replay,
@@ -31,9 +35,6 @@ from benchmarks.live_replay import (
     random_bank,
     simulate,
 )
-from benchmarks.runs import ROOT, THREAD_VARIABLES, processor, stock_fft
-from benchmarks.tables import markdown
-from benchmarks.workloads import BNS, SPATMPLT_SCATTER, SSM, START
 from pycbc_ratiofilter import DesignOptions
 from pycbc_ratiofilter.cli.common import run_command
 
@@ -156,16 +157,16 @@ def speed(opt: argparse.Namespace, case: str) -> Row:
 
 def coincidence(opt: argparse.Namespace, workers: str) -> Row:
     """Both commands under MPI, with the same number of workers."""
-    scene, folder = live_mpi.NEUTRON_STARS, opt.output_folder / "mpi"
+    scene, folder = mpi.NEUTRON_STARS, opt.output_folder / "mpi"
     options = replace(scene, templates=40 if opt.quick else scene.templates).write(folder)
     names = "pycbc_ratio_live", "pycbc_live"
-    outputs = [live_mpi.search(name, int(workers), options, folder) for name in names]
-    ours, pycbc = map(live_mpi.loudest_coincidence, outputs)
+    outputs = [mpi.search(name, int(workers), options, folder) for name in names]
+    ours, pycbc = map(mpi.loudest_coincidence, outputs)
     triggers = [
         {
             (detector, *trigger)
-            for detector in live_mpi.DETECTORS
-            for columns in [live_mpi.read_triggers(output, detector)]
+            for detector in mpi.DETECTORS
+            for columns in [mpi.read_triggers(output, detector)]
             for trigger in zip(columns["template_id"], columns["end_time"], strict=True)
         }
         for output in outputs
@@ -176,7 +177,7 @@ def coincidence(opt: argparse.Namespace, workers: str) -> Row:
         "Statistic (PyCBC's)": f"{ours['stat']:.4f} ({pycbc['stat']:.4f})",
         "Triggers (PyCBC's)": "{} ({})".format(*map(len, triggers)),
         "In both": str(len(triggers[0] & triggers[1])),
-        VERDICT: _verdict(found and live_mpi.same_coincidence(ours, pycbc)),
+        VERDICT: _verdict(found and mpi.same_coincidence(ours, pycbc)),
     }
 
 
@@ -194,7 +195,7 @@ def memory(opt: argparse.Namespace, model: str) -> Row:
     ]
     readers = [
         Replay(strain, search.rate, 80, detector=name, psd_recalculate_difference=None)
-        for seed, name in enumerate(live_mpi.DETECTORS)
+        for seed, name in enumerate(mpi.DETECTORS)
         for strain in [simulate(1009, search.rate, glitches, seed)]
     ]
     resident = []

@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 from pycbc.conversions import mass1_from_mchirp_q, mass2_from_mchirp_q
 
-from benchmarks.banks import Table
-from benchmarks.bench import RATIO, STOCK, Bench
-from benchmarks.runs import ROOT, Options
-from benchmarks.tables import agreement_columns, markdown
-from benchmarks.transients import with_glitches
-from benchmarks.workloads import BNS_OPTIONS, EINSTEIN_NOISE, START, compare_searches
+from benchmarks.common.banks import Table
+from benchmarks.common.bench import RATIO, STOCK, Bench
+from benchmarks.common.runs import ROOT, Options
+from benchmarks.common.tables import agreement_columns, markdown
+from benchmarks.common.transients import with_glitches
+from benchmarks.common.workloads import BNS_OPTIONS, EINSTEIN_NOISE, START, compare_searches
 from pycbc_ratiofilter.cli.common import run_command
 from pycbc_ratiofilter.errors import InputError
 from pycbc_ratiofilter.files import atomic_output, check_writable

@@ -14,11 +14,11 @@ from typing import Any
 
 import pycbc
 
-from benchmarks.bench import Bench
-from benchmarks.cases import CASES, Suite
-from benchmarks.runs import ROOT, processor
-from benchmarks.tables import Results, speed_figure, speed_tables
-from benchmarks.workloads import WORKLOADS
+from benchmarks.common.bench import Bench
+from benchmarks.common.runs import ROOT, processor
+from benchmarks.common.workloads import WORKLOADS
+from benchmarks.speed.cases import CASES, Suite
+from benchmarks.speed.report import Results, speed_figure, speed_tables
 from pycbc_ratiofilter import __version__
 from pycbc_ratiofilter.cli.common import run_command
 from pycbc_ratiofilter.errors import InputError, RatioFilterError
@@ -57,7 +57,6 @@ def parser() -> argparse.ArgumentParser:
         help="holds bns.hdf, ssm.hdf, et.hdf and catalogue.hdf; a missing one is made "
         "(default: results/banks)",
     )
-    add("--sparse-bank", type=Path, help="HDF bank for the case sparse")
     add(
         "--output-folder",
         type=Path,
@@ -82,7 +81,6 @@ def _measure(options: argparse.Namespace) -> int:
         workloads=[name for name in names if name in WORKLOADS] or ["bns"],
         most_templates=options.most_templates or (QUICK_TEMPLATES if options.quick else None),
         stock_share=options.stock_share or (QUICK_STOCK_SHARE if options.quick else 1),
-        sparse_bank=options.sparse_bank,
     )
     machine = {
         "processor": processor(),
@@ -111,8 +109,6 @@ def _measure(options: argparse.Namespace) -> int:
 def _check(options: argparse.Namespace, names: list[str]) -> None:
     if unknown := [name for name in names if name not in CASES]:
         raise InputError(f"There is no case {unknown[0]}. Choose among {', '.join(CASES)}.")
-    if ("sparse" in names) != (options.sparse_bank is not None):
-        raise InputError("The case sparse and --sparse-bank need each other.")
     for name, lowest in (("most_templates", 2), ("repeats", 1), ("stock_share", 0.001)):
         value = getattr(options, name)
         if value is not None and not value >= lowest:

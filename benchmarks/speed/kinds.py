@@ -11,12 +11,12 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import banks
-from benchmarks.banks import Table
-from benchmarks.bench import RATIO, STOCK, Bench
-from benchmarks.runs import ROOT, Options, arguments, command, processor, run
-from benchmarks.tables import markdown
-from benchmarks.workloads import BNS
+from benchmarks.common import banks
+from benchmarks.common.banks import Table
+from benchmarks.common.bench import RATIO, STOCK, Bench
+from benchmarks.common.runs import ROOT, Options, arguments, command, processor, run
+from benchmarks.common.tables import markdown
+from benchmarks.common.workloads import BNS
 from pycbc_ratiofilter.cli.common import run_command
 from pycbc_ratiofilter.report.comparison import compare_files
 from pycbc_ratiofilter.report.triggers import read_triggers
@@ -116,7 +116,7 @@ def _report(opt: argparse.Namespace) -> int:
 
 
 def main(argv: list[str] | None = None) -> int:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.kinds", description=__doc__)
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.speed.kinds", description=__doc__)
     add = parser.add_argument
     add("kinds", nargs="*", help=f"of {', '.join(KINDS)} (default: all)")
     add("--templates", type=int, default=300, help="in each bank (default: %(default)s)")
@@ -129,7 +129,7 @@ def main(argv: list[str] | None = None) -> int:
     if min(opt.templates, opt.sample) < 2:
         parser.error("--templates and --sample must be at least 2.")
     opt.output_folder.mkdir(parents=True, exist_ok=True)
-    return run_command("benchmarks.kinds", lambda: _report(opt))
+    return run_command("benchmarks.speed.kinds", lambda: _report(opt))
 
 
 if __name__ == "__main__":

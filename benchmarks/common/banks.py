@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from pycbc.conversions import mchirp_from_mass1_mass2
 from pycbc.waveform import FilterBank, compress
 
-from benchmarks.runs import arguments, command, run
+from benchmarks.common.runs import arguments, command, run
 from pycbc_ratiofilter.errors import InputError
 from pycbc_ratiofilter.files import atomic_output
 

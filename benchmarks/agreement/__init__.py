@@ -1,0 +1,1 @@
+"""Our triggers beside those of pycbc_inspiral."""

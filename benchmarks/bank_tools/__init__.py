@@ -1,0 +1,1 @@
+"""Time and memory of building and grouping a bank."""

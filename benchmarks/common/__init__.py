@@ -1,0 +1,1 @@
+"""What the benchmarks share: workloads, banks, transients, timed processes and tables."""

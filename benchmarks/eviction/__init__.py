@@ -1,0 +1,1 @@
+"""A search that is killed and resumed, beside one that is not."""

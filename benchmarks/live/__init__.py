@@ -1,0 +1,1 @@
+"""The low-latency filter beside PyCBC's."""

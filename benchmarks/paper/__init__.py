@@ -1,0 +1,1 @@
+"""The figures and tables of the paper, on its own set-up."""

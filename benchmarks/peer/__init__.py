@@ -1,0 +1,1 @@
+"""The engine beside the three-level search of the matchedfilter package."""

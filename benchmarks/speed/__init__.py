@@ -1,0 +1,1 @@
+"""Time and memory of whole searches, beside pycbc_inspiral and beside the dry run."""
