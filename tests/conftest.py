@@ -31,5 +31,5 @@ def shared():
 def always_worth_filtering(monkeypatch):
     """Keep the filters of templates whose band edges would make direct filtering the faster."""
     monkeypatch.setattr(
-        "pycbc_ratiofilter.search.ratio.worth_filtering", lambda group, *_: group.members >= 0
+        "pycbc_ratiofilter.batch.search.worth_filtering", lambda group, **_: group.members >= 0
     )

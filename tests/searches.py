@@ -14,13 +14,14 @@ from pycbc.conversions import mass1_from_mchirp_eta, mass2_from_mchirp_eta
 from pycbc.inject import InjectionSet
 from pycbc.io import FieldArray
 
+from pycbc_ratiofilter.batch.direct import DirectFilter
+from pycbc_ratiofilter.batch.results import BatchResult
 from pycbc_ratiofilter.cli import inspiral
 from pycbc_ratiofilter.flags import flag
 from pycbc_ratiofilter.report.comparison import compare_files
 from pycbc_ratiofilter.search import run
-from pycbc_ratiofilter.search.direct import DirectFilter
 from pycbc_ratiofilter.search.job import open_job
-from pycbc_ratiofilter.search.results import BatchResult
+from pycbc_ratiofilter.search.run import task_of
 
 START = 1_000_000_000
 
@@ -147,7 +148,7 @@ class DirectSearch:
     def __init__(self, job):
         rows = np.arange(len(job.bank))
         self.batches = np.split(rows, rows[16::16])
-        self._filter = DirectFilter(job)
+        self._filter = DirectFilter(task_of(job))
 
     def search(self, batch, floors=None):
         rows = self.batches[batch]

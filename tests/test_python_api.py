@@ -16,7 +16,6 @@ RELEASED_NAMES = {
     "": "DesignOptions GroupSNR InputError RatioFilter RatioFilterBank RatioFilterControl "
     "TemplateGroup TemplateGroups ratio_filter template_groups",
     ".cli.workflow_checks": "check_workflow",
-    ".search.results": "EVENT_DTYPE",
 }
 
 

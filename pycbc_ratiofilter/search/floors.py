@@ -6,7 +6,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from pycbc_ratiofilter.filtering import Floors, Segment
+from pycbc_ratiofilter.filtering import Floors
 from pycbc_ratiofilter.search.job import Job
 from pycbc_ratiofilter.search.output.cuts import TriggerStore, injection_reach, keep_loudest_pools
 from pycbc_ratiofilter.stock.ranking import largest_rank_over_snr
@@ -15,50 +15,6 @@ from pycbc_ratiofilter.stock.ranking import largest_rank_over_snr
 _ROUNDS = 8
 #: Ranks are single-precision numbers.
 _ROUNDING = 1 - 1e-6
-
-
-def witness_snr(job: Job) -> float:
-    """The SNR above which a trigger matters wherever it lies.
-
-    One such trigger changes the ``chisq_dof`` of all of its template's triggers in the segment.
-    """
-    opt = job.options
-    tests_only_some = opt.chisq_bins and (opt.chisq_snr_threshold or 0) > opt.snr_threshold
-    return opt.chisq_snr_threshold if tests_only_some else np.inf
-
-
-def in_segment(floors: Floors, segment: Segment) -> Floors:
-    """The job's ``floors`` by sample of one segment."""
-    first, span = segment.series.cumulative_index, segment.analyze
-    return floors.part(first - span.start, first, first + span.stop - span.start)
-
-
-def for_clustering(floors: Floors, job: Job) -> tuple[Floors, Floors]:
-    """Lower ``floors`` for the triggers and for the samples that may suppress a trigger above them.
-
-    Returns
-    -------
-    Floors
-        For clustered triggers, which meet again only where two segments join.
-    Floors
-        For samples.
-    """
-    window, last = job.cluster_window, job.segments[-1]
-    firsts = [segment.cumulative_index for segment in job.segments]
-    ends = np.array([*firsts, last.cumulative_index + last.analyze.stop - last.analyze.start])
-    reach = np.add.outer(ends[1:-1], [-window - 1, window + 1]).ravel()
-    steps = np.union1d(floors.widened(window).steps, np.append(floors.steps, reach))
-    starts = np.append(steps.min(initial=0) - 1, steps)
-    opened, closed = (
-        np.searchsorted(side, starts, side="right") for side in (reach[::2], reach[1::2])
-    )
-    levels = np.where(opened > closed, floors.widened(window).at(starts), floors.at(starts))
-    triggers = Floors(steps, levels)
-    if window and job.options.cluster_function == "findchirp":
-        # Its chains of ever louder samples have no longest length.
-        return triggers, Floors(steps[:0], floors.lowest(ends[:1], ends[-1:]))
-    # In symmetric clustering, a sample's fate hangs on the two windows beside its own.
-    return triggers, triggers.widened(2 * window)
 
 
 class JobFloors:

@@ -14,6 +14,9 @@ from typing import BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
+from pycbc_ratiofilter.batch.results import BatchResult
+from pycbc_ratiofilter.batch.search import BatchSearch
+from pycbc_ratiofilter.batch.task import Task
 from pycbc_ratiofilter.errors import RatioFilterError
 from pycbc_ratiofilter.heap import reusing_freed_memory
 from pycbc_ratiofilter.search.cautions import warn_of_stock_errors
@@ -28,8 +31,6 @@ from pycbc_ratiofilter.search.output.attributes import JobRecord
 from pycbc_ratiofilter.search.output.cuts import TriggerStore
 from pycbc_ratiofilter.search.output.trigger_file import write_triggers
 from pycbc_ratiofilter.search.progress import Progress
-from pycbc_ratiofilter.search.ratio import RatioSearch
-from pycbc_ratiofilter.search.results import BatchResult, BatchSearch
 from pycbc_ratiofilter.search.selfcheck import SelfCheck
 from pycbc_ratiofilter.stock.trigger_file import Performance
 from pycbc_ratiofilter.stopwatch import STARTUP, Stopwatch
@@ -42,8 +43,14 @@ class _Stop(BaseException):
     """The job must end unfinished. Not an Exception, so that no library swallows it."""
 
 
+def task_of(job: Job) -> Task:
+    """What `batch` needs of the job."""
+    segments, wanted = job.engine_segments, job.pairs_to_filter
+    return Task(job.templates, segments, job.filter_settings, job.vetoes, job.design, wanted)
+
+
 def make_search(job: Job) -> BatchSearch:
-    return RatioSearch(job)
+    return BatchSearch(task_of(job))
 
 
 def run_search(opt: argparse.Namespace) -> int:

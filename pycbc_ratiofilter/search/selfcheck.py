@@ -13,14 +13,14 @@ from pycbc.types import FrequencySeries
 from scipy.special import ndtri, pdtrc
 
 from pycbc_ratiofilter.bank.reader import RatioBank, holds_filters
+from pycbc_ratiofilter.batch.floors import in_segment
+from pycbc_ratiofilter.batch.results import BatchResult
 from pycbc_ratiofilter.design.options import PAPER
 from pycbc_ratiofilter.errors import RatioFilterError
 from pycbc_ratiofilter.filtering import Floors
 from pycbc_ratiofilter.heap import release_freed_memory
 from pycbc_ratiofilter.search.excess import excess_snr
-from pycbc_ratiofilter.search.floors import in_segment
 from pycbc_ratiofilter.search.job import Job
-from pycbc_ratiofilter.search.results import BatchResult
 from pycbc_ratiofilter.stock.generators import SPA
 from pycbc_ratiofilter.waveforms.loading import generate_template
 

@@ -24,6 +24,7 @@ from searches import (
     write_bank,
 )
 
+from pycbc_ratiofilter.batch.results import EVENT_DTYPE, TIE_DTYPE, BatchResult
 from pycbc_ratiofilter.cli import inspiral
 from pycbc_ratiofilter.errors import InputError
 from pycbc_ratiofilter.search import data, run
@@ -31,7 +32,6 @@ from pycbc_ratiofilter.search.checkpoints import identity
 from pycbc_ratiofilter.search.checkpoints.file import Checkpoint
 from pycbc_ratiofilter.search.checkpoints.identity import INCIDENTAL_OPTIONS, JobIdentity
 from pycbc_ratiofilter.search.checkpoints.records import MARKER, Record, frame, read_frames
-from pycbc_ratiofilter.search.results import EVENT_DTYPE, TIE_DTYPE, BatchResult
 from pycbc_ratiofilter.search.selfcheck import CheckSummary
 
 IDENTITY = JobIdentity(bytes(range(32)), np.linspace(-1, 1, 8))

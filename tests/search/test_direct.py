@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from searches import START, prepared_job, run_ours
 
+from pycbc_ratiofilter.batch.direct import DirectFilter
 from pycbc_ratiofilter.search.cautions import sigmasq_bias, warn_of_stock_errors
-from pycbc_ratiofilter.search.direct import DirectFilter
+from pycbc_ratiofilter.search.run import task_of
 from pycbc_ratiofilter.stock.spa import SINE_GAIN, running_sigmasq
 
 
@@ -25,7 +26,7 @@ def one_long_segment(seconds):
 def test_any_pairs_in_any_order_give_the_same_events(inputs):
     vetoes = {"bank_veto_bank_file": "veto.hdf", "autochi_stride": 2, "autochi_number_points": 5}
     with prepared_job(inputs, bank_file="bank.hdf", **vetoes) as job:
-        direct = DirectFilter(job)
+        direct = DirectFilter(task_of(job))
         together = direct.filter(range(12))
         apart = [direct.filter([row], [number]) for number in (2, 0, 1) for row in range(12)]
         assert len(direct.filter([])) == 0
@@ -50,7 +51,7 @@ def test_exact_sums_give_the_chisq_of_plain_float64_sums(approximant, inputs):
     for exact in (True, None):
         options = {"approximant": approximant, "ratio_exact_sums": exact, "snr_threshold": 4.2}
         with prepared_job(inputs, **options, **one_long_segment(256)) as job:
-            events = DirectFilter(job).filter([0])[:9]
+            events = DirectFilter(task_of(job)).filter([0])[:9]
             expected = plain_chisq(job, events["time_index"])
         errors[exact] = np.median(np.abs(events["chisq"] / expected - 1))
     assert errors[True] < 2e-3 < errors[None]

@@ -17,8 +17,8 @@ from searches import (
 )
 
 from benchmarks.common.banks import compress_bank
+from pycbc_ratiofilter.batch import direct
 from pycbc_ratiofilter.cli import build_bank, group_bank, inspect_bank
-from pycbc_ratiofilter.search import direct
 from pycbc_ratiofilter.waveforms.loading import load_bank
 from pycbc_ratiofilter.waveforms.templates import Templates
 

@@ -7,10 +7,11 @@ import pytest
 from search_inputs import FRAME_SECONDS, FRAME_START
 from searches import DirectSearch, arguments, prepared_job, run_ours, search_attributes
 
+from pycbc_ratiofilter.batch.direct import DirectFilter
+from pycbc_ratiofilter.batch.results import EVENT_DTYPE, BatchResult
 from pycbc_ratiofilter.cli import inspiral
 from pycbc_ratiofilter.search import data, run
-from pycbc_ratiofilter.search.direct import DirectFilter
-from pycbc_ratiofilter.search.results import EVENT_DTYPE, BatchResult
+from pycbc_ratiofilter.search.run import task_of
 from pycbc_ratiofilter.search.selfcheck import SelfCheck, SelfCheckError
 
 SIGNALS = {"bank_file": "bank.hdf", "injection_file": "injections.hdf"}
@@ -71,7 +72,7 @@ def test_an_allowed_error_is_recorded(options, error, inputs, monkeypatch):
 def test_right_triggers_pass_near_a_glitch_and_errors_scale_with_it(clustering, inputs):
     glitchy = {"injection_frame_files": FRAME, "injection_channel_name": "H1:GLITCH"}
     with prepared_job(inputs, bank_file="bank.hdf", chisq_bins=0, **glitchy, **clustering) as job:
-        events, check = DirectFilter(job).filter([0, 20]), SelfCheck(job)
+        events, check = DirectFilter(task_of(job)).filter([0, 20]), SelfCheck(job)
         size = np.abs(events["snr"])
         assert size.max() > 20
         for row in (0, 20):
@@ -88,7 +89,7 @@ def test_a_long_job_spends_a_hundredth_on_checks(inputs):
     with prepared_job(inputs, bank_file="bank.hdf", approximant="SPAtmplt") as job:
         rows = np.arange(8)
         result, check = (
-            BatchResult(DirectFilter(job).filter(rows), direct_filters=8),
+            BatchResult(DirectFilter(task_of(job)).filter(rows), direct_filters=8),
             SelfCheck(job),
         )
         check.inspect(rows, result)
@@ -148,7 +149,7 @@ def test_the_first_check_goes_where_the_data_are_disturbed(sign, inputs, monkeyp
 
 def test_quiet_losses_warn_and_then_end_the_job(inputs, caplog):
     with prepared_job(inputs, bank_file="bank.hdf", chisq_bins=0) as job:
-        events = DirectFilter(job).filter([0])
+        events = DirectFilter(task_of(job)).filter([0])
         size = np.abs(events["snr"])
         gaps = np.diff(np.sort(events["time_index"]), prepend=-9999, append=10**9) / 1024
         alone = np.minimum(gaps[:-1], gaps[1:]) > 4

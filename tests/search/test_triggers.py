@@ -12,11 +12,11 @@ from pycbc.psd import find_trigger_value
 from pycbc.types import TimeSeries
 from searches import START, arguments, assert_identical
 
+from pycbc_ratiofilter.batch.results import EVENT_DTYPE
 from pycbc_ratiofilter.cli import inspiral
 from pycbc_ratiofilter.search.output.cuts import TriggerStore
 from pycbc_ratiofilter.search.output.tables import stable_order
 from pycbc_ratiofilter.search.output.trigger_file import write_triggers
-from pycbc_ratiofilter.search.results import EVENT_DTYPE
 
 TEMPLATES, SAMPLES = 12, 20_000
 PARSER = inspiral.parser()

@@ -6,7 +6,8 @@ import pytest
 from pycbc.types import zeros
 from searches import dense_masses, prepared_job, write_bank, write_injections
 
-from pycbc_ratiofilter.search.direct import DirectFilter
+from pycbc_ratiofilter.batch.direct import DirectFilter
+from pycbc_ratiofilter.search.run import task_of
 from pycbc_ratiofilter.stock.schemes import one_thread_scheme
 from pycbc_ratiofilter.vetoes.direct import DirectVetoes
 
@@ -49,10 +50,10 @@ def test_forgetting_a_template_defeats_the_caches_keyed_on_id(tmp_path, monkeypa
     path = write_bank(tmp_path / "bank.hdf", mass1=[1.5, 12.0], mass2=[1.4, 9.0])
     vetoes = {"bank_veto_bank_file": path, "autochi_stride": 2, "autochi_number_points": 5}
     with prepared_job(tmp_path, bank_file=path, snr_threshold=3, **vetoes) as job:
-        expected = DirectFilter(job).filter([1], [0])
+        expected = DirectFilter(task_of(job)).filter([1], [0])
 
         def second_after_first():
-            events = DirectFilter(job).filter([0, 1], [0])
+            events = DirectFilter(task_of(job)).filter([0, 1], [0])
             return events[events["template_id"] == 1]
 
         # As if each template took the address of the last.

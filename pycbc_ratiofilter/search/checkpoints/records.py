@@ -11,7 +11,7 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
-from pycbc_ratiofilter.search.results import EVENT_DTYPE, TIE_DTYPE, BatchResult
+from pycbc_ratiofilter.batch.results import EVENT_DTYPE, TIE_DTYPE, BatchResult
 from pycbc_ratiofilter.search.selfcheck import CheckSummary
 
 MAGIC = b"RATIOCKP"

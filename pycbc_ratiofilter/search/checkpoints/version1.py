@@ -22,6 +22,7 @@ import pycbc
 from numpy.typing import NDArray
 from pycbc.conversions import eta_from_mass1_mass2, mchirp_from_mass1_mass2
 
+from pycbc_ratiofilter.batch.results import EVENT_DTYPE, BatchResult
 from pycbc_ratiofilter.search.checkpoints.records import (
     OTHER_DATA,
     OTHER_JOB,
@@ -29,7 +30,6 @@ from pycbc_ratiofilter.search.checkpoints.records import (
     UnusableError,
 )
 from pycbc_ratiofilter.search.job import Job
-from pycbc_ratiofilter.search.results import EVENT_DTYPE, BatchResult
 from pycbc_ratiofilter.search.selfcheck import CheckSummary
 
 Rows = NDArray[np.int64]

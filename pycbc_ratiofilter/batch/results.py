@@ -1,12 +1,9 @@
 """What filtering a batch of templates on every segment yields."""
 
 from dataclasses import dataclass, field, replace
-from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
-
-from pycbc_ratiofilter.filtering import Floors
 
 #: The columns of PyCBC's ``EventManager`` in ``pycbc_inspiral``. ``template_id`` is the bank's
 #: row, ``time_index`` counts samples from ``--gps-start-time``, and ``snr`` is normalised.
@@ -86,13 +83,3 @@ class BatchResult:
             scanned_samples=round(share * self.scanned_samples),
             slow_samples={n: round(share * count) for n, count in self.slow_samples.items()},
         )
-
-
-class BatchSearch(Protocol):
-    """A bank divided into batches that can be filtered in any order, in any process."""
-
-    #: The bank's rows in each batch. Every row is in exactly one.
-    batches: list[NDArray[np.int64]]
-
-    def search(self, batch: int, floors: Floors | None = None) -> BatchResult:
-        """It may leave out triggers under ``floors``, which go by ``time_index``."""

@@ -9,11 +9,11 @@ from pycbc.filter import MatchedFilterControl, correlate
 from pycbc.types import FrequencySeries, TimeSeries
 
 from pycbc_ratiofilter import kernels
+from pycbc_ratiofilter.batch.results import EVENT_DTYPE
+from pycbc_ratiofilter.batch.task import Task
 from pycbc_ratiofilter.kernels.records import Candidates, Indices
 from pycbc_ratiofilter.kernels.transforms import band_sums
 from pycbc_ratiofilter.planning.costs import TIMES
-from pycbc_ratiofilter.search.job import Job
-from pycbc_ratiofilter.search.results import EVENT_DTYPE
 from pycbc_ratiofilter.stock.full_templates import squared_norm
 from pycbc_ratiofilter.vetoes.direct import DirectVetoes
 from pycbc_ratiofilter.waveforms.loading import generate_template
@@ -25,28 +25,28 @@ MOST_SAMPLES = (TIMES.direct - TIMES.finish) / TIMES.finish_sample
 class DirectFilter:
     """The triggers of ``pycbc_inspiral``, at its cost. Nothing is set up until it is used."""
 
-    def __init__(self, job: Job) -> None:
-        self._job = job
+    def __init__(self, task: Task) -> None:
+        self._task, self._segments = task, [segment.series for segment in task.segments]
 
     @cached_property
     def _control(self) -> MatchedFilterControl:
-        job = self._job
+        task, settings = self._task, self._task.settings
         return MatchedFilterControl(
-            job.options.low_frequency_cutoff,
+            task.vetoes.settings.low_frequency_cutoff,
             None,
-            job.options.snr_threshold,
-            job.segment_samples,
-            job.delta_f,
+            settings.snr_threshold,
+            task.grid.length,
+            task.grid.delta_f,
             np.complex64,
-            job.segments,
-            job.template_buffer,
-            job.cluster_window > 0,
-            cluster_function=job.options.cluster_function,
+            self._segments,
+            task.templates.bank.out,
+            settings.clustering is not None,
+            cluster_function=settings.clustering or "symmetric",
         )
 
     @cached_property
     def _vetoes(self) -> DirectVetoes:
-        return DirectVetoes(self._job.vetoes, self._job.filter_settings.exact_sums)
+        return DirectVetoes(self._task.vetoes, self._task.settings.exact_sums)
 
     def filter(self, rows: ArrayLike, segments: Sequence[int] | None = None) -> NDArray[np.void]:
         """The events of the bank's ``rows`` in the numbered ``segments`` (default: all).
@@ -54,7 +54,7 @@ class DirectFilter:
         They are clustered within each segment. Pairs that the rejector skips yield none.
         """
         rows = np.asarray(rows, dtype=np.int64)
-        wanted = self._job.pairs_to_filter(rows)
+        wanted = self._task.wanted(rows)
         if segments is not None:
             wanted &= np.isin(np.arange(wanted.shape[1]), segments)
         found = [np.zeros(0, EVENT_DTYPE)]
@@ -69,11 +69,11 @@ class DirectFilter:
         ``candidates`` has, by segment number, all the samples that may be above the threshold, or
         None if any may.
         """
-        template = generate_template(self._job.bank, row)
+        template = generate_template(self._task.templates.bank, row)
         self._vetoes.forget_template()
         found = []
         for number, samples in candidates.items():
-            if samples is None or self._job.vetoes.settings.auto:
+            if samples is None or self._task.vetoes.settings.auto:
                 found.append(self._filter_pair(row, template, number))
             else:
                 found.append(self._sum_pair(row, template, number, samples))
@@ -81,25 +81,28 @@ class DirectFilter:
         return np.concatenate(found)
 
     def _filter_pair(self, row: int, template: FrequencySeries, number: int) -> NDArray[np.void]:
-        segment = self._job.segments[number]
+        segment = self._segments[number]
         snr, norm, correlation, offsets, peaks = self._control.matched_filter_and_cluster(
-            number, template.sigmasq(segment.psd), self._job.cluster_window, epoch=segment.epoch
+            number,
+            template.sigmasq(segment.psd),
+            self._task.settings.cluster_window,
+            epoch=segment.epoch,
         )
         return self._events(row, template, segment, snr, norm, correlation, offsets, peaks)
 
     @cached_property
     def _correlation(self) -> FrequencySeries:
-        return FrequencySeries(np.zeros_like(self._job.segments[0].numpy()), self._job.delta_f)
+        return FrequencySeries(np.zeros_like(self._segments[0].numpy()), self._task.grid.delta_f)
 
     def _sum_pair(
         self, row: int, template: FrequencySeries, number: int, samples: Indices
     ) -> NDArray[np.void]:
-        job, settings, correlation = self._job, self._job.filter_settings, self._correlation
-        segment, band = job.segments[number], job.band
+        task, settings, correlation = self._task, self._task.settings, self._correlation
+        segment, band = self._segments[number], task.band
         correlate(template[band], segment[band], correlation[band])
         values = band_sums(correlation.numpy(), band.start, band.stop, samples)
         squared_norm(template)  # for its sigmasq
-        norm = 4 * job.delta_f / np.sqrt(template.sigmasq(segment.psd))
+        norm = 4 * task.grid.delta_f / np.sqrt(template.sigmasq(segment.psd))
         kept = kernels.cluster(
             Candidates(np.zeros_like(samples), samples, values),
             np.full(1, (settings.snr_threshold / norm) ** 2, dtype=np.float32),
