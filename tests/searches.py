@@ -131,7 +131,8 @@ def stock_exit_code(output, **options):
 
 
 def run_stock(output, **options):
-    """Run the installed pycbc_inspiral with `arguments`, and return ``output``."""
+    """Run the installed pycbc_inspiral without the ``ratio_*`` options, and return ``output``."""
+    options = {name: value for name, value in options.items() if not name.startswith("ratio_")}
     assert stock_exit_code(output, **options) == 0, "pycbc_inspiral failed"
     return output
 
@@ -162,9 +163,8 @@ def run_direct(output, **options):
 
 
 def run_both(folder, **options):
-    """Stock's file and ours. Stock is not given the ``ratio_*`` options."""
-    plain = {name: value for name, value in options.items() if not name.startswith("ratio_")}
-    return run_stock(folder / "stock.hdf", **plain), run_ours(folder / "ours.hdf", **options)
+    """Stock's file and ours."""
+    return run_stock(folder / "stock.hdf", **options), run_ours(folder / "ours.hdf", **options)
 
 
 @contextmanager

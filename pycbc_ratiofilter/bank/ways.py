@@ -17,8 +17,8 @@ class Reason(Enum):
     """Each has a cause, which follows a number of templates, and a cure."""
 
     BAND = (
-        f"have a band under {NARROWEST_BAND:g} Hz wide, or an f_final of zero",
-        "Lower their start frequency, or fill or drop the bank's f_final column.",
+        f"have a band under {NARROWEST_BAND:g} Hz wide",
+        "Lower their start frequency.",
     )
     PAPER = (
         "are of a kind that the paper's design does not serve",

@@ -24,6 +24,8 @@ The allowance is six times the expected SNR error, and grows near triggers loude
   hidden tie       the job recorded that its clustering kept or dropped it by less than the
                    allowance, or the other file has a louder, tied trigger within one window
   at a threshold   it does not clear some cut by the allowance
+  PyCBC's error    the job summed exactly or filled an f_final of zero, and with the other
+                   search's sigmasq and chi-squared bins it may fail a cut
   unexplained      any other trigger that only one file has
 
 The files agree if at most 1 trigger in 1,000 is unexplained, none of those is more than 1
@@ -34,6 +36,8 @@ and gates, and the identical triggers' values are within these limits:
                    and PyCBC's own rounding explain
   sigmasq, template_duration   2e-4 for 999 in 1,000, whose degrees of freedom are equal
 No single SNR, veto, sigmasq or duration may be off by ten times its last limit.
+Where PyCBC's error must be allowed for, its SNRs are first rescaled to the job's sigmasq,
+within the range that the job foresaw, and the vetoes are compared only in the median.
 
 Exit status: 0 if the files agree, 1 if they disagree, 2 on bad input."""
 

@@ -16,6 +16,7 @@ from pycbc_ratiofilter.live.groups import form_groups, stored_filters
 from pycbc_ratiofilter.live.shares import share_out
 from pycbc_ratiofilter.stock.live_bank import BufferBank
 from pycbc_ratiofilter.waveforms.loading import load_bank
+from pycbc_ratiofilter.waveforms.table import fill_end_frequencies
 
 #: PyCBC's live search tells templates apart by these alone.
 _IDENTIFYING = ["mass1", "mass2", "spin1z", "spin2z"]
@@ -56,6 +57,7 @@ class RatioLiveFilterBank(LiveFilterBank):
         )
         _check_for_live(Templates(checked), filename)
         super().__init__(str(filename), sample_rate, minimum_buffer, increment=increment, **kwds)
+        fill_end_frequencies(self, sample_rate)
 
     def __iter__(self) -> Iterator["LiveTemplate"]:
         for row in range(len(self)):

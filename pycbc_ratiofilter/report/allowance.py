@@ -82,10 +82,7 @@ def at_a_cut(
     if settings.chisq_threshold and {"chisq", "chisq_dof"} <= worst.keys():
         expected = 2 * worst["chisq_dof"] - 2 + settings.chisq_delta * worst["snr"] ** 2
         marginal |= (worst["chisq"] > 0) & (worst["chisq"] >= settings.chisq_threshold * expected)
-    cuts_on_chisq = (
-        settings.newsnr_threshold or settings.chisq_threshold or settings.keep_loudest_interval
-    )
-    if cuts_on_chisq and "chisq" in triggers:
+    if settings.cuts_on_chisq and "chisq" in triggers:
         marginal |= (triggers["chisq"] == 0) & at_chisq_snr_threshold(triggers, allowance, settings)
     if settings.keep_loudest_interval and len(marginal) and len(other["snr"]):
         quietest_kept = _quietest_kept(triggers, other, settings, chirp_masses)

@@ -5,10 +5,10 @@ allowance is six times the expected SNR error. A trigger in one file only is a *
 alone has one within the allowance of its SNR, in the same template and within two cluster windows.
 It is a *hidden tie* if the job recorded that its clustering kept or dropped it by less than the
 allowance. Failing those it is *at a threshold* if it does not clear some cut by the allowance, and
-otherwise *unexplained*.
+otherwise *unexplained*, unless it follows from *PyCBC's error* in a case that the job recorded.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +23,12 @@ from pycbc_ratiofilter.report.columns import (
     compare_columns,
     complex_snr,
 )
+from pycbc_ratiofilter.report.departures import (
+    INCOMPARABLE,
+    Renormalisation,
+    known_errors,
+    shared_errors,
+)
 from pycbc_ratiofilter.report.hidden_ties import displaced, recorded_as_tied
 from pycbc_ratiofilter.report.matching import Rows, TriggerIndex
 from pycbc_ratiofilter.report.settings import Settings, resolve_settings
@@ -34,7 +40,7 @@ from pycbc_ratiofilter.report.triggers import (
 )
 
 TIE, AT_THRESHOLD, UNEXPLAINED = "tie", "at threshold", "unexplained"
-HIDDEN_TIE = "hidden tie"
+HIDDEN_TIE, PYCBC_ERROR = "hidden tie", "PyCBC's error"
 #: No unexplained trigger may be further than this above the SNR threshold.
 LOUD_MARGIN = 1.0
 #: Chance ties are rare. More than this share, and than this count, means that times have moved.
@@ -58,6 +64,8 @@ class Comparison:
     columns: dict[str, ColumnDifference]
     #: Every reason why the files disagree, as a sentence.
     problems: list[str]
+    #: The known errors of ``pycbc_inspiral`` that had to be allowed for, as sentences.
+    allowed_for: list[str] = field(default_factory=list)
 
     @property
     def agrees(self) -> bool:
@@ -79,6 +87,15 @@ class Comparison:
     @property
     def at_threshold(self) -> int:
         return int(np.sum(self.unpaired["kind"] == AT_THRESHOLD))
+
+    @property
+    def by_pycbc_error(self) -> int:
+        return int(np.sum(self.unpaired["kind"] == PYCBC_ERROR))
+
+    @property
+    def notes(self) -> list[str]:
+        """What a reader should know that is no fault of the ratio filtering, as sentences."""
+        return self.allowed_for + shared_errors(self.ours)
 
     @property
     def unexplained(self) -> int:
@@ -105,11 +122,26 @@ def compare_files(
 ) -> Comparison:
     """Compare a file of ``pycbc_inspiral`` with one of ``pycbc_ratio_inspiral``.
 
-    ``bank_file`` and ``template_hashes`` restrict both files to those templates. Other keywords
-    are the fields of :class:`Settings`, such as ``snr_threshold`` and ``snr_error``. One that is
-    absent or None is read from the files if they record it, and otherwise inferred.
+    Parameters
+    ----------
+    stock_path, our_path : str or Path
+        The two trigger files, in that order.
+    bank_file : str or Path, optional
+        Compare only this bank's templates.
+    template_hashes : array_like of int, shape (templates,), optional
+        Compare only these templates.
+    **given
+        Fields of `Settings`, such as ``snr_threshold``, or ``cluster_window`` in seconds. One that
+        is absent or None is read from the files if they record it, and otherwise inferred.
 
-    Raises ``InputError`` for a file or setting that cannot be used.
+    Returns
+    -------
+    Comparison
+
+    Raises
+    ------
+    InputError
+        For a file or setting that cannot be used.
     """
     stock, ours = read_triggers(stock_path), read_triggers(our_path)
     problems = _layout_problems(stock, ours)
@@ -121,20 +153,39 @@ def compare_files(
     if had_triggers and not len(stock):
         problems.append("None of PyCBC's triggers is from the chosen templates.")
     settings, origins = resolve_settings(stock, ours, given)
+    plain = _compare(stock, ours, settings, origins, chirp_masses, problems, None)
+    # PyCBC may have been run so that it is right, and then nothing needs allowing for.
+    if plain.agrees or not (errors := known_errors(ours)):
+        return plain
+    change = Renormalisation(stock, ours, settings)
+    problems += change.problems()
+    result = _compare(change.stock(), ours, settings, origins, chirp_masses, problems, change)
+    return replace(result, allowed_for=errors)
 
-    sides = (stock, ours)
+
+def _compare(
+    stock: TriggerFile,
+    ours: TriggerFile,
+    settings: Settings,
+    origins: dict[str, str],
+    chirp_masses: dict[int, float],
+    problems: list[str],
+    change: Renormalisation | None,
+) -> Comparison:
+    sides, problems = (stock, ours), list(problems)
     allowances = [snr_allowance(side.columns, stock.columns, settings) for side in sides]
     index = TriggerIndex(stock.columns, ours.columns)
     pairs = index.pairs()
-    unpaired = _classify_unpaired(sides, allowances, pairs, index, settings, chirp_masses)
+    unpaired = _classify_unpaired(sides, allowances, pairs, index, settings, chirp_masses, change)
     undecided_templates = np.concatenate(
         [
             side.columns["template_hash"][at_chisq_snr_threshold(side.columns, allowance, settings)]
             for side, allowance in zip(sides, allowances, strict=True)
         ]
     )
+    left_out = INCOMPARABLE if change else ()
     columns = compare_columns(
-        stock.rows(pairs[0]),
+        {name: values for name, values in stock.rows(pairs[0]).items() if name not in left_out},
         ours.rows(pairs[1]),
         allowances[0][pairs[0]],
         settings,
@@ -174,6 +225,7 @@ def _classify_unpaired(
     index: TriggerIndex,
     settings: Settings,
     chirp_masses: dict[int, float],
+    change: Renormalisation | None,
 ) -> Columns:
     parts, tied, window = [], [], settings.cluster_window
     for side, file in enumerate(sides):
@@ -193,11 +245,14 @@ def _classify_unpaired(
         hidden = recorded_as_tied(triggers, allowance, file.ties, True, window)
         hidden |= recorded_as_tied(triggers, allowance, other.ties, False, window)
         tied.append(tie | hidden)
+        known = change.explains(side, rows, allowance, chirp_masses) if change else False
         parts.append(
             {name: triggers[name] for name in ("template_hash", "end_time", "snr")}
             | {
                 "in_stock": np.full(len(rows), side == 0),
-                "kind": np.select([tie, marginal], [TIE, AT_THRESHOLD], UNEXPLAINED),
+                "kind": np.select(
+                    [tie, marginal, known], [TIE, AT_THRESHOLD, PYCBC_ERROR], UNEXPLAINED
+                ),
                 "shifted": shifted,
             }
         )

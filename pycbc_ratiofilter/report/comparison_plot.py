@@ -12,6 +12,7 @@ from pycbc_ratiofilter.report.columns import complex_snr
 from pycbc_ratiofilter.report.comparison import (
     AT_THRESHOLD,
     HIDDEN_TIE,
+    PYCBC_ERROR,
     TIE,
     UNEXPLAINED,
     Comparison,
@@ -24,6 +25,7 @@ UNPAIRED_STYLES = {
     TIE: ("s", "tab:green"),
     HIDDEN_TIE: ("D", "tab:olive"),
     AT_THRESHOLD: ("^", "tab:orange"),
+    PYCBC_ERROR: ("v", "tab:brown"),
     UNEXPLAINED: ("x", "tab:red"),
 }
 

@@ -46,6 +46,7 @@ def as_record(comparison: Comparison) -> dict[str, Any]:
     return {
         "agrees": comparison.agrees,
         "problems": comparison.problems,
+        "notes": comparison.notes,
         "stock_file": str(comparison.stock.path),
         "ratio_file": str(comparison.ours.path),
         "stock_triggers": len(comparison.stock),
@@ -54,6 +55,7 @@ def as_record(comparison: Comparison) -> dict[str, Any]:
         "ties": comparison.ties,
         "hidden_ties": comparison.hidden_ties,
         "at_threshold": comparison.at_threshold,
+        "by_pycbc_error": comparison.by_pycbc_error,
         "unexplained": comparison.unexplained,
         "loudest_unexplained": _loudest_unexplained(comparison),
         "columns": {
@@ -75,11 +77,13 @@ FORMATS = {".txt": as_text, ".html": as_html, ".json": as_json}
 
 
 def _verdict(comparison: Comparison) -> str:
+    if comparison.agrees and comparison.allowed_for:
+        return "The files agree, apart from known errors of pycbc_inspiral."
     return "The files agree." if comparison.agrees else "The files DISAGREE."
 
 
 def _reasons(comparison: Comparison) -> list[str]:
-    reasons = list(comparison.problems)
+    reasons = comparison.problems + comparison.notes
     if not len(comparison.stock) and not len(comparison.ours):
         reasons.append("Neither has any triggers, so this says nothing about accuracy.")
     snr = comparison.columns.get(COMPLEX_SNR)
@@ -110,6 +114,8 @@ def _tables(comparison: Comparison) -> list[Table]:
         ["differ at a threshold", f"{comparison.at_threshold:,}"],
         ["unexplained", f"{comparison.unexplained:,}"],
     ]
+    if comparison.allowed_for:
+        counts.insert(-1, ["differ by a known error of PyCBC", f"{comparison.by_pycbc_error:,}"])
     columns = [["Column", "Difference", "Median", "Rms", "Largest", "Outliers"]] + [
         [
             name,

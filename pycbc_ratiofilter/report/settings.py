@@ -44,6 +44,10 @@ class Settings:
         if self.keep_loudest_interval and not self.keep_loudest_num:
             raise InputError("--keep-loudest-interval needs the search's --keep-loudest-num.")
 
+    @property
+    def cuts_on_chisq(self) -> bool:
+        return bool(self.newsnr_threshold or self.chisq_threshold or self.keep_loudest_interval)
+
 
 def ranking(triggers: Columns, statistic: str = "newsnr") -> NDArray[np.float64]:
     """One of PyCBC's single-detector statistics. Chi-squared counts as 0 where it is absent."""

@@ -1,6 +1,7 @@
 """Everything that filtering needs, prepared from the options."""
 
 import argparse
+import copy
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -19,6 +20,7 @@ from pycbc_ratiofilter.errors import InputError
 from pycbc_ratiofilter.filtering import FilterSettings
 from pycbc_ratiofilter.noise import Segment, distinct_noises, segments_of
 from pycbc_ratiofilter.search import data
+from pycbc_ratiofilter.search.departures import Departures, find_departures
 from pycbc_ratiofilter.search.idle import stand_in_strain
 from pycbc_ratiofilter.search.options.processing import Processing, fft_settings, one_thread
 from pycbc_ratiofilter.search.options.settings import filter_settings, veto_settings
@@ -29,6 +31,7 @@ from pycbc_ratiofilter.stock.schemes import one_thread_scheme
 from pycbc_ratiofilter.stock.spa import lend_running_sigmasq
 from pycbc_ratiofilter.vetoes import SharedVetoes
 from pycbc_ratiofilter.waveforms.loading import bank_from_cli, generate_template, load_bank
+from pycbc_ratiofilter.waveforms.table import TemplateTable
 from pycbc_ratiofilter.waveforms.templates import Templates
 
 logger = logging.getLogger(__name__)
@@ -52,6 +55,7 @@ class Job:
     #: The same segments, each with the `Noise` of its PSD.
     engine_segments: list[Segment]
     filter_settings: FilterSettings
+    departures: Departures
     vetoes: SharedVetoes
     rejector: InjFilterRejector
     sample_rate: int
@@ -104,6 +108,8 @@ def open_job(opt: argparse.Namespace) -> Iterator[Job]:
     with one_thread(), fft_settings(opt):
         # The bank comes first, so that a fault in it is reported without waiting for the data.
         bank = _read_bank(opt)
+        # Before thinning, so that injections are sought with the sums of the full-data job.
+        whole_bank = TemplateTable(bank)
         rejector = InjFilterRejector.from_cli(opt)
         if (strain := stand_in_strain(opt, bank, rejector)) is not None:
             logger.info("Not reading the strain, since there is nothing to filter")
@@ -120,6 +126,9 @@ def open_job(opt: argparse.Namespace) -> Iterator[Job]:
             segments = data.overwhitened_segments(opt, layout) if needed else []
             templates = Templates(bank)
             engine_segments = segments_of(segments)
+            departures = find_departures(opt, whole_bank, engine_segments)
+            opt = copy.copy(opt)
+            opt.ratio_exact_sums = departures.exact_sums
             if SPA in templates.approximant:
                 # Made now, or PyCBC would start each sum where the first bank to ask starts.
                 for noise in distinct_noises(engine_segments):
@@ -136,6 +145,7 @@ def open_job(opt: argparse.Namespace) -> Iterator[Job]:
                 segment_count=len(layout.segment_slices),
                 engine_segments=engine_segments,
                 filter_settings=filter_settings(opt),
+                departures=departures,
                 vetoes=SharedVetoes(veto_settings(opt), bank),
                 rejector=rejector,
                 sample_rate=int(strain.sample_rate),
@@ -145,7 +155,7 @@ def open_job(opt: argparse.Namespace) -> Iterator[Job]:
                 psd_variation=data.psd_variation(opt, strain) if segments and len(bank) else None,
                 processes=processing.processes,
             )
-            del strain, layout  # as large as all the segments, and not needed again
+            del strain, layout, whole_bank  # as large as all the segments, and not needed again
             yield job
 
 

@@ -19,7 +19,6 @@ from pycbc_ratiofilter.batch.search import BatchSearch
 from pycbc_ratiofilter.batch.task import Task
 from pycbc_ratiofilter.errors import RatioFilterError
 from pycbc_ratiofilter.heap import reusing_freed_memory
-from pycbc_ratiofilter.search.cautions import warn_of_stock_errors
 from pycbc_ratiofilter.search.checkpoints import version1
 from pycbc_ratiofilter.search.checkpoints.file import Checkpoint
 from pycbc_ratiofilter.search.checkpoints.identity import changed_options, identify
@@ -123,7 +122,6 @@ class _Run:
 
     def filter_bank(self, checkpoint_path: Path | None) -> None:
         with self._timed("planning"):
-            warn_of_stock_errors(self._job)
             search = make_search(self._job)
             self._floors = JobFloors(self._job, search.batches)
         if checkpoint_path is None:

@@ -63,11 +63,6 @@ def effective_settings(settings: dict[str, Any], columns: Collection[str]) -> di
     }
 
 
-def has_end_frequency(approximant: str) -> bool:
-    """Whether ``FilterBank`` ends the approximant's templates itself."""
-    return approximant in generators._filter_ends
-
-
 def end_frequencies(approximant: str, table: Any, settings: dict[str, Any]) -> NDArray[np.float64]:
     """Where ``FilterBank`` ends these templates if the bank does not say; else infinity."""
     end = generators._filter_ends.get(approximant)

@@ -1,6 +1,6 @@
 """SPAtmplt without its single-precision scatter, and the sums that PyCBC takes over it."""
 
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 import lal
@@ -93,10 +93,16 @@ def running_sigmasq(psd: Any, f_lower: float, exact: bool) -> NDArray[np.float64
     if not exact:
         return spa_tmplt_norm(psd, len(psd), psd.delta_f, f_lower)
     first = int(f_lower / psd.delta_f)
-    terms = np.zeros(len(psd))
-    shifted = np.arange(first + 1, len(psd) + 1) * psd.delta_f
-    terms[first:] = shifted ** (-7 / 3) / psd.numpy()[first:]
-    return 4 * psd.delta_f * np.cumsum(terms)
+    running = np.zeros(len(psd))
+    np.cumsum(
+        _exact_terms(len(psd), psd.delta_f)[first:] / psd.numpy()[first:], out=running[first:]
+    )
+    return 4 * psd.delta_f * running
+
+
+@lru_cache(maxsize=1)
+def _exact_terms(length: int, delta_f: float) -> NDArray[np.float64]:
+    return (np.arange(1, length + 1) * delta_f) ** (-7 / 3)
 
 
 def lend_running_sigmasq(psd: Any, running: NDArray[np.float64]) -> None:

@@ -2,7 +2,6 @@
 
 import argparse
 import difflib
-import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -20,8 +19,7 @@ from pycbc.waveform import FilterBank
 from pycbc_ratiofilter.errors import InputError, blame_machine
 from pycbc_ratiofilter.stock.full_templates import TooLongError
 from pycbc_ratiofilter.stock.hdf_text import check_text_heap
-
-logger = logging.getLogger(__name__)
+from pycbc_ratiofilter.waveforms.table import fill_end_frequencies, with_column
 
 _SUFFIXES = ("hdf", ".h5", ".hdf5", ".xml", ".xml.gz", ".xmlgz")
 _SPINS = [f"spin{body}{axis}" for body in "12" for axis in "xyz"]
@@ -108,7 +106,10 @@ def load_bank(path: str | Path, filter_length: int, delta_f: float, **keywords: 
 
 
 class CheckedFilterBank(FilterBank):
-    """PyCBC's ``FilterBank``, raising `InputError` for a file that cannot be searched."""
+    """PyCBC's ``FilterBank``, raising `InputError` for a file that cannot be searched.
+
+    An ``f_final`` of zero counts as not given.
+    """
 
     table: WaveformArray
 
@@ -134,6 +135,7 @@ class CheckedFilterBank(FilterBank):
                 "such as mass1 and mass2, listed in its 'parameters' attribute."
             ) from error
         check_bank(self, path)
+        fill_end_frequencies(self, round(1 / self.delta_t))
 
     def parse_approximant(self, approximant: str | list[str]) -> NDArray[np.str_]:
         _check_parameters(self.table, self.filename)
@@ -148,8 +150,7 @@ class CheckedFilterBank(FilterBank):
         columns = self.table.fieldnames
         if "approximant" in columns and self.table["approximant"].dtype.kind == "S":
             # PyCBC would cut the new names to this column's width: TaylorF2Ecc to TaylorF2.
-            kept = [name for name in columns if name != "approximant"]
-            self.table = WaveformArray.from_arrays([self.table[name] for name in kept], names=kept)
+            self.table = with_column(self.table, "approximant", None)
         return names
 
     def ensure_hash(self) -> None:
@@ -326,15 +327,6 @@ def _check_bands(bank: FilterBank, names: NDArray[np.str_], path: str | Path) ->
     )
     if "f_final" in table.fieldnames:
         f_end = np.where(table["f_final"] > 0, table["f_final"], f_end)
-        unfilled = (table["f_final"] == 0) & (names == "SPAtmplt")
-        if unfilled.any():
-            logger.warning(
-                "%d SPAtmplt templates of %s have an f_final of zero. As in pycbc_inspiral, their "
-                "sigmasq runs past the waveform's end and their chi-squared bins are wrong. "
-                "Fill or drop that column.",
-                unfilled.sum(),
-                path,
-            )
     f_end = np.minimum(f_end, nyquist)
     _refuse_rows(
         f_end <= table["f_lower"], f_end, path, "an end frequency (Hz) below the start frequency"

@@ -69,10 +69,10 @@ class GeneratorSource:
         return self._rounding is not None
 
     def serves(self, rows: Rows) -> NDArray[np.bool_]:
-        return self._has_known_end(rows) & self.knows_start
+        return np.full(len(rows), self.knows_start)
 
     def serves_roughly(self, rows: Rows) -> NDArray[np.bool_]:
-        return self._has_known_end(rows) & (not self.shares_running_sum)
+        return np.full(len(rows), not self.shares_running_sum)
 
     def durations(self, rows: Rows) -> NDArray[np.float64]:
         return self._table.estimated_durations(
@@ -110,11 +110,6 @@ class GeneratorSource:
 
     def identity(self) -> dict[str, Any]:
         return {}
-
-    def _has_known_end(self, rows: Rows) -> NDArray[np.bool_]:
-        # With a zero f_final, PyCBC's sums run past the end that the model then picks.
-        ends_itself = generators.has_end_frequency(self._approximant)
-        return (self._table.f_final[rows] > 0) | (not ends_itself)
 
     def _try_edges(self, row: int, first: int, stop: int, delta_f: float) -> tuple[int, int]:
         """A row's band, by making a few bins at each edge that falls on a bin."""
@@ -159,7 +154,7 @@ class GeneratorSource:
                     delta_f,
                     approximant=self._approximant,
                     f_lower=float(table.f_lower[row]) * nudge,
-                    f_final=float(table.f_final[row]),
+                    f_final=float(table.f_end[row]),
                 )
             except (RuntimeError, ValueError) as error:
                 raise InputError(
@@ -208,9 +203,6 @@ class TimeDomainSource(GeneratorSource):
 
     def serves(self, rows: Rows) -> NDArray[np.bool_]:
         return np.zeros(len(rows), dtype=bool)
-
-    def serves_roughly(self, rows: Rows) -> NDArray[np.bool_]:
-        return np.ones(len(rows), dtype=bool)
 
     @cached_property
     def _rounding(self) -> BinRounding:

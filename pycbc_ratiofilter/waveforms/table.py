@@ -1,5 +1,6 @@
 """A PyCBC ``FilterBank`` seen column by column, without generating its waveforms."""
 
+import copy
 from functools import cached_property
 from typing import Any
 
@@ -7,7 +8,9 @@ import lal
 import numpy as np
 from numpy.typing import NDArray
 from pycbc.conversions import mchirp_from_mass1_mass2
+from pycbc.io import WaveformArray
 from pycbc.waveform import FilterBank
+from pycbc.waveform.bank import TemplateBank
 
 from pycbc_ratiofilter.stock import generators
 
@@ -16,6 +19,37 @@ Rows = NDArray[np.int64]
 #: Columns that PyCBC never hands to a waveform as they are: it replaces or only reports them.
 _NOT_PASSED = ("approximant", "delta_f", "delta_t", "distance", "f_final", "f_lower")
 _LABELS = ("template_duration", "template_hash")
+
+
+def with_column(table: WaveformArray, name: str, values: NDArray | None) -> WaveformArray:
+    """A copy of ``table`` with other ``values`` in a column or, for None, without the column."""
+    columns = {each: table[each] for each in table.fieldnames} | {name: values}
+    kept = {each: column for each, column in columns.items() if column is not None}
+    return WaveformArray.from_arrays(list(kept.values()), names=list(kept))
+
+
+def has_unfilled_ends(bank: TemplateBank) -> bool:
+    return "f_final" in bank.table.fieldnames and bool(np.any(bank.table["f_final"] <= 0))
+
+
+def fill_end_frequencies(bank: TemplateBank, sample_rate: float) -> None:
+    """End each template whose ``f_final`` is zero as a bank without that column would.
+
+    PyCBC takes the zero for a frequency, which spoils SPAtmplt's sigmasq and chi-squared.
+    The bank keeps those templates' hashes as ``unfilled_hashes``.
+    """
+    if not has_unfilled_ends(bank):
+        return
+    table, ends = bank.table, None
+    unfilled = np.asarray(table["f_final"] <= 0)
+    bank.unfilled_hashes = np.array(table["template_hash"])[unfilled]
+    if not unfilled.all():
+        ends, names = np.array(table["f_final"], float), np.array(table["approximant"]).astype(str)
+        for name in np.unique(names[unfilled]):
+            rows = unfilled & (names == name)
+            own = generators.end_frequencies(name, table[rows], bank.extra_args)
+            ends[rows] = np.minimum(own, sample_rate)  # finite, and past Nyquist
+    bank.table = with_column(table, "f_final", ends)
 
 
 class TemplateTable:
@@ -30,22 +64,25 @@ class TemplateTable:
     approximant : ndarray of str, shape (rows,)
     f_lower, f_end : ndarray, shape (rows,)
         Where each template starts and ends, in Hz.
+    unfilled : ndarray of bool, shape (rows,)
+        Whether the bank's file gives the template an ``f_final`` of zero.
     sample_rate : int
         In Hz.
     """
 
     def __init__(self, bank: FilterBank) -> None:
+        self.sample_rate = round(1 / bank.delta_t)
+        if has_unfilled_ends(bank):  # one of PyCBC's own, which stays as its owner has it
+            bank = copy.copy(bank)
+            fill_end_frequencies(bank, self.sample_rate)
         self.bank = bank
         self.table = bank.table
+        self.unfilled = np.isin(self.table["template_hash"], getattr(bank, "unfilled_hashes", []))
         self.settings: dict[str, Any] = dict(bank.extra_args)
-        self.sample_rate = round(1 / bank.delta_t)
         self.nyquist = self.sample_rate / 2
         self.approximant = np.asarray(self.table["approximant"]).astype(str)
         self.f_lower = self._start_frequencies()
-        requested = self._requested_ends()
-        #: What the generator is told. Zero leaves the end to the model.
-        self.f_final = np.minimum(requested, self.nyquist)
-        self.f_end = np.where(requested > 0, self.f_final, self.nyquist)
+        self.f_end = np.minimum(self._requested_ends(), self.nyquist)
 
     def __len__(self) -> int:
         return len(self.table)
@@ -89,7 +126,7 @@ class TemplateTable:
     def approximate_delays(self, rows: Rows, frequencies: NDArray) -> NDArray[np.float64]:
         """When each template passes each frequency, at 2.5 post-Newtonian order.
 
-        This only steers the grouping. Filters are fitted to the waveforms themselves.
+        Filters are fitted to the waveforms themselves, never to this.
         """
         mass1, mass2, spin1, spin2, eccentricity = (
             self.column(name, rows)[:, None]

@@ -44,6 +44,7 @@ def test_gw170817(shared, tmp_path, detector, loudest):
         "frame_files": next((shared / "data/strain").glob(f"*{detector}_GWOSC_4KHZ*.gwf")),
     }
     stock, ours = run_stock(tmp_path / "stock.hdf", **options), tmp_path / "ours.hdf"
+    options["ratio_accept_wrapping"] = True  # The open data are too short for a longer pad.
     subprocess.run(["pycbc_ratio_inspiral", *arguments(output=ours, **options)], check=True)
     triggers = read_datasets(ours)
     assert triggers["snr"].max() == pytest.approx(loudest, abs=0.02)
@@ -108,6 +109,7 @@ def gw151226(shared):
         "gps_start_time": 1135136291,
         "gps_end_time": 1135136410,
         "segment_start_pad": 28,
+        "ratio_accept_wrapping": True,
         "approximant": ["SPAtmplt:mtotal<4", "IMRPhenomD:else"],
         "low_frequency_cutoff": 42,
         "chisq_snr_threshold": 4.5,

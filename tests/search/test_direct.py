@@ -1,13 +1,11 @@
-"""Direct filtering beyond what stock does: chosen pairs, exact sums, and its warnings."""
+"""Direct filtering beyond what stock does: chosen pairs and exact sums."""
 
 import numpy as np
 import pytest
-from searches import START, prepared_job, run_ours
+from searches import START, prepared_job
 
 from pycbc_ratiofilter.batch.direct import DirectFilter
-from pycbc_ratiofilter.search.cautions import sigmasq_bias, warn_of_stock_errors
 from pycbc_ratiofilter.search.run import task_of
-from pycbc_ratiofilter.stock.spa import SINE_GAIN, running_sigmasq
 
 
 def one_long_segment(seconds):
@@ -49,35 +47,13 @@ def plain_chisq(job, samples, bins=8):
 def test_exact_sums_give_the_chisq_of_plain_float64_sums(approximant, inputs):
     errors = {}
     for exact in (True, None):
-        options = {"approximant": approximant, "ratio_exact_sums": exact, "snr_threshold": 4.2}
+        options = {
+            "approximant": approximant,
+            ("ratio_exact_sums" if exact else "ratio_pycbc_sums"): True,
+            "snr_threshold": 4.2,
+        }
         with prepared_job(inputs, **options, **one_long_segment(256)) as job:
             events = DirectFilter(task_of(job)).filter([0])[:9]
             expected = plain_chisq(job, events["time_index"])
         errors[exact] = np.median(np.abs(events["chisq"] / expected - 1))
     assert errors[True] < 2e-3 < errors[None]
-
-
-def test_warns_of_the_float32_bias_that_exact_sums_remove(inputs, caplog):
-    options = {
-        **one_long_segment(1024),
-        "approximant": "SPAtmplt",
-        "fake_strain": "zeroNoise",
-        "sample_rate": 2048,
-        "fake_strain_sample_rate": 2048,
-        "low_frequency_cutoff": 20,
-    }
-    with prepared_job(inputs, **options) as job:
-        warn_of_stock_errors(job)
-        psd = job.segments[0].psd
-        template = job.bank[0]
-        power = np.abs(template.numpy()[job.band].astype(complex)) ** 2 / psd.numpy()[job.band]
-        bias = template.sigmasq(psd) / (4 * job.delta_f * power.sum() / SINE_GAIN**2) - 1
-        assert f"sigmasq by up to {100 * bias:+.1f}%" in caplog.text
-        psd.sigmasq_vec["SPAtmplt"] = running_sigmasq(psd, 20, exact=True)
-        assert sigmasq_bias(job) == 0
-
-
-@pytest.mark.parametrize(("pad", "warned"), [(10, True), (30, False)])
-def test_warns_of_templates_that_outlast_the_pad(pad, warned, inputs, capsys):
-    run_ours("ours.hdf", bank_file="veto.hdf", segment_start_pad=pad)
-    assert ("1 of 3 templates outlast --segment-start-pad" in capsys.readouterr().err) == warned

@@ -57,6 +57,7 @@ def files(tmp_path_factory):
         # The second lies where two segments join.
         "injection_file": write_injections(folder / "injections.hdf", [41.3, 100.2], distance=250),
         "snr_threshold": 3.6,
+        "ratio_accept_wrapping": True,
     }
 
 

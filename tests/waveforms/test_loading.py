@@ -4,8 +4,10 @@ import pytest
 from pycbc.waveform import FilterBank
 from searches import write_bank
 
+from pycbc_ratiofilter import RatioLiveFilterBank
 from pycbc_ratiofilter.errors import InputError
 from pycbc_ratiofilter.waveforms.loading import approximant_names, check_bank, load_bank
+from pycbc_ratiofilter.waveforms.templates import Templates
 
 MASSES = {"mass1": [1.4, 1.5, 1.6], "mass2": [1.3, 1.3, 1.7]}
 SETTINGS = {"approximant": "TaylorF2", "low_frequency_cutoff": 30.0}
@@ -73,6 +75,25 @@ def test_a_long_approximant_replaces_a_column_of_short_bytes(tmp_path):
     assert set(approximant_names(load(path, approximant="TaylorF2Ecc"))) == {"TaylorF2Ecc"}
 
 
-def test_warns_of_an_unfilled_end_frequency(tmp_path, caplog):
-    load(write_bank(tmp_path / "bank.hdf", **MASSES, f_final=0.0), approximant="SPAtmplt")
-    assert "3 SPAtmplt templates" in caplog.text
+@pytest.mark.parametrize("approximant", ["SPAtmplt", "TaylorF2", "IMRPhenomD"])
+@pytest.mark.parametrize("given", [0, 300])
+def test_an_end_frequency_of_zero_is_as_good_as_none(approximant, given, tmp_path):
+    masses = {"mass1": np.float32([1.4, 4.5, 6.1]), "mass2": np.float32([1.3, 3.3, 2.7])}
+    path = write_bank(tmp_path / "zeros.hdf", **masses, f_final=np.float32([0, 0, given]))
+    clean, settings = write_bank(tmp_path / "clean.hdf", **masses), {"approximant": approximant}
+    stock, plain = (
+        FilterBank(str(each), 8193, 1 / 8, np.complex64, **SETTINGS | settings)
+        for each in (clean, path)
+    )
+    live = RatioLiveFilterBank(path, 2048, 1, **SETTINGS | settings)
+    for row in range(2):
+        for found in (
+            load(path, **settings)[row],
+            Templates(plain).full_waveform(row),
+            live.get_template(row, 1 / 8),
+        ):
+            np.testing.assert_array_equal(found.numpy(), stock[row].numpy())
+            assert found.end_idx == stock[row].end_idx
+    assert Templates(plain).f_end[2] == (given or stock[2].end_frequency)
+    assert Templates(plain).ratio_filterable.all()
+    assert not plain.table["f_final"][:2].any()

@@ -15,7 +15,7 @@ from pycbc_ratiofilter.search.options.checks import INPUT_FILES, file_names
 from pycbc_ratiofilter.search.options.parser import add_search_options
 
 #: Options that may change between runs. Those that only say where the strain is are among them,
-#: since the data themselves are compared.
+#: since the data themselves are compared. A job's ``ratio_exact_sums`` says which sums it takes.
 INCIDENTAL_OPTIONS = frozenset(
     """
     checkpoint_exit_code checkpoint_exit_maxtime checkpoint_interval cluster_method cpu_affinity
@@ -24,6 +24,7 @@ INCIDENTAL_OPTIONS = frozenset(
     fftw_output_float_wisdom_file fftw_threads_backend frame_cache frame_files frame_sieve
     frame_type gpu_callback_method hdf_store injection_frame_files injection_frame_type
     multiprocessing_nprocesses output processing_device_id processing_scheme psd_output
+    ratio_accept_wrapping ratio_pycbc_sums
     ratio_checkpoint_dir ratio_dry_run ratio_no_self_check require_valid_checkpoint update_progress
     update_progress_file upsample_method upsample_threshold user_tag verbose
 """.split()  # noqa: SIM905
@@ -67,6 +68,9 @@ def identify(job: Job) -> JobIdentity:
     # A resumed job may find its files in another folder.
     for name in settings.keys() & INPUT_FILES:
         settings[name] = [_file_digest(path) for path in file_names(job.options, name)]
+    if job.departures.unfilled_end_frequencies:
+        # Releases that took those zeros for frequencies saved wrong triggers.
+        settings["unfilled_end_frequencies"] = True
     described = json.dumps([pycbc.__version__, settings], sort_keys=True, default=str)
     return JobIdentity(hashlib.sha256(described.encode()).digest(), _probes(job))
 

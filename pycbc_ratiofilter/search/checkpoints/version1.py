@@ -198,15 +198,15 @@ class _Bank:
     def __init__(self, job: Job) -> None:
         self.options, self.table, self.nyquist = job.options, job.bank.table, job.sample_rate / 2
         self.approximant = job.templates.approximant
-        self.f_lower, self.f_end = job.templates.f_lower, job.templates.f_end
+        self.f_lower, unfilled = job.templates.f_lower, job.templates.unfilled
+        self.f_end = np.where(unfilled, self.nyquist, job.templates.f_end)
         self.hashes = np.asarray(self.table["template_hash"])
         self.filterable = self.f_end - self.f_lower >= 16.0
         if job.bank.enable_compressed_waveforms and job.bank.has_compressed_waveforms:
             compressed = np.array(list(job.bank.filehandler["compressed_waveforms"]), np.int64)
             self.filterable &= ~np.isin(self.hashes, compressed)
-        if "f_final" in self.table.fieldnames:
-            has_end = np.isin(self.approximant, list(pycbc.waveform.waveform._filter_ends))
-            self.filterable &= ~has_end | (self.column("f_final") > 0)
+        has_end = np.isin(self.approximant, list(pycbc.waveform.waveform._filter_ends))
+        self.filterable &= ~(has_end & unfilled)
 
     def column(self, name: str) -> NDArray[np.float64]:
         if name not in self.table.fieldnames:

@@ -69,7 +69,8 @@ def _add_file_options(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_ratio_options(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("Ratio filtering").add_argument
+    group = parser.add_argument_group("Ratio filtering")
+    add = group.add_argument
     add(
         "--ratio-miss-probability",
         type=float,
@@ -78,11 +79,23 @@ def _add_ratio_options(parser: argparse.ArgumentParser) -> None:
         help="Bound on the chance that the scan skips a trigger lying exactly at the SNR "
         "threshold in Gaussian noise. 0 computes every sample. Default: %(default)g.",
     )
-    add(
+    sums = group.add_mutually_exclusive_group()
+    sums.add_argument(
         "--ratio-exact-sums",
         action="store_true",
-        help="Sum in float64 for sigmasq and the chi-squared bin edges. The default repeats "
-        "pycbc_inspiral's float32 running sums, which drift in long segments.",
+        help="Always sum in float64 for sigmasq and the chi-squared bin edges. By default that is "
+        "done where pycbc_inspiral's float32 sums would bias a sigmasq by over 0.5%%.",
+    )
+    sums.add_argument(
+        "--ratio-pycbc-sums",
+        action="store_true",
+        help="Always repeat pycbc_inspiral's float32 sums, as for repeating an earlier search.",
+    )
+    add(
+        "--ratio-accept-wrapping",
+        action="store_true",
+        help="Search, as pycbc_inspiral does, even if over 2%% of a template's power lies before "
+        "--segment-start-pad and wraps around the segment.",
     )
     add(
         "--ratio-no-self-check",

@@ -2,6 +2,7 @@
 
 import logging
 from collections import Counter
+from dataclasses import asdict
 
 import numpy as np
 
@@ -72,6 +73,7 @@ class JobRecord:
         scatter = job.templates.scatter(np.arange(len(job.bank))).max(initial=0)
         attributes = {
             **self._counts,
+            **asdict(job.departures),
             **self._report_direct(),
             **self._report_guard(),
             **{name: value for name in settings if (value := getattr(opt, name)) is not None},
