@@ -78,7 +78,7 @@ FORMATS = {".txt": as_text, ".html": as_html, ".json": as_json}
 
 def _verdict(comparison: Comparison) -> str:
     if comparison.agrees and comparison.allowed_for:
-        return "The files agree, apart from known errors of pycbc_inspiral."
+        return "The files agree. They differ only by known errors of pycbc_inspiral."
     return "The files agree." if comparison.agrees else "The files DISAGREE."
 
 

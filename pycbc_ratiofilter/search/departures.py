@@ -66,10 +66,10 @@ def _wrapped_power(
 ) -> float:
     pad = min(segment.analyze.start for segment in segments) / templates.sample_rate
     found = pitfalls.wrapping(templates, distinct_noises(segments), pad, opt.low_frequency_cutoff)
-    if not found.count:
+    if not found.too_long:
         return found.share
     finding = (
-        f"{found.count} of {len(templates)} templates outlast --segment-start-pad "
+        f"{found.too_long} of {len(templates)} templates outlast --segment-start-pad "
         f"{opt.segment_start_pad} by so much that over {pitfalls.LARGEST_WRAP:.0%} of their power, "
         f"and up to {found.share:.1%}, wraps around the segment. That loses SNR."
     )

@@ -46,7 +46,7 @@ class Wrapping(NamedTuple):
     #: The largest share of any template's power.
     share: float
     #: How many templates wrap more than `LARGEST_WRAP`.
-    count: int
+    too_long: int
     #: In seconds: the shortest pad with which none would, and the longest template.
     needed_pad: float
     longest: float
