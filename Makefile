@@ -7,6 +7,7 @@ ARGS ?=
 PIPFLAGS ?= --quiet
 
 RUN = PATH="$$(cd "$(VENV)" && pwd)/bin:$$PATH"
+WITH_MKL = LD_LIBRARY_PATH="$$(cd "$(VENV)" && pwd)/lib$${LD_LIBRARY_PATH:+:$$LD_LIBRARY_PATH}"
 PIP = "$(VENV)/bin/python" -m pip install $(PIPFLAGS) --disable-pip-version-check
 NATIVE_SOURCES = $(shell find pycbc_ratiofilter -type f \
 	\( -name '*.pyx' -o -name '*.pxd' -o -name '*.cpp' -o -name '*.hpp' -o -name '*.h' \))
@@ -50,8 +51,8 @@ bench-quick: $(VENV)/.bench
 bench-agreement: $(VENV)/.bench
 	$(RUN) python -m benchmarks.agreement $(ARGS)
 
-bench-losses: environment
-	$(RUN) python -m benchmarks.losses $(ARGS)
+bench-losses: $(VENV)/.bench
+	$(RUN) $(WITH_MKL) python -m benchmarks.losses $(ARGS)
 
 bench-costs: $(VENV)/.bench
 	$(RUN) python -m benchmarks.speed.costs $(ARGS)
@@ -83,6 +84,7 @@ $(VENV)/.installed: $(VENV)/.created pyproject.toml setup.py $(wildcard bin/pycb
 # MKL gives PyCBC its fastest FFT, but has wheels only for x86-64.
 $(VENV)/.bench: $(VENV)/.installed
 	$(PIP) mkl || echo "MKL did not install. The benchmarks will name the FFT that PyCBC uses."
+	cd "$(VENV)/lib" && for each in libmkl_rt.so.*; do [ ! -e $$each ] || ln -sf $$each libmkl_rt.so; done
 	touch "$@"
 
 $(VENV)/.live: $(VENV)/.installed

@@ -97,14 +97,22 @@ def middle(table: Table, count: int) -> Table:
 def compress_bank(
     path: Path, approximant: str, sample_rate: int, seconds: int, f_lower: float
 ) -> Path:
-    """Add compressed waveforms, as ``pycbc_compress_bank`` does with ``spa``, in this process."""
-    keywords = {"approximant": [approximant], "low_frequency_cutoff": f_lower}
+    """Add compressed waveforms, as ``pycbc_compress_bank`` does with ``spa``, in this process.
+
+    Each starts at ``f_lower``, unless the bank has a column of that name.
+    """
+    with h5py.File(path) as file:
+        own_starts = "f_lower" in file and file["f_lower"][:].all()
+    keywords = {
+        "approximant": [approximant],
+        "low_frequency_cutoff": None if own_starts else f_lower,
+    }
     bank = FilterBank(str(path), seconds * sample_rate // 2 + 1, 1 / seconds, "c8", **keywords)
     waveforms = {}
     for row in range(len(bank)):
         template = bank[row]
         end = (np.flatnonzero(template.numpy())[-1] - 1) / seconds
-        points = compress.spa_compression(template, f_lower, end, min_seglen=0.02)
+        points = compress.spa_compression(template, template.f_lower, end, min_seglen=0.02)
         # The command adds points until they are close enough. Four times as many are.
         points = np.interp(np.arange(4 * len(points) - 3) / 4, np.arange(len(points)), points)
         bins = np.unique((points * seconds).astype(np.int64))

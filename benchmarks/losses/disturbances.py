@@ -26,8 +26,16 @@ class Stretch:
     asd: NDArray[np.float64]
     #: Masses of the bank's templates, of shape (templates, 2).
     masses: NDArray[np.float64]
+    #: The search's threshold in SNR.
+    threshold: float
     #: Frequencies in Hz to aim at. Without any, the whole band is drawn from.
-    aims: list[float]
+    aims: list[float] = field(default_factory=list)
+    #: The band that is scanned, in Hz, if it is known.
+    scan_band: tuple[float, float] | None = None
+    #: By row, a few templates as whitened complex time series of unit norm.
+    templates: dict[int, NDArray[np.complex128]] = field(default_factory=dict)
+    #: The same for what the filters of rough templates make of them.
+    approximations: dict[int, NDArray[np.complex128]] = field(default_factory=dict)
     #: Multiplies the coloured strain, sample by sample.
     window: NDArray[np.float64] = field(init=False)
     #: The ASD that the search is told, over the true one, or None to let it choose.
@@ -154,7 +162,7 @@ def wrong_psd(data: Stretch) -> None:
     data.asd_error = error
 
 
-def signals(data: Stretch) -> None:
+def loud_signals(data: Stretch) -> None:
     """Near the bank's own masses, and some cut down to one band."""
     frequencies, strength = data.frequencies, data.between(5, 300)
     total = np.zeros(len(frequencies), complex)
@@ -185,7 +193,7 @@ def everything(data: Stretch) -> None:
         _SINGLE[number](data)
 
 
-_SINGLE = (lines, combs, whistles, band_noise, bursts, arches, holes, wrong_psd, signals)
-KINDS: dict[str, Callable[[Stretch], None]] = {
-    kind.__name__: kind for kind in (*_SINGLE, everything, gaussian)
+_SINGLE = (lines, combs, whistles, band_noise, bursts, arches, holes, wrong_psd, loud_signals)
+DISTURBANCES: dict[str, Callable[[Stretch], None]] = {
+    kind.__name__.replace("_", "-"): kind for kind in (*_SINGLE, everything, gaussian)
 }

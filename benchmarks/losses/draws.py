@@ -8,43 +8,25 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 from pycbc import DYN_RANGE_FAC
-from pycbc.conversions import mass1_from_mchirp_eta, mass2_from_mchirp_eta, tau0_from_mass1_mass2
+from pycbc.conversions import tau0_from_mass1_mass2
+from pycbc.inject import InjectionSet
+from pycbc.io import FieldArray
 from pycbc.psd import from_string
-from pycbc.types import FrequencySeries
+from pycbc.waveform import FilterBank
 from scipy import fft
 
-from benchmarks.common.banks import compress_bank
+from benchmarks.common.banks import compress_bank, write_bank
 from benchmarks.common.runs import Options, arguments
-from benchmarks.losses.disturbances import KINDS, Stretch
-from pycbc_ratiofilter.cli import build_bank, inspiral
-from pycbc_ratiofilter.filtering import (
-    BankFilters,
-    GroupFilter,
-    Noise,
-    Segment,
-    Templates,
-    Workspace,
-)
-from pycbc_ratiofilter.search.options.settings import filter_settings
-from pycbc_ratiofilter.waveforms.loading import bank_from_cli
+from benchmarks.losses import insides
+from benchmarks.losses.banks import random_bank, source_count
+from benchmarks.losses.disturbances import DISTURBANCES, Stretch
+from benchmarks.losses.rows import BANKS, INJECTION_WINDOWS, KEEP_LOUDEST, Recipe, recipe_of
+from benchmarks.losses.signals import SIGNALS, faint_signals, residual_bursts
+from pycbc_ratiofilter.cli import build_bank
+from pycbc_ratiofilter.filtering import FilterSettings, Noise, Templates
 
 START, PAD, CHANNEL = 1_000_000_000, 4, "H1:DRAWN"
 MODELS = ("aLIGOZeroDetHighPower", "aLIGOLateHighSensitivityP1200087", "AdvVirgo")
-#: Each kind of bank: its approximant, and the range of its chirp masses.
-BANKS = {
-    "sub-solar": ("TaylorF2", 0.3, 0.8),
-    "neutron stars": ("SPAtmplt", 0.9, 1.8),
-    "ending in band": ("TaylorF2", 2, 6),
-    "light mergers": ("IMRPhenomD", 1.2, 8),
-    "heavy mergers": ("IMRPhenomD", 8, 50),
-    "compressed": ("IMRPhenomD", 1.2, 8),
-    "time-domain": ("TaylorT4", 1.5, 5),
-    "eccentric": ("EccentricFD", 1.5, 5),
-    "higher modes": ("IMRPhenomXHM", 3, 10),
-}
-#: No short filter follows these. Their complete job makes every template, so their banks are small.
-ROUGH = ("compressed", "time-domain", "eccentric", "higher modes")
-_ROUGH_SHARE, _ROUGH_TEMPLATES = 0.3, 16
 _WAVEFORM_OPTIONS = (
     "approximant",
     "low_frequency_cutoff",
@@ -52,114 +34,151 @@ _WAVEFORM_OPTIONS = (
     "sample_rate",
     "use_compressed_waveforms",
 )
-_AIMED_SHARE, _SECONDS = 0.4, 512
+_AIMED_SHARE = 0.4
+#: Every rough template is made in full three times, so their banks are this much smaller.
+_ROUGH_SHRINKAGE, _FEWEST_TEMPLATES = 3, 12
+
+
+@dataclass(frozen=True)
+class Size:
+    templates: int = 96
+    #: Of data.
+    seconds: int = 512
 
 
 @dataclass(frozen=True)
 class Draw:
-    number: int
-    kind: str
-    bank: str
+    recipe: Recipe
     description: str
     options: Options
 
 
-def kind_of(number: int) -> str:
-    return list(KINDS)[number % len(KINDS)]
-
-
-def draw_search(number: int, folder: Path, templates: int) -> Draw:
+def draw_search(number: int, folder: Path, size: Size) -> Draw:
     """Write the files of draw ``number`` into ``folder``."""
-    rng, kind = np.random.default_rng(number), kind_of(number)
-    rate = int(rng.choice([1024, 2048, 4096], p=[0.5, 0.45, 0.05]))
-    length = int(rng.choice([64, 120, 128, 256]))
-    rough = rng.random() < _ROUGH_SHARE
-    name = str(rng.choice([name for name in BANKS if (name in ROUGH) == rough]))
-    count = min(templates, _ROUGH_TEMPLATES) if rough else templates
-    columns, f_lower = _bank(rng, name, count, length, rate)
-    write_bank(folder / "bank.hdf", columns)
-    if name == "compressed":
-        compress_bank(folder / "bank.hdf", BANKS[name][0], rate, length, f_lower)
+    rng, recipe = np.random.default_rng([number, 1]), recipe_of(number)
+    rate = int(rng.choice([1024, 2048, 4096], p=[0.55, 0.4, 0.05]))
+    length = 64 if recipe.rough else min(int(rng.choice([64, 120, 128, 256])), size.seconds // 2)
     # Low thresholds give most triggers, and high ones leave the most out of the scan.
-    thresholds = (4.6, 5.6) if rough else [(3.5, 4.1), (4.1, 6.5)][rng.random() < 0.4]
-    model, seconds = str(rng.choice(MODELS)), _SECONDS - 2 * PAD
+    of_signals = recipe.data in SIGNALS
+    high = of_signals or recipe.rough or rng.random() < 0.3
+    threshold = round(rng.uniform(*(4.8, 6.5) if high else (3.5, 4.3)), 2)
+    count = max(size.templates // (_ROUGH_SHRINKAGE if recipe.rough else 1), _FEWEST_TEMPLATES)
+    table, f_lower = random_bank(rng, recipe, count, length / 3, rate, clumped=high)
+    approximant, model = BANKS[recipe.bank][0], str(rng.choice(MODELS))
+    write_bank(folder / "bank.hdf", table)
+    if recipe.bank == "compressed":
+        compress_bank(folder / "bank.hdf", approximant, rate, length, f_lower)
+    longest = tau0_from_mass1_mass2(table["mass1"], table["mass2"], f_lower).max()
     options: Options = {
         "bank_file": folder / "ratio.hdf",
-        "approximant": BANKS[name][0],
+        "approximant": approximant,
         "low_frequency_cutoff": f_lower,
-        "enable_bank_start_frequency": True if "f_lower" in columns else None,
-        "use_compressed_waveforms": True if name == "compressed" else None,
+        "enable_bank_start_frequency": recipe.own_starts or None,
+        "use_compressed_waveforms": recipe.bank == "compressed" or None,
         "hdf_store": folder / "strain.hdf",
         "channel_name": CHANNEL,
         "gps_start_time": START,
-        "gps_end_time": START + seconds,
+        "gps_end_time": START + size.seconds - 2 * PAD,
         "pad_data": PAD,
         "sample_rate": rate,
         "strain_high_pass": round(0.7 * f_lower),
         "segment_length": length,
-        "segment_start_pad": length // 4,
+        "segment_start_pad": int(1.05 * longest) + 4,
         "segment_end_pad": 4,
         "psd_inverse_length": 4,
-        "snr_threshold": round(rng.uniform(*thresholds), 2),
-        "cluster_window": rng.choice([0.02, 0.1, 1], p=[0.5, 0.3, 0.2]),
+        "snr_threshold": threshold,
+        # Without clustering, every sample of a signal's peak must be found.
+        "cluster_window": rng.choice([0, 0.02, 0.1, 1], p=_window_chances(of_signals)),
         "cluster_function": rng.choice(["symmetric", "findchirp"], p=[0.8, 0.2]),
-    }
-    samples = (seconds + 2 * PAD) * rate
-    asd = np.sqrt(from_string(model, samples // 2 + 1, rate / samples, 0.5 * f_lower).numpy())
-    masses = np.column_stack([columns["mass1"], columns["mass2"]])
-    data = Stretch(rng, rng.standard_normal(samples), rate, f_lower, asd, masses, [])
+    } | _cut_options(rng, recipe, folder, size.seconds)
     _build_ratio_bank(options, model)
-    if rng.random() < _AIMED_SHARE:
-        options["hdf_store"].touch()  # the options are checked before the strain is made
-        data.aims = _weakest_frequencies(options, model)
-    KINDS[kind](data)
+
+    samples = size.seconds * rate
+    asd = np.sqrt(from_string(model, samples // 2 + 1, rate / samples, 0.5 * f_lower).numpy())
+    masses = np.column_stack([table["mass1"], table["mass2"]])
+    data = Stretch(rng, rng.standard_normal(samples), rate, f_lower, asd, masses, threshold)
+    disturb = (DISTURBANCES | SIGNALS)[recipe.data]
+    aimed = disturb is residual_bursts or (not of_signals and rng.random() < _AIMED_SHARE)
+    _study_bank(data, options, model, recipe.rough, aimed)
+    if high and not of_signals:
+        faint_signals(data)
+    disturb(data)
     _write_strain(folder / "strain.hdf", data)
-    options |= _psd_options(data, model, folder)
     description = (
-        f"{name} from {f_lower} Hz at {rate} Hz, threshold {options['snr_threshold']}"
-        f"{', aimed' if data.aims else ''}"
+        f"{', '.join(recipe.rows)}; from {f_lower} Hz at {rate} Hz, threshold {threshold}, "
+        f"cluster window {options['cluster_window']}{', aimed' * aimed}"
     )
-    return Draw(number, kind, name, description, options)
+    return Draw(recipe, description, options | _psd_options(data, model, folder))
 
 
-def write_bank(path: Path, columns: dict[str, NDArray]) -> None:
-    with h5py.File(path, "w") as file:
-        file.update(columns)
-        file.attrs["parameters"] = list(columns)
+def _window_chances(of_signals: bool) -> list[float]:
+    return [0.7, 0.1, 0.1, 0.1] if of_signals else [0, 0.5, 0.3, 0.2]
 
 
-def _bank(
-    rng: np.random.Generator, name: str, count: int, length: int, rate: int
-) -> tuple[dict[str, NDArray], int]:
-    """Neighbours that fill one group or a few, and the lowest frequency that they start at."""
-    mchirp = np.exp(rng.uniform(*np.log(BANKS[name][1:])))
-    f_lower = int(rng.integers(15, 45))
-    # Templates may outlast the pad and wrap around, as in real searches, but not the segment.
-    while (duration := tau0_from_mass1_mass2(*[mchirp * 2**0.2] * 2, f_lower)) > length / 2:
-        f_lower += 2
-    spread = min(np.exp(rng.uniform(np.log(0.1), np.log(2))) / duration, 0.3)
-    chirp = mchirp * (1 + spread * rng.uniform(-0.5, 0.5, count))
-    eta, spin = rng.uniform(rng.uniform(0.12, 0.24), 0.25, count), rng.choice([0, 0.05, 0.4])
-    columns = {
-        "mass1": mass1_from_mchirp_eta(chirp, eta),
-        "mass2": mass2_from_mchirp_eta(chirp, eta),
-        "spin1z": spin * rng.uniform(-1, 1, count),
-        "spin2z": np.zeros(count),
-    }
-    if name in ("time-domain", "eccentric"):
-        columns["spin1z"] *= 0
-    if name == "eccentric":
-        columns["eccentricity"] = np.full(count, rng.uniform(0.005, 0.05))
-    if name == "higher modes":
-        columns["inclination"] = np.full(count, rng.uniform(0.2, 1.5))
-    if name in ROUGH:
-        columns["template_hash"] = np.arange(count)
-    elif rng.random() < 0.4:
-        starts = f_lower * rng.uniform(1, rng.choice([1.07, 1.6]), rng.choice([2, count]))
-        columns["f_lower"] = np.resize(starts, count)
-    if rng.random() < 0.25 and name in ("sub-solar", "neutron stars", "light mergers"):
-        columns["f_final"] = rng.uniform(5 * f_lower, max(rate / 2, 6 * f_lower), count)
-    return columns, f_lower
+def _cut_options(rng: np.random.Generator, recipe: Recipe, folder: Path, seconds: int) -> Options:
+    if recipe.cut == KEEP_LOUDEST:
+        ranked = {"keep_loudest_stat": "newsnr", "chisq_bins": 4, "chisq_snr_threshold": 5.25}
+        return {
+            "keep_loudest_interval": round(rng.uniform(0.5, 2), 3),
+            "keep_loudest_num": rng.choice([5, 20, 50]),
+            **(ranked if rng.random() < 0.5 else {"keep_loudest_stat": "snr"}),
+        }
+    if recipe.cut == INJECTION_WINDOWS:
+        # Short and faint, since they are there to open the windows.
+        times = START + rng.uniform(0, seconds - 2 * PAD, seconds // 20)
+        fixed = {"approximant": "IMRPhenomD", "mass1": 30.0, "mass2": 30.0, "distance": 5000.0}
+        fixed |= dict.fromkeys(["ra", "dec", "inclination", "polarization", "coa_phase"], 0.5)
+        fixed |= {"f_lower": 30.0, "taper": "start"}
+        path = folder / "injections.hdf"
+        InjectionSet.write(str(path), FieldArray.from_kwargs(tc=times), static_args=fixed)
+        return {
+            "injection_file": path,
+            "injection_window": round(rng.uniform(1, 6), 2),
+            # pycbc_inspiral takes HDF injections only with a rejector. This one rejects nothing.
+            "injection_filter_rejector_chirp_time_window": 1000,
+        }
+    return {}
+
+
+def _study_bank(data: Stretch, options: Options, model: str, rough: bool, aimed: bool) -> None:
+    """Give ``data`` the templates of its signals and, if ``aimed``, the engine's weak places."""
+    bins, delta_f = options["segment_length"] * data.rate // 2 + 1, 1 / options["segment_length"]
+    bank = FilterBank(
+        str(options["bank_file"]),
+        bins,
+        delta_f,
+        np.complex64,
+        approximant=[options["approximant"]],
+        low_frequency_cutoff=None if options["enable_bank_start_frequency"] else data.f_lower,
+        enable_compressed_waveforms=bool(options["use_compressed_waveforms"]),
+        phase_order=-1,
+    )
+    psd = from_string(model, bins, delta_f, 10) * DYN_RANGE_FAC**2
+    asd = np.sqrt(np.where(psd.numpy() > 0, psd.numpy(), np.inf))
+
+    def whitened(spectrum: NDArray) -> NDArray[np.complex128]:
+        series = np.roll(fft.ifft(spectrum / asd, 2 * (bins - 1)), -data.rate)
+        series = series[-(options["segment_start_pad"] + 1) * data.rate :]
+        return series / np.linalg.norm(series)
+
+    sources = np.flatnonzero(bank.table["template_hash"] < source_count(rough)).tolist()
+    data.templates = {row: whitened(bank[row].numpy()) for row in sources}
+    if not aimed:
+        return
+    templates = Templates(bank)
+    data.aims = templates.bands(np.array([0, len(bank) - 1])).ravel().tolist()
+    band = (int(data.f_lower / delta_f), bins - 1)
+    settings = FilterSettings(snr_threshold=data.threshold, band=band)
+    if planned := insides.first_engine(templates, options["bank_file"], Noise(psd), settings):
+        engine, rows = planned
+        data.scan_band = insides.scan_band(engine, delta_f)
+        if data.scan_band:
+            data.aims += np.interp([0, 0.5, 0.65, 0.8, 0.95, 1], [0, 1], data.scan_band).tolist()
+        data.approximations = {
+            row: whitened(insides.waveform_of_filter(engine, member, bins))
+            for member, row in enumerate(rows.tolist())
+            if rough and row in sources
+        }
 
 
 def _write_strain(path: Path, data: Stretch) -> None:
@@ -188,23 +207,3 @@ def _build_ratio_bank(options: Options, model: str) -> None:
     files = {"bank_file": output.with_name("bank.hdf"), "output": output, "psd_model": model}
     with redirect_stdout(None):
         assert build_bank.main(arguments(waveforms | files)) == 0
-
-
-def _weakest_frequencies(options: Options, model: str) -> list[float]:
-    """In Hz: the first group's band edges, and where its scan ends or interpolates worst."""
-    opt = inspiral.parse(arguments(options | {"output": "unused.hdf", "psd_model": model}))
-    bins, delta_f = int(opt.segment_length * opt.sample_rate) // 2 + 1, 1 / opt.segment_length
-    templates = Templates(bank_from_cli(opt, bins, delta_f))
-    noise = Noise(from_string(model, bins, delta_f, 10) * DYN_RANGE_FAC**2)
-    groups = BankFilters(templates, opt.bank_file).load(0, [noise]).groups
-    if not groups:
-        return templates.bands(np.array([0, -1])).ravel().tolist()
-    silence = FrequencySeries(np.zeros(bins, np.complex64), delta_f)
-    engine = GroupFilter(groups[0], templates, noise.grid, filter_settings(opt))
-    engine.triggers(Segment(silence, noise, slice(0, bins)), Workspace())
-    aims = groups[0].bands[[0, -1]].ravel().tolist()
-    if engine.scanner:
-        plan = engine.scanner.plan
-        places = np.array([0, 0.5, 0.65, 0.8, 0.95, 1, 1.1])
-        aims += ((plan.first + places * (plan.stop - plan.first)) * delta_f).tolist()
-    return aims
