@@ -16,7 +16,7 @@ from pycbc_ratiofilter.bank.matching import find_hashes, match_templates
 from pycbc_ratiofilter.bank.reader import RatioBank
 from pycbc_ratiofilter.bank.ways import Reason, unfiltered_reasons
 from pycbc_ratiofilter.design.accuracy import error_on_grid, expected_errors, measured_error
-from pycbc_ratiofilter.design.options import PAPER, DesignOptions
+from pycbc_ratiofilter.design.options import PAPER
 from pycbc_ratiofilter.errors import InputError
 from pycbc_ratiofilter.noise import Noise
 from pycbc_ratiofilter.stock.full_templates import TooLongError
@@ -139,7 +139,7 @@ def _entry_templates(stored: RatioBank, bank: FilterBank, rows: Rows) -> Templat
         names = np.array(stored.header.approximants, object)
         bank.table["approximant"] = names[stored.templates["approximant"]]
         templates = Templates(bank)
-        differences = list(match_templates(stored, templates, DesignOptions()).differences)
+        differences = list(match_templates(stored, templates, stored.header.design).differences)
     if differences:
         raise InputError(
             f"The filters in {stored.path} no longer fit its own templates: "

@@ -200,12 +200,6 @@ class BankFilters:
             if len(members):
                 stored.check_group(number)  # now, and not hours into the job
                 batches.append(members)
-        if batches and stored.header.design.method == PAPER and self._options.design is None:
-            logger.warning(
-                "The filters stored in %s have the paper's design, whose error is reported but "
-                "not bounded. Give --ratio-tolerance to design filters that are.",
-                self._bank_file,
-            )
         fresh = form_groups(self._templates, misfits, self._options)
         return [*batches, *fresh, *direct_batches(direct)]
 

@@ -113,10 +113,8 @@ def _bank_differences(stored: RatioBank, templates: Templates, options: DesignOp
     for name in sorted(built_with.keys() | wanted.keys()):
         default = generators.default_argument(name)
         pairs[f"waveform setting {name}"] = built_with.get(name, default), wanted.get(name, default)
-    # Only a job that asks for nothing takes filters that are not held to a tolerance.
-    if options != DesignOptions():
-        pairs["--ratio-design"] = header.design.method, options.method
-    if options.design == header.design.method == PAPER:
+    pairs["--ratio-design"] = header.design.method, options.method
+    if options.method == header.design.method == PAPER:
         wanted = options.paper_settings()
         for flag, built in header.design.paper_settings().items():
             pairs[flag] = built, wanted[flag]

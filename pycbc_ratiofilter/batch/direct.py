@@ -9,6 +9,7 @@ from pycbc.filter import MatchedFilterControl, correlate
 from pycbc.types import FrequencySeries, TimeSeries
 
 from pycbc_ratiofilter import kernels
+from pycbc_ratiofilter.batch.check import check_norm
 from pycbc_ratiofilter.batch.results import EVENT_DTYPE
 from pycbc_ratiofilter.batch.task import Task
 from pycbc_ratiofilter.kernels.records import Candidates, Indices
@@ -70,6 +71,8 @@ class DirectFilter:
         None if any may.
         """
         template = generate_template(self._task.templates.bank, row)
+        values = template.numpy()[self._task.band]
+        check_norm(self._task.templates, row, "power", float(np.vdot(values, values).real))
         self._vetoes.forget_template()
         found = []
         for number, samples in candidates.items():
@@ -80,13 +83,16 @@ class DirectFilter:
         del template.sigmasq  # a reference cycle, which would hold on to its large caches
         return np.concatenate(found)
 
+    def _sigmasq(self, row: int, template: FrequencySeries, segment: FrequencySeries) -> float:
+        sigmasq = template.sigmasq(segment.psd)
+        check_norm(self._task.templates, row, "sigmasq", sigmasq)
+        return sigmasq
+
     def _filter_pair(self, row: int, template: FrequencySeries, number: int) -> NDArray[np.void]:
         segment = self._segments[number]
+        sigmasq = self._sigmasq(row, template, segment)
         snr, norm, correlation, offsets, peaks = self._control.matched_filter_and_cluster(
-            number,
-            template.sigmasq(segment.psd),
-            self._task.settings.cluster_window,
-            epoch=segment.epoch,
+            number, sigmasq, self._task.settings.cluster_window, epoch=segment.epoch
         )
         return self._events(row, template, segment, snr, norm, correlation, offsets, peaks)
 
@@ -102,7 +108,7 @@ class DirectFilter:
         correlate(template[band], segment[band], correlation[band])
         values = band_sums(correlation.numpy(), band.start, band.stop, samples)
         squared_norm(template)  # for its sigmasq
-        norm = 4 * task.grid.delta_f / np.sqrt(template.sigmasq(segment.psd))
+        norm = 4 * task.grid.delta_f / np.sqrt(self._sigmasq(row, template, segment))
         kept = kernels.cluster(
             Candidates(np.zeros_like(samples), samples, values),
             np.full(1, (settings.snr_threshold / norm) ** 2, dtype=np.float32),

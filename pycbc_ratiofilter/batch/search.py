@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
+from pycbc_ratiofilter.batch.check import check_group, check_silence
 from pycbc_ratiofilter.batch.direct import MOST_SAMPLES, DirectFilter
 from pycbc_ratiofilter.batch.floors import for_clustering, in_segment, witness_snr
 from pycbc_ratiofilter.batch.results import EVENT_DTYPE, TIE_DTYPE, BatchResult, join_events
@@ -80,6 +81,8 @@ class BatchSearch:
             prepared = self._filters.load(batch, self._noises, self._worthwhile, self._costs)
         with tally.stopwatch.stage("direct"):
             tally.events.append(self._direct.filter(prepared.direct))
+            if len(prepared.direct) and not len(tally.events[0]):
+                check_silence(self._task, prepared.direct)
         for group in prepared.groups:
             self._filter(group, prepared.largest_error, floors, tally)
         for group in prepared.nominating:
@@ -110,16 +113,24 @@ class BatchSearch:
             engine = GroupFilter(group, task.templates, task.grid, settings, stopwatch)
         lowered = for_clustering(floors, task) if floors else (None, None)
         vetoes = GroupVetoes(engine, task.vetoes.settings, task.vetoes)
-        for number in np.flatnonzero(wanted.any(axis=0)).tolist():
+        numbers, found = np.flatnonzero(wanted.any(axis=0)).tolist(), 0
+        for number in numbers:
             members, segment = wanted[:, number], task.segments[number]
             own, sought = (each and in_segment(each, segment) for each in lowered)
             triggers = engine.triggers(segment, self._workspace, members, sought)
+            if number == numbers[0]:
+                with stopwatch.stage("self_check"):
+                    check_group(engine, triggers.series, segment.data, segment.noise)
+            found += len(triggers.indices)
             tally.count(number, triggers, int(members.sum()))
             tally.ties.append(_ties(triggers, segment))
             with stopwatch.stage("vetoes"):
                 triggers, columns = _with_vetoes(triggers, segment, vetoes, own)
             with stopwatch.stage("events"):
                 tally.events.append(self._events(triggers, segment, columns))
+        if not found:
+            with stopwatch.stage("self_check"):
+                check_silence(task, group.members, floors)
 
     def _filter_and_finish(self, group: RatioGroup, tally: _Tally) -> None:
         """Nominate in every segment first, so that each template is made at most once."""
@@ -138,9 +149,17 @@ class BatchSearch:
                     samples = samples.copy() if len(samples) <= MOST_SAMPLES else None
                 candidates[member][number] = samples
         with stopwatch.stage("finish"), reusing_mkl_descriptors():
-            for member in sorted(candidates):
-                row = int(group.members[member])
-                tally.events.append(self._direct.finish(row, candidates[member]))
+            events = [
+                self._direct.finish(int(group.members[member]), candidates[member])
+                for member in sorted(candidates)
+            ]
+        tally.events += events
+        with stopwatch.stage("self_check"):
+            engine = GroupFilter(group, task.templates, task.grid, task.settings)
+            data, noise = task.segments[0].data, task.segments[0].noise
+            check_group(engine, engine.series(data, self._workspace), data, noise)
+            if not any(map(len, events)):
+                check_silence(task, group.members)
 
     def _events(
         self, triggers: SegmentTriggers, segment: Segment, vetoes: VetoColumns

@@ -179,6 +179,10 @@ class MemberPower:
 
 
 def _extrapolate(table: NDArray, members: NDArray, nodes: NDArray, inwards: int) -> None:
-    """Set each member's node from the parabola through the next three."""
+    """Set each member's node from the parabola through the next three.
+
+    A rough filter rings at its template's start, where the parabola may dive under zero. The
+    band-edge corrections are measured against this power, so it must stay above that.
+    """
     near, middle, far = (table[members, nodes + step * inwards] for step in (1, 2, 3))
-    table[members, nodes] = np.maximum(3 * (near - middle) + far, 0)
+    table[members, nodes] = np.maximum(3 * (near - middle) + far, near / 4)

@@ -25,7 +25,7 @@ class DesignOptions:
 
     #: Bound on the rms error of each component of the complex SNR in noise.
     tolerance: float = 1e-4
-    #: One of `DESIGNS`. None means least squares, but all-default options accept either stored.
+    #: One of `DESIGNS`. None means least squares.
     design: str | None = None
     paper_duration_spread: float = 10.0
     paper_group_size: int = 500
@@ -78,9 +78,7 @@ class DesignOptions:
                 f"--ratio-tolerance does not bind --ratio-design {PAPER}, whose accuracy is set by "
                 f"{flag('ratio_paper_amplitude_threshold')}. Leave one of the two out."
             )
-        # Whoever asks for a tolerance must not be given stored filters that are not held to it.
-        design = opt.ratio_design or (LEAST_SQUARES if "tolerance" in given else None)
-        return cls(design=design, **given)
+        return cls(design=opt.ratio_design, **given)
 
 
 def add_design_options(parser: argparse.ArgumentParser, *, grouping_only: bool = False) -> None:
@@ -91,8 +89,7 @@ def add_design_options(parser: argparse.ArgumentParser, *, grouping_only: bool =
         choices=DESIGNS,
         help=f"{LEAST_SQUARES} fits the shortest filters that meet --ratio-tolerance. {PAPER} is "
         "the windowed design of Murakami, Ghosh and Morisaki, whose error is reported and not "
-        f"bounded. Default: {LEAST_SQUARES}, but a search given neither this option nor "
-        "--ratio-tolerance uses stored filters of either design.",
+        f"bounded. Stored filters of the other design are not used. Default: {LEAST_SQUARES}.",
     )
     group.add_argument(
         flag("ratio_paper_duration_spread"),

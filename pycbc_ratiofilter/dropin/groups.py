@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
+from pycbc_ratiofilter.batch.check import check_group
 from pycbc_ratiofilter.design.filters import RatioGroup
 from pycbc_ratiofilter.design.options import DesignOptions
 from pycbc_ratiofilter.filtering import (
@@ -87,11 +88,14 @@ class GroupSearch:
         stopwatch = stopwatch or Stopwatch()
         for number in np.flatnonzero(wanted.any(axis=0)).tolist():
             segment, engine = self.segments[number], self._engine
-            if not (engine and engine.members.group is group and engine.settings == settings):
+            known = self._engine is not None and self._engine.members.group is group
+            if not (engine and known and engine.settings == settings):
                 self._engine = engine = None  # frees its tables first
                 with stopwatch.stage("filters"):
                     engine = GroupFilter(group, self.templates, segment.noise.grid, settings)
             self._engine, engine.stopwatch = engine, stopwatch
             triggers = engine.triggers(segment, self._workspace, wanted[:, number])
+            if not known:
+                check_group(engine, triggers.series, segment.data, segment.noise)
             indices = triggers.indices - segment.analyze.start
             yield GroupTriggers(number, triggers.rows, indices, engine, triggers)

@@ -16,7 +16,7 @@ from pycbc_ratiofilter.bank.matching import match_templates
 from pycbc_ratiofilter.bank.reader import RatioBank, holds_filters
 from pycbc_ratiofilter.design.filters import RatioGroup
 from pycbc_ratiofilter.design.grouping import LARGEST_GROUP, LARGEST_SPREAD, SMALLEST_GROUP
-from pycbc_ratiofilter.design.options import LEAST_SQUARES, DesignOptions
+from pycbc_ratiofilter.design.options import DesignOptions
 from pycbc_ratiofilter.design.ratios import compatible_sets
 from pycbc_ratiofilter.planning.costs import TIMES
 from pycbc_ratiofilter.waveforms.templates import Rows, Templates
@@ -83,7 +83,7 @@ def stored_filters(templates: Templates, warn: bool = False) -> Iterator[StoredF
         yield None
         return
     with closing(RatioBank(path)) as bank:
-        match = match_templates(bank, templates, DesignOptions(design=LEAST_SQUARES))
+        match = match_templates(bank, templates, DesignOptions())
         for difference, count in match.differences.items() if warn else ():
             logger.warning(
                 "The filters stored in %s do not fit %d templates: %s. Designing afresh.",

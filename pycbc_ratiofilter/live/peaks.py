@@ -10,6 +10,7 @@ from pycbc.strain import StrainBuffer
 from pycbc.types import FrequencySeries
 from pycbc.vetoes.sgchisq import SingleDetSGChisq
 
+from pycbc_ratiofilter.batch.check import check_group
 from pycbc_ratiofilter.design.filters import RatioGroup
 from pycbc_ratiofilter.filtering import (
     FilterSettings,
@@ -82,8 +83,11 @@ class GroupPeaks:
     _engines: dict[str, tuple[LoudestSamples, GroupVetoes]] = field(default_factory=dict)
 
     def find(self, reader: StrainBuffer, segment: Segment) -> Peaks:
-        engine, vetoes = self._engine(reader.detector, segment.analyze)
-        triggers = engine.triggers(segment, self._workspace)
+        is_first = reader.detector not in self._engines
+        loudest, vetoes = self._engine(reader.detector, segment.analyze)
+        triggers = loudest.triggers(segment, self._workspace)
+        if is_first:
+            check_group(loudest.engine, triggers.series, segment.data, segment.noise)
         triggers = triggers.take(np.abs(triggers.snr) >= self.settings.snr_threshold)
         snr, offsets = triggers.snr, triggers.indices - segment.analyze.start
         columns = {

@@ -8,6 +8,7 @@ import numpy as np
 from pycbc.filter import make_frequency_series, matched_filter, sigmasq
 from pycbc.types import FrequencySeries, TimeSeries, real_same_precision_as
 
+from pycbc_ratiofilter.batch.check import check_group
 from pycbc_ratiofilter.design.filters import RatioGroup
 from pycbc_ratiofilter.errors import InputError
 from pycbc_ratiofilter.filtering import (
@@ -118,6 +119,7 @@ class _Reference:
         overwhitened = np.zeros(len(data), dtype=np.complex64)
         overwhitened[bins] = data.numpy()[bins] * (norm / noise.psd.numpy()[bins])
         self.series = engine.series(overwhitened, Workspace())
+        check_group(engine, self.series, overwhitened, noise)
 
 
 class GroupSNR(Mapping[int, TimeSeries]):

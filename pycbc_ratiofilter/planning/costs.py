@@ -9,6 +9,8 @@ from collections.abc import Mapping
 from dataclasses import astuple, dataclass
 from typing import Any
 
+import numpy as np
+
 
 @dataclass(frozen=True)
 class Times:
@@ -273,9 +275,9 @@ class JobSize:
         return self.triggers_above(self.chisq_snr_threshold) if self.chisq_bins else 0
 
 
-def trigger_rate(snr_threshold: float, cluster_window: float = 1) -> float:
+def trigger_rate(snr_threshold: Any, cluster_window: float = 1) -> Any:
     """Clustered triggers per template and second in Gaussian noise: 0.2 at a threshold of 4."""
-    return min(1 / cluster_window, 630 * math.exp(-(snr_threshold**2) / 2))
+    return np.minimum(1 / cluster_window, 630 * np.exp(-(snr_threshold**2) / 2))
 
 
 def member_time(snr_threshold: float) -> float:

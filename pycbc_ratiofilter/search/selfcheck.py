@@ -2,22 +2,20 @@
 
 import logging
 import math
-from contextlib import closing
 from dataclasses import dataclass
 from functools import cache, cached_property
 
 import numpy as np
-from ducc0 import fft
 from numpy.typing import NDArray
 from pycbc.types import FrequencySeries
 from scipy.special import ndtri, pdtrc
 
-from pycbc_ratiofilter.bank.reader import RatioBank, holds_filters
+from pycbc_ratiofilter.batch.check import CheckError, plain_snr
 from pycbc_ratiofilter.batch.floors import in_segment
 from pycbc_ratiofilter.batch.results import BatchResult
+from pycbc_ratiofilter.batch.task import time_origin
 from pycbc_ratiofilter.design.options import PAPER
-from pycbc_ratiofilter.errors import RatioFilterError
-from pycbc_ratiofilter.filtering import Floors
+from pycbc_ratiofilter.filtering import Floors, Segment
 from pycbc_ratiofilter.heap import release_freed_memory
 from pycbc_ratiofilter.search.excess import excess_snr
 from pycbc_ratiofilter.search.job import Job
@@ -54,10 +52,6 @@ _RANKING_TILES = (0, 2, 64)
 _MOST_PEAKS = 100
 
 
-class SelfCheckError(RatioFilterError):
-    """The job's triggers are not those of the full matched filter."""
-
-
 @dataclass
 class CheckSummary:
     """What has been checked so far."""
@@ -73,20 +67,13 @@ class CheckSummary:
     losses: int = 0
 
 
-def _promises_tolerance(job: Job) -> bool:
-    """False for the paper's design, whether it was asked for or is stored in the bank."""
-    design, path = job.design.design, job.options.bank_file
-    if design is None and holds_filters(path):
-        with closing(RatioBank(path)) as stored:
-            design = stored.header.design.method
-    return design != PAPER
-
-
 class SelfCheck:
     """Checks batches as they come. What it picks follows from their order and results alone."""
 
     def __init__(self, job: Job) -> None:
         self._job = job
+        #: Only a job that asks for the paper's design gets filters whose error has no bound.
+        self._bounded = job.design.method != PAPER
         self.summary = CheckSummary()
         probability = max(job.options.ratio_miss_probability, _DEFAULT_MISS_PROBABILITY)
         # Each deviation that the user gives up takes at most 1 in SNR to win back, if the scan
@@ -96,7 +83,7 @@ class SelfCheck:
     def inspect(
         self, rows: NDArray[np.int64], result: BatchResult, floors: Floors | None = None
     ) -> None:
-        """Check as much of a batch as is due, raising `SelfCheckError` if it is wrong."""
+        """Check as much of a batch as is due, raising `CheckError` if it is wrong."""
         ratio_filters = result.stored_filters + result.designed_filters
         if not ratio_filters:
             return
@@ -109,10 +96,6 @@ class SelfCheck:
             if not len(numbers):
                 return
             self.check_template(row, numbers, result.events, floors)
-
-    @cached_property
-    def _bounded(self) -> bool:
-        return _promises_tolerance(self._job)
 
     @cached_property
     def _excess(self) -> NDArray[np.float64]:
@@ -165,7 +148,7 @@ class SelfCheck:
             segment = self._job.engine_segments[number]
             # A peak that ties with a sample under its floor may have gone with that one.
             own = floors and in_segment(floors.narrowed(self._job.cluster_window), segment)
-            self._check_pair(template, segment.series, events, expected, own)
+            self._check_pair(row, template, segment, events, expected, own)
         cost = _SPATMPLT_COST if template.approximant == SPA else _TEMPLATE_COST
         self.summary.balance += cost + _PAIR_COST * len(numbers)
         self.summary.templates += 1
@@ -173,35 +156,30 @@ class SelfCheck:
 
     def _check_pair(
         self,
+        row: int,
         template: FrequencySeries,
-        segment: FrequencySeries,
+        segment: Segment,
         events: NDArray[np.void],
         expected: float,
         floors: Floors | None,
     ) -> None:
         job = self._job
         span = segment.analyze
-        samples = events["time_index"] - segment.cumulative_index + span.start
+        samples = events["time_index"] - time_origin(segment)
         inside = (span.start <= samples) & (samples < span.stop)
         samples, found = samples[inside], events["snr"][inside]
-        series = self._snr_series(template, segment)
+        series = plain_snr(template, segment, job.band)
         size = np.abs(series)
 
         @cache
         def allowed() -> float:
-            return expected * _error_factor(job, segment, size)
+            return expected * _error_factor(job, segment.series, size)
 
-        def place(sample: int) -> str:
-            return (
-                f"the template of masses {template.params.mass1:g} and {template.params.mass2:g} "
-                f"at GPS time {float(segment.epoch) + sample / job.sample_rate:.4f}"
-            )
+        def when(sample: int) -> str:
+            return f"at GPS time {float(segment.series.epoch) + sample / job.sample_rate:.4f}"
 
-        def fail(sample: int, fault: str) -> SelfCheckError:
-            return SelfCheckError(
-                f"The self-check failed for {place(sample)}: {fault}. No triggers were "
-                "written. Search this bank with pycbc_inspiral, and please report the fault."
-            )
+        def fail(sample: int, fault: str) -> CheckError:
+            return CheckError(job.templates, row, f"{when(sample)}, {fault}")
 
         errors = np.nan_to_num(np.abs(found - series[samples]), nan=np.inf)
         summary, largest = self.summary, float(errors.max(initial=0))
@@ -227,21 +205,12 @@ class SelfCheck:
                 count = f"{summary.losses} lost beside {summary.triggers} found"
                 raise fail(peak, f"{fault}, and {count} is beyond --ratio-miss-probability")
             logger.warning(
-                "The self-check found that %s for %s. --ratio-miss-probability allows a rare loss "
+                "The self-check found that %s %s. --ratio-miss-probability allows a rare loss "
                 "so near the threshold. Lower it to lose fewer.",
                 fault,
-                place(peak),
+                when(peak),
             )
             return
-
-    def _snr_series(self, template: FrequencySeries, segment: FrequencySeries) -> NDArray:
-        """The full matched filter, by an FFT that needs no planning and nothing of the engine."""
-        band = self._job.band
-        product = np.zeros(self._job.segment_samples, dtype=np.complex64)
-        product[band] = template.numpy()[band].conj() * segment.numpy()[band]
-        series = fft.c2c(product, forward=False, out=product)
-        series *= 4 * self._job.delta_f / math.sqrt(template.sigmasq(segment.psd))
-        return series
 
     def _unreported_peaks(
         self, size: NDArray, span: slice, reported: NDArray, floors: Floors | None

@@ -149,9 +149,9 @@ def test_filters_must_hold_under_each_of_the_psds(ratio):
     assert 0 < stored < 24
 
 
-def test_the_papers_filters_serve_only_a_job_that_asks_for_no_tolerance(by_paper, ratio, caplog):
+def test_the_papers_filters_serve_only_a_job_that_asks_for_them(by_paper, ratio, caplog):
     for path, options, uses_stored, named in (
-        (by_paper, DEFAULTS, True, "reported but not bounded"),
+        (by_paper, DEFAULTS, False, "--ratio-design differs"),
         (by_paper, DesignOptions(design="paper"), True, None),
         (by_paper, DesignOptions(2e-4), False, "--ratio-design differs"),
         (by_paper, DesignOptions(design="least-squares"), False, "--ratio-design differs"),

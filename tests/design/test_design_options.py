@@ -14,7 +14,7 @@ def parse(line):
 
 def test_options_reach_their_fields():
     assert parse("") == DesignOptions(1e-4, None, 10, 500, 1e-3)
-    assert parse("--ratio-tolerance 1e-4") == DesignOptions(1e-4, "least-squares")
+    assert parse("--ratio-tolerance 1e-4") == DesignOptions(1e-4)
     assert parse(
         "--ratio-design paper --ratio-paper-duration-spread 3 --ratio-paper-group-size 7 "
         "--ratio-paper-amplitude-threshold 0.01"

@@ -73,9 +73,10 @@ def test_templates_without_a_filter_take_pycbcs_own(tmp_path):
         lone.expected_error(0)
 
 
-def test_stored_filters_of_the_papers_design_are_used(bank_file, tmp_path):
+def test_stored_filters_of_the_papers_design_are_used_only_on_request(bank_file, tmp_path):
     stored = build(bank_file, tmp_path / "ratio.hdf", "--ratio-design", PAPER)
-    groups = template_groups(stored, PSD, 30, "TaylorF2")
+    assert template_groups(stored, PSD, 30, "TaylorF2").containing(3).taps(3).sample_rate == 512
+    groups = template_groups(stored, PSD, 30, "TaylorF2", DesignOptions(design=PAPER))
     group = groups.containing(3)
     assert (group.taps(3).sample_rate, group.taps(3).duration > 2.9) == (1024, True)
     assert max(errors_from_pycbc(groups, group).values()) < 1e-4

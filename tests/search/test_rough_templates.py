@@ -37,12 +37,12 @@ def waveform_options(kind, *more):
     return [*map(str, [*words, *more]), *["--use-compressed-waveforms"] * (kind == "compressed")]
 
 
-def build(folder, kind, *more):
+def build(folder, kind, *more, **columns):
     """The options of a search with a ratio bank of this kind."""
     masses = dense_masses(COUNT, 2.4)
     if kind == "higher modes":
         masses = {"mass1": np.linspace(6, 6.1, COUNT), "mass2": np.full(COUNT, 2.5)}
-    plain = write_bank(folder / "plain.hdf", **masses, **KINDS[kind][1])
+    plain = write_bank(folder / "plain.hdf", **masses, **KINDS[kind][1], **columns)
     if kind == "compressed":
         compress_bank(plain, KINDS[kind][0], 1024, 64, 45)
     files = ["--bank-file", str(plain), "--output", str(folder / "ratio.hdf")]
@@ -93,6 +93,17 @@ def test_finished_candidates_are_pycbcs_triggers(tmp_path, made, capsys, kind):
     np.testing.assert_allclose(found["chisq"], expected["chisq"], rtol=1e-2)
     assert inspect_bank.main(["--bank-file", str(options["bank_file"]), "--verify", "2"]) == 0
     assert f"Filter and finish:   {COUNT} that miss" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(("kind", "tolerance"), [("compressed", 1e-4), ("time-domain", 0.1)])
+def test_templates_with_their_own_starts_keep_their_triggers(tmp_path, kind, tolerance):
+    starts = np.random.default_rng(0).uniform(45, 45.5, COUNT).astype(np.float32)
+    more = "--enable-bank-start-frequency", "--ratio-tolerance", tolerance
+    options = build(tmp_path, kind, *more, f_lower=starts) | {"enable_bank_start_frequency": True}
+    with np.errstate(over="raise"):
+        ours = run_ours(tmp_path / "ours.hdf", **options, ratio_tolerance=tolerance)
+    assert search_attributes(ours)["stored_filters"] == COUNT
+    assert_agreement(run_stock(tmp_path / "pycbc.hdf", **options), ours)
 
 
 def test_a_template_without_candidates_is_never_made(tmp_path, compressed, made):

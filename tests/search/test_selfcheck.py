@@ -7,12 +7,13 @@ import pytest
 from search_inputs import FRAME_SECONDS, FRAME_START
 from searches import DirectSearch, arguments, prepared_job, run_ours, search_attributes
 
+from pycbc_ratiofilter.batch.check import CheckError
 from pycbc_ratiofilter.batch.direct import DirectFilter
 from pycbc_ratiofilter.batch.results import EVENT_DTYPE, BatchResult
 from pycbc_ratiofilter.cli import inspiral
 from pycbc_ratiofilter.search import data, run
 from pycbc_ratiofilter.search.run import task_of
-from pycbc_ratiofilter.search.selfcheck import SelfCheck, SelfCheckError
+from pycbc_ratiofilter.search.selfcheck import SelfCheck
 
 SIGNALS = {"bank_file": "bank.hdf", "injection_file": "injections.hdf"}
 FRAME = f"H-TEST-{FRAME_START}-{FRAME_SECONDS}.gwf"
@@ -77,11 +78,11 @@ def test_right_triggers_pass_near_a_glitch_and_errors_scale_with_it(clustering, 
         assert size.max() > 20
         for row in (0, 20):
             check.check_template(row, range(3), shifted(events, 1e-4 * size))
-        with pytest.raises(SelfCheckError, match="off by"):
+        with pytest.raises(CheckError, match="off by"):
             check.check_template(0, range(3), shifted(events, 2e-3 * (events["time_index"] < 5e4)))
-        with pytest.raises(SelfCheckError, match="is missing"):
+        with pytest.raises(CheckError, match="is missing"):
             check.check_template(0, range(3), quiet(events))
-        with pytest.raises(SelfCheckError):
+        with pytest.raises(CheckError):
             check.check_template(0, range(3), shifted(events, np.nan))
 
 
@@ -158,11 +159,11 @@ def test_quiet_losses_warn_and_then_end_the_job(inputs, caplog):
             lost = np.flatnonzero(alone & (size > lowest) & (size < highest))[0]
             check.check_template(0, range(3), np.delete(events, lost))
 
-        with pytest.raises(SelfCheckError, match=r"SNR 4\.[5-9]\d is missing\. No"):
+        with pytest.raises(CheckError, match=r"SNR 4\.[5-9]\d is missing\. No"):
             check_without(4.51, 5, SelfCheck(job))
         check_without(4.01, 4.3, check := SelfCheck(job))
         assert check.summary.losses == 1
         assert "is missing" in caplog.text
         check.summary.losses = 3
-        with pytest.raises(SelfCheckError, match="beyond --ratio-miss-probability"):
+        with pytest.raises(CheckError, match="beyond --ratio-miss-probability"):
             check_without(4.01, 4.3, check)
