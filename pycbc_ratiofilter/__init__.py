@@ -1,9 +1,22 @@
 """Ratio filtering for PyCBC: the triggers of ``pycbc_inspiral``, sooner."""
 
-from importlib import import_module
+import shutil
+import tomllib
+from importlib import import_module, metadata, util
+from pathlib import Path
 from typing import Any
 
-__version__ = "0.1.0"
+
+def _version() -> str:
+    """The installed version or, in a clone that is run in place, that of its present commit."""
+    clone = Path(__file__).parents[1]
+    if not ((clone / ".git").exists() and shutil.which("git") and util.find_spec("setuptools_scm")):
+        return metadata.version(__name__)
+    settings = tomllib.loads((clone / "pyproject.toml").read_text())["tool"]["setuptools_scm"]
+    return import_module("setuptools_scm").get_version(str(clone), **settings)
+
+
+__version__ = _version()
 
 #: Each is imported at first use, since importing PyCBC takes seconds.
 _HOMES = {
