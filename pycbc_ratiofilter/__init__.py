@@ -2,6 +2,7 @@
 
 import shutil
 import tomllib
+import warnings
 from importlib import import_module, metadata, util
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,8 @@ def _version() -> str:
     if not ((clone / ".git").exists() and shutil.which("git") and util.find_spec("setuptools_scm")):
         return metadata.version(__name__)
     settings = tomllib.loads((clone / "pyproject.toml").read_text())["tool"]["setuptools_scm"]
-    return import_module("setuptools_scm").get_version(str(clone), **settings)
+    with warnings.catch_warnings(action="ignore"):  # of a shallow clone, at every start
+        return import_module("setuptools_scm").get_version(str(clone), **settings)
 
 
 __version__ = _version()

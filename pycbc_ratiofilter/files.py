@@ -8,9 +8,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from pycbc_ratiofilter import __version__
 from pycbc_ratiofilter.errors import InputError, MachineError, RatioFilterError
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+#: Names the code that wrote a file: as an attribute or key, and as text.
+VERSION_KEY, WRITER = "pycbc_ratiofilter_version", f"pycbc_ratiofilter {__version__}"
 
 
 def _draft_path(path: Path) -> Path:

@@ -44,7 +44,8 @@ class Outcome:
 def search(draw: Draw, name: str, **more: object) -> Path | None:
     """Run pycbc_ratio_inspiral in this process. None if it fails."""
     output = draw.options["bank_file"].with_name(name)
-    return None if inspiral.main(arguments(draw.options | more | {"output": output})) else output
+    as_pycbc = {"ratio_pycbc_sums": True, "ratio_accept_wrapping": True, "output": output}
+    return None if inspiral.main(arguments(draw.options | more | as_pycbc)) else output
 
 
 def beside_pycbc(draw: Draw, ours: Path) -> Outcome:

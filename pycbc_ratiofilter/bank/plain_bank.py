@@ -11,9 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 from pycbc.waveform.bank import TemplateBank
 
+from pycbc_ratiofilter import __version__
 from pycbc_ratiofilter.bank.layout import GROUP_COLUMN, GROUPING_ATTRIBUTE
 from pycbc_ratiofilter.errors import InputError
-from pycbc_ratiofilter.files import check_writable
+from pycbc_ratiofilter.files import VERSION_KEY, check_writable
 
 _COMPRESSED = "compressed_waveforms"
 #: PyCBC cuts the names of ``--approximant`` to the width of the column that they replace.
@@ -81,13 +82,14 @@ class BankColumns:
         columns = {name: values[rows] for name, values in self._columns.items()}
         columns[GROUP_COLUMN] = labels
         file.attrs["parameters"] = list(columns)  # first, for `stock.hdf_text`
+        file.attrs[VERSION_KEY] = np.bytes_(__version__)
         for name, values in columns.items():
             file.create_dataset(
                 name, data=values, compression="gzip", shuffle=True, fletcher32=True
             )
         if (source := self._bank.filehandler) is None:
             return
-        for name in set(source.attrs) - {"parameters", GROUPING_ATTRIBUTE}:
+        for name in set(source.attrs) - {"parameters", VERSION_KEY, GROUPING_ATTRIBUTE}:
             file.attrs[name] = source.attrs[name]
         if self._bank.has_compressed_waveforms:
             waveforms, copies = source[_COMPRESSED], file.create_group(_COMPRESSED)

@@ -20,7 +20,7 @@ from pycbc_ratiofilter.bank.ways import Reason, explain
 from pycbc_ratiofilter.cli.common import add_version_option, run_command
 from pycbc_ratiofilter.design.options import PAPER
 from pycbc_ratiofilter.errors import InputError
-from pycbc_ratiofilter.files import atomic_output, check_writable
+from pycbc_ratiofilter.files import WRITER, atomic_output, check_writable
 from pycbc_ratiofilter.report.bank_plots import (
     check_plot_output,
     plot_filter,
@@ -237,6 +237,7 @@ def _inspect(opt: argparse.Namespace) -> int:
     ]
     if opt.verify:
         lines += _verdict(banks)
+    lines.append(("Inspected by", WRITER))
     summary = "".join(f"{label + ':':<21}{text}\n" for label, text in lines)
     print(summary, end="")
     if opt.output_file:

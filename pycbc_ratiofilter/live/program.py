@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from pycbc import waveform
+from pycbc import version, waveform
 
 from pycbc_ratiofilter.errors import InputError, RatioFilterError
+from pycbc_ratiofilter.files import WRITER
 from pycbc_ratiofilter.live.bank import RatioLiveFilterBank
 from pycbc_ratiofilter.live.cap import above_newsnr, pycbc_workers, take, under_cap
 from pycbc_ratiofilter.live.matched_filter import RatioLiveBatchMatchedFilter, check_settings
@@ -100,6 +101,9 @@ def run_live(script: LiveScript, opt: argparse.Namespace) -> None:
             )
         ours, names = _Replacements(opt, (opt.size_override or ranks) - 1), vars(script.names)
         names["waveform"] = SimpleNamespace(**vars(waveform) | {"LiveFilterBank": ours.bank})
+        # The script writes this into each trigger file, as the attribute pycbc_version.
+        versions = {"git_verbose_msg": f"{version.git_verbose_msg}\n{WRITER}"}
+        names["version"] = SimpleNamespace(**vars(version) | versions)
         names["LiveBatchMatchedFilter"] = ours.matched_filter
         names["LiveEventManager"] = ours.event_manager(names["LiveEventManager"])
         script.run(opt)

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from pycbc_ratiofilter.errors import InputError
-from pycbc_ratiofilter.files import atomic_output, check_writable
+from pycbc_ratiofilter.files import WRITER, atomic_output, check_writable
 
 _PALETTE = "tab20"
 
@@ -87,5 +87,11 @@ def plot_notice(path: str | Path, text: str) -> None:
 
 
 def _save(figure: Figure, path: str | Path) -> None:
+    sign(figure)
     with atomic_output(path) as draft:
         figure.savefig(draft, dpi=130)
+
+
+def sign(figure: Figure) -> None:
+    """Name this version in a corner."""
+    figure.text(0.998, 0.002, WRITER, ha="right", va="bottom", fontsize=6, color="0.5")

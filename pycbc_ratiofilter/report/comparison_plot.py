@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from pycbc_ratiofilter.report.allowance import snr_allowance
+from pycbc_ratiofilter.report.bank_plots import sign
 from pycbc_ratiofilter.report.columns import complex_snr
 from pycbc_ratiofilter.report.comparison import (
     AT_THRESHOLD,
@@ -37,6 +38,7 @@ def comparison_figure(comparison: Comparison) -> Figure:
     stock, ours = comparison.stock.rows(stock_rows[drawn]), comparison.ours.rows(our_rows[drawn])
 
     figure = Figure(figsize=(11, 7.5), layout="constrained")
+    sign(figure)
     (times, counts), (snr, chisq) = figure.subplots(2, 2)
     _draw_times(times, comparison, stock)
     _draw_counts(counts, comparison)

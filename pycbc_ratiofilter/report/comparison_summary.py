@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from pycbc_ratiofilter import __version__
+from pycbc_ratiofilter.files import VERSION_KEY, WRITER
 from pycbc_ratiofilter.flags import flag
 from pycbc_ratiofilter.report.columns import COMPLEX_SNR
 from pycbc_ratiofilter.report.comparison import UNEXPLAINED, Comparison
@@ -19,7 +21,7 @@ Table = list[list[str]]
 
 
 def as_text(comparison: Comparison) -> str:
-    blocks = [_aligned(table) for table in _tables(comparison)]
+    blocks = [f"Compared by {WRITER}", *map(_aligned, _tables(comparison))]
     return "\n\n".join([*blocks, "\n".join([_verdict(comparison), *_reasons(comparison)])]) + "\n"
 
 
@@ -34,6 +36,7 @@ def as_html(comparison: Comparison) -> str:
             cells = "".join(f"<{tag}>{_inert(cell)}</{tag}>" for cell in row)
             lines.append(f"<tr>{cells}</tr>")
         lines.append("</table>")
+    lines.append(f"<p>Compared by {WRITER}</p>")
     return "\n".join(lines) + "\n"
 
 
@@ -44,6 +47,7 @@ def as_json(comparison: Comparison) -> str:
 def as_record(comparison: Comparison) -> dict[str, Any]:
     """The comparison in plain types, with None for a figure that is not finite."""
     return {
+        VERSION_KEY: __version__,
         "agrees": comparison.agrees,
         "problems": comparison.problems,
         "notes": comparison.notes,

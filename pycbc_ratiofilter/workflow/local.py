@@ -12,6 +12,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from pycbc_ratiofilter.errors import InputError, RatioFilterError
+from pycbc_ratiofilter.files import WRITER
 from pycbc_ratiofilter.workflow.graph import Graph, Job, with_ancestors
 from pycbc_ratiofilter.workflow.job_script import job_script
 
@@ -113,6 +114,7 @@ def _place_files(graph: Graph, jobs: Sequence[Job], folder: Path) -> dict[str, P
 def _makefile(jobs: Sequence[Job], names: Mapping[Job, str]) -> str:
     """Only our own job names appear here. Paths and options stay in the scripts, quoted."""
     lines = [
+        f"# Written by {WRITER}",
         ".PHONY: all",
         "all: " + " ".join(f"done/{names[job]}" for job in jobs),
         "done/%:",

@@ -6,8 +6,9 @@ from pathlib import Path
 
 from pycbc.workflow import WorkflowConfigParser
 
+from pycbc_ratiofilter import __version__
 from pycbc_ratiofilter.errors import InputError
-from pycbc_ratiofilter.files import atomic_output
+from pycbc_ratiofilter.files import VERSION_KEY, atomic_output
 
 
 def describe_search(cp: WorkflowConfigParser) -> dict[str, str]:
@@ -35,7 +36,7 @@ def _record_path(folder: Path, name: str) -> Path:
 def save_record(folder: Path, name: str, description: dict[str, str]) -> None:
     """Note that the workflow ``name`` is complete, and what it was made from."""
     with atomic_output(_record_path(folder, name)) as draft:
-        draft.write_text(json.dumps(description, indent=1))
+        draft.write_text(json.dumps(description | {VERSION_KEY: __version__}, indent=1))
 
 
 def is_generated(folder: Path, name: str, description: dict[str, str]) -> bool:
@@ -47,7 +48,7 @@ def is_generated(folder: Path, name: str, description: dict[str, str]) -> bool:
         if (folder / f"{name}.ini").exists():
             raise InputError(f"{folder} already holds a workflow named {name}. {cure}") from None
         return False
-    for option in sorted(recorded.keys() | description.keys()):
+    for option in sorted((recorded.keys() | description.keys()) - {VERSION_KEY}):
         if recorded.get(option) != description.get(option):
             raise InputError(
                 f"{folder} holds a workflow in which {option} was "

@@ -4,11 +4,13 @@ import os
 import sys
 from importlib.util import find_spec
 
+import h5py
 import numpy as np
 import pytest
 
 from benchmarks.common.runs import arguments
 from benchmarks.live import mpi
+from pycbc_ratiofilter import __version__
 from pycbc_ratiofilter.cli import live
 from pycbc_ratiofilter.stock import live_script
 
@@ -39,6 +41,8 @@ def test_the_coincidence_and_triggers_are_pycbc_lives(
     output = mpi.search(live.NAME, workers, options | added | {"verbose": True}, folder)
     log = (folder / f"{output.name}.log").read_text()
     assert log.count("1 groups, and 0 templates directly") == workers
+    with h5py.File(next(output.rglob("*Live*.hdf"))) as file:
+        assert file.attrs["pycbc_version"].endswith(__version__)
     ours = mpi.loudest_coincidence(output)
     assert ours["H1/end_time"] == pytest.approx(SCENE.signal_time, abs=0.1)
     assert mpi.same_coincidence(ours, mpi.loudest_coincidence(pycbc_output))
