@@ -38,7 +38,10 @@ def test_banks_name_the_version_that_wrote_them_and_not_their_source_s(tmp_path)
     with h5py.File(source, "r+") as file:
         file.attrs[KEY] = "0.0.1"
     grouped, ratio = tmp_path / "grouped.hdf", build(source, tmp_path / "ratio.hdf")
-    assert group_bank.main(["--bank-file", str(source), "--output", str(grouped), *WAVEFORM]) == 0
+    assert (
+        group_bank.main(["--bank-file", str(source), "--output-filenames", str(grouped), *WAVEFORM])
+        == 0
+    )
     for path in (grouped, ratio):
         with h5py.File(path) as file:
             assert file.attrs[KEY].decode() == __version__

@@ -41,7 +41,7 @@ def test_the_coincidence_and_triggers_are_pycbc_lives(
     output = mpi.search(live.NAME, workers, options | added | {"verbose": True}, folder)
     log = (folder / f"{output.name}.log").read_text()
     assert log.count("1 groups, and 0 templates directly") == workers
-    with h5py.File(next(output.rglob("*Live*.hdf"))) as file:
+    with h5py.File(next(output.glob("*.hdf"))) as file:
         assert file.attrs["pycbc_version"].endswith(__version__)
     ours = mpi.loudest_coincidence(output)
     assert ours["H1/end_time"] == pytest.approx(SCENE.signal_time, abs=0.1)
