@@ -1,0 +1,1 @@
+"""The stages from triggers to coincidences, beside PyCBC's programs."""

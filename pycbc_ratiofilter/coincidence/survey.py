@@ -1,0 +1,156 @@
+"""A first look at the filtering jobs' files: their checks, their records and their counts."""
+
+import hashlib
+import logging
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from pycbc_ratiofilter.coincidence.inputs import Bank, detector_of, open_hdf, reading, repeated
+from pycbc_ratiofilter.coincidence.runs import Columns, Indices, equal_runs
+from pycbc_ratiofilter.errors import InputError
+
+KIND = "trigger file"
+HASH = "template_hash"
+ROWS_AT_ONCE = 2**20
+
+_RUN_STATISTICS = ("templates_per_core", "filter_rate_per_core", "setup_time_fraction", "run_time")
+#: What later programs expect to find, even if no job had a trigger.
+_USUAL_COLUMNS = {
+    **dict.fromkeys(["snr", "coa_phase", "sigmasq", "template_duration", "psd_var_val"], "f4"),
+    **dict.fromkeys(["chisq", "bank_chisq", "cont_chisq", "sg_chisq"], "f4"),
+    **dict.fromkeys(["chisq_dof", "bank_chisq_dof", "cont_chisq_dof"], "i8"),
+    "end_time": "f8",
+}
+
+logger = logging.getLogger(__name__)
+
+
+class Survey:
+    """What a merged file will hold. ``counts`` are each template's triggers, in hash order."""
+
+    def __init__(self, paths: Sequence[str], bank: Bank) -> None:
+        self.bank = bank
+        self.ifo = ""
+        self.dtypes: dict[str, np.dtype] = {}
+        self.counts = np.zeros(len(bank), np.int64)
+        self._rows: dict[str, int] = {}
+        self._records: dict[str, list[NDArray]] = defaultdict(list)
+        self._digests: dict[bytes, list[str]] = defaultdict(list)
+        for path in paths:
+            with open_hdf(path, KIND) as file, reading(path, KIND):
+                ifo = detector_of(file)
+                self.ifo = self.ifo or ifo
+                if ifo != self.ifo:
+                    raise InputError(
+                        f"{path} has triggers of {ifo}, and {paths[0]} of {self.ifo}. Merge each "
+                        "detector's files separately."
+                    )
+                self._add_triggers(path, file[ifo])
+                self._add_records(path, file[ifo])
+        self.dtypes = self.dtypes or {name: np.dtype(code) for name, code in _USUAL_COLUMNS.items()}
+        if twins := np.count_nonzero(bank.sorted_hashes[1:] == bank.sorted_hashes[:-1]):
+            logger.warning(
+                "%d rows of %s repeat another's hash. Of such rows, one gets all the triggers.",
+                twins,
+                bank.path,
+            )
+
+    def records(self) -> Columns:
+        """The datasets under ``search`` and ``gating``."""
+        records = {
+            name: np.concatenate(parts, dtype=float) for name, parts in self._records.items()
+        }
+        starts, first = np.unique(records["search/start_time"], return_index=True)
+        ends = records["search/end_time"][first]
+        return records | {"search/start_time": starts, "search/end_time": ends}
+
+    def pieces(self) -> Iterator[tuple[Indices, Columns]]:
+        """All the triggers, a piece at a time, with their templates' places in hash order."""
+        for path, rows in self._rows.items():
+            with open_hdf(path, KIND) as file:
+                for start in range(0, rows, ROWS_AT_ONCE):
+                    part = slice(start, start + ROWS_AT_ONCE)
+                    with reading(path, KIND):
+                        group = file[self.ifo]
+                        places = np.repeat(*self._places(path, group[HASH][part]))
+                        columns = {name: group[name][part] for name in self.dtypes}
+                    yield places, columns
+
+    def _add_records(self, path: str, group: h5py.Group) -> None:
+        search = group["search"]
+        if search["start_time"].shape != search["end_time"].shape:
+            raise InputError(
+                f"The start and end times in {path} do not pair up. Run its job again."
+            )
+        names = ["start_time", "end_time", *(name for name in _RUN_STATISTICS if name in search)]
+        for name in names:
+            self._records[f"search/{name}"].append(np.ravel(search[name][()]).astype(float))
+
+        def add_gates(name: str, item: h5py.HLObject) -> None:
+            if isinstance(item, h5py.Dataset):
+                self._records[f"gating/{name}"].append(np.ravel(item[()]).astype(float))
+
+        if "gating" in group:
+            group["gating"].visititems(add_gates)
+
+    def _add_triggers(self, path: str, group: h5py.Group) -> None:
+        items = {name: group[name] for name in group}
+        columns = {name: item for name, item in items.items() if isinstance(item, h5py.Dataset)}
+        if "template_boundaries" in columns:
+            raise InputError(f"{path} is merged already. Give the files of the filtering jobs.")
+        if not any(column.size for column in columns.values()):
+            return
+        if HASH not in columns:
+            raise InputError(f"{path} has triggers but no column {HASH}. Run its job again.")
+        hashes = columns.pop(HASH)
+        for name, column in columns.items():
+            if column.shape != (len(hashes),) or column.dtype.kind not in "biufc":
+                raise InputError(
+                    f"The column {name} of {path} does not hold one number for each of its "
+                    f"{len(hashes)} triggers. The file is damaged: run its job again."
+                )
+        # The rows of the whole bank take the place of any that a job recorded for its part.
+        columns.pop("template_id", None)
+        if self._rows and (odd := sorted(columns.keys() ^ self.dtypes.keys())):
+            first = next(iter(self._rows))
+            has, lacks = (path, first) if odd[0] in columns else (first, path)
+            raise InputError(
+                f"{lacks} lacks the column {odd[0]}, which {has} has. Run every job with the same "
+                "options."
+            )
+        for name, column in columns.items():
+            self.dtypes[name] = np.result_type(column.dtype, self.dtypes.get(name, column.dtype))
+        self._rows[path] = len(hashes)
+        digest = hashlib.sha256(group["search/start_time"][()].tobytes())
+        for start in range(0, len(hashes), ROWS_AT_ONCE):
+            places, lengths = self._places(path, hashes[start : start + ROWS_AT_ONCE])
+            np.add.at(self.counts, places, lengths)
+            digest.update(places.tobytes() + lengths.tobytes())
+        self._refuse_copy(path, group, self._digests[digest.digest()])
+
+    def _refuse_copy(self, path: str, group: h5py.Group, alike: list[str]) -> None:
+        """``alike`` are the earlier files with the same start and the same templates in turn."""
+        for other in alike:
+            with open_hdf(other, KIND) as file:
+                times = file[self.ifo]["end_time"][:ROWS_AT_ONCE]
+            if np.array_equal(times, group["end_time"][:ROWS_AT_ONCE]):
+                raise repeated("--trigger-files", other, path)
+        alike.append(path)
+
+    def _places(self, path: str, hashes: NDArray) -> tuple[Indices, Indices]:
+        """For each run of one hash, its place in hash order and its length."""
+        known = self.bank.sorted_hashes
+        starts, lengths = equal_runs(hashes)
+        wanted = hashes[starts].astype(known.dtype)
+        # Of equal hashes the last has the rows, for a reader who takes differences of boundaries.
+        places = np.searchsorted(known, wanted, side="right") - 1
+        if (strangers := wanted[known[places] != wanted]).size:
+            raise InputError(
+                f"{path} has triggers of a template (hash {strangers[0]}) that the bank "
+                f"{self.bank.path} lacks. Give the whole bank that was searched."
+            )
+        return places, lengths
