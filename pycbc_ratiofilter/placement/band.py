@@ -1,0 +1,45 @@
+"""A detector's band, as a hundred or so cells that are even in the logarithm of frequency."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+from pycbc.types import FrequencySeries
+
+#: Of a cell, in ln f. Waveforms that match differ slowly, however fast each of them turns.
+_CELL_WIDTH = 0.04
+_LEAST_CELLS = 32
+
+
+class Band:
+    """The cells from ``f_lower`` to Nyquist, each with the power that an inspiral has in it.
+
+    Attributes
+    ----------
+    frequencies : ndarray, shape (cells,)
+        The cells' middles, in Hz.
+    """
+
+    def __init__(self, psd: FrequencySeries, f_lower: float, sample_rate: int) -> None:
+        self.psd, self.f_lower, self.sample_rate = psd, f_lower, sample_rate
+        self.nyquist = sample_rate / 2
+        cells = max(math.ceil(math.log(self.nyquist / f_lower) / _CELL_WIDTH), _LEAST_CELLS)
+        edges = np.geomspace(f_lower, self.nyquist, cells + 1)
+        self.frequencies = np.sqrt(edges[1:] * edges[:-1])
+        # Every bin of the PSD counts, so that its lines weigh what they should.
+        bins = np.arange(math.ceil(f_lower / psd.delta_f), round(self.nyquist / psd.delta_f))
+        power = np.cumsum((bins * psd.delta_f) ** (-7 / 3) / psd.numpy()[bins])
+        self._fine = np.append(bins, bins[-1] + 1) * psd.delta_f, np.append(0, power / power[-1])
+        self._below_edges = self._power_below(edges)
+
+    def power(self, f_lower: NDArray, f_end: NDArray) -> NDArray[np.float32]:
+        """For each start and end in Hz, each cell's share of a whole inspiral's power."""
+        edges = self._below_edges
+        first, last = self._power_below(f_lower), self._power_below(f_end)
+        shares = np.tile(np.diff(edges).astype(np.float32), (len(first), 1))
+        if len(cut := np.flatnonzero((first > edges[0]) | (last < edges[-1]))):
+            shares[cut] = np.diff(np.clip(edges, first[cut, None], last[cut, None]))
+        return shares
+
+    def _power_below(self, frequencies: NDArray) -> NDArray[np.float64]:
+        return np.interp(frequencies, *self._fine)
