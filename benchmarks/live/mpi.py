@@ -102,6 +102,8 @@ def search(name: str, workers: int, options: Options, folder: Path) -> Path:
     output = folder / f"{name}-{workers}"
     for stale in output.glob("*.hdf"):
         stale.unlink()
+    if name != "pycbc_live" and options.get("max_triggers_in_batch"):
+        options = {"ratio_cap_workers": workers} | options
     done = run_ranks(name, workers + 1, options | {"output_path": output.name}, folder)
     log = folder / f"{output.name}.log"
     log.write_text(done.stdout)

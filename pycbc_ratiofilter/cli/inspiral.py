@@ -8,10 +8,10 @@ from contextlib import contextmanager
 import pycbc
 
 from pycbc_ratiofilter.cli.common import add_version_option, run_command
-from pycbc_ratiofilter.search.checkpoints.folder import checkpoint_in_folder
 from pycbc_ratiofilter.search.dry_run import describe_job
 from pycbc_ratiofilter.search.options.checks import verify_environment, verify_options
 from pycbc_ratiofilter.search.options.parser import add_search_options
+from pycbc_ratiofilter.search.options.searches import searches_of
 from pycbc_ratiofilter.search.run import run_search
 
 NAME = "pycbc_ratio_inspiral"
@@ -43,11 +43,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     def work() -> int:
         verify_options(opt, arguments)
         if opt.ratio_dry_run:
-            print(describe_job(opt))
+            print("\n\n".join(map(describe_job, searches_of(opt))))
             return 0
         verify_environment(opt, arguments)
-        with checkpoint_in_folder(opt):
-            return run_search(opt)
+        return run_search(opt)
 
     with _pycbc_logging(opt.verbose):
         return run_command(NAME, work)

@@ -29,7 +29,7 @@ def parser(script: LiveScript | None = None) -> argparse.ArgumentParser:
         type=int,
         metavar="WORKERS",
         help="Apply --max-triggers-in-batch as a pycbc_live with so many workers, which is its "
-        "ranks less one, would. Default: this run's own number of workers.",
+        "ranks less one, would. Required with that option, unless --size-override gives the ranks.",
     )
     add(
         "--ratio-tolerance",

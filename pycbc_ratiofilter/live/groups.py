@@ -91,7 +91,9 @@ def stored_filters(templates: Templates, warn: bool = False) -> Iterator[StoredF
                 count,
                 difference,
             )
-        yield StoredFilters(bank, match.entries)
+        # A rough filter only nominates samples, and here no full template would finish them.
+        rough = np.append(bank.is_rough, False)[match.entries]
+        yield StoredFilters(bank, np.where(rough, -1, match.entries))
 
 
 def form_groups(

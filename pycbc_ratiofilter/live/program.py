@@ -15,15 +15,20 @@ from pycbc_ratiofilter.files import WRITER
 from pycbc_ratiofilter.live.bank import RatioLiveFilterBank
 from pycbc_ratiofilter.live.cap import above_newsnr, pycbc_workers, take, under_cap
 from pycbc_ratiofilter.live.matched_filter import RatioLiveBatchMatchedFilter, check_settings
+from pycbc_ratiofilter.stock.live_bank import WholeBuffers
 from pycbc_ratiofilter.stock.live_direct import Columns
 from pycbc_ratiofilter.stock.live_script import LiveScript
 
 
 class _SharedBank(RatioLiveFilterBank):
-    """The script's ``bank[worker::workers]`` is that worker's share."""
+    """The script's ``bank[worker::stride]`` is that worker's share."""
+
+    #: How many workers run. Only under ``--size-override`` is that not the stride.
+    workers: int
 
     def getslice(self, sindex: slice) -> RatioLiveFilterBank:
-        return self.share(sindex.start, sindex.step)
+        taken = np.flatnonzero(np.arange(len(self)) % sindex.step < self.workers)
+        return self.select(taken).share(sindex.start, self.workers)
 
 
 class _Replacements:
@@ -34,13 +39,14 @@ class _Replacements:
     """
 
     def __init__(self, opt: argparse.Namespace, workers: int) -> None:
-        self._opt, self._cap_workers = opt, opt.ratio_cap_workers or workers
+        self._opt, self._workers = opt, workers
         self._cap_sets: NDArray[np.int64] | None = None
 
     def bank(self, *arguments: Any, **keywords: Any) -> RatioLiveFilterBank:
         bank = _SharedBank(*arguments, **keywords)
-        if self._opt.max_triggers_in_batch:
-            self._cap_sets = pycbc_workers(bank, self._cap_workers)
+        opt, bank.workers = self._opt, self._workers
+        if opt.max_triggers_in_batch:
+            self._cap_sets = pycbc_workers(bank, opt.ratio_cap_workers or opt.size_override - 1)
         return bank
 
     def matched_filter(self, *arguments: Any, **keywords: Any) -> RatioLiveBatchMatchedFilter:
@@ -80,6 +86,14 @@ def verify_options(opt: argparse.Namespace) -> None:
         opt.ratio_tolerance,
         opt.ratio_miss_probability,
     )
+    if opt.size_override and opt.size_override < 2:
+        raise InputError(f"--size-override is {opt.size_override}. Give at least 2 ranks.")
+    if opt.max_triggers_in_batch and opt.ratio_cap_workers is None and not opt.size_override:
+        raise InputError(
+            "--max-triggers-in-batch applies to each worker of pycbc_live, so the triggers and "
+            "their background depend on how many it had. Give that number, its ranks less one, "
+            "as --ratio-cap-workers."
+        )
     if opt.ratio_cap_workers is not None:
         if opt.ratio_cap_workers < 1:
             raise InputError(f"--ratio-cap-workers is {opt.ratio_cap_workers}. Give at least 1.")
@@ -99,11 +113,12 @@ def run_live(script: LiveScript, opt: argparse.Namespace) -> None:
                 "This is the only MPI process, and rank 0 filters nothing. "
                 "Start at least two, as in: mpirun -n 2 pycbc_ratio_live ..."
             )
-        ours, names = _Replacements(opt, (opt.size_override or ranks) - 1), vars(script.names)
+        ours, names = _Replacements(opt, ranks - 1), vars(script.names)
         names["waveform"] = SimpleNamespace(**vars(waveform) | {"LiveFilterBank": ours.bank})
         # The script writes this into each trigger file, as the attribute pycbc_version.
         versions = {"git_verbose_msg": f"{version.git_verbose_msg}\n{WRITER}"}
         names["version"] = SimpleNamespace(**vars(version) | versions)
+        names["StrainBuffer"] = WholeBuffers
         names["LiveBatchMatchedFilter"] = ours.matched_filter
         names["LiveEventManager"] = ours.event_manager(names["LiveEventManager"])
         script.run(opt)

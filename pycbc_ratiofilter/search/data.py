@@ -4,6 +4,8 @@ import argparse
 import logging
 import shutil
 import traceback
+from collections.abc import Sequence
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +20,11 @@ from pycbc_ratiofilter.files import atomic_output, temporary_folder
 from pycbc_ratiofilter.flags import flag
 from pycbc_ratiofilter.noise import distinct_noises, segments_of
 from pycbc_ratiofilter.search.options.checks import STRAIN_FILES, file_names
-from pycbc_ratiofilter.stock.conditioning import reading_frames_once, reusing_mkl_descriptors
+from pycbc_ratiofilter.stock.conditioning import (
+    StrainBeforeInjections,
+    reading_frames_once,
+    reusing_mkl_descriptors,
+)
 from pycbc_ratiofilter.waveforms.psd_files import (
     check_psd,
     cleaned_fake_strain_options,
@@ -28,12 +34,58 @@ from pycbc_ratiofilter.waveforms.psd_files import (
 logger = logging.getLogger(__name__)
 
 
-def read_strain(opt: argparse.Namespace, rejector: InjFilterRejector) -> TimeSeries:
+class Conditioned:
+    """The data of one injection file. Its segments are made only when a search needs them."""
+
+    def __init__(
+        self, opt: argparse.Namespace, strain: TimeSeries, rejector: InjFilterRejector
+    ) -> None:
+        self._options, self._layout = opt, segment_layout(opt, strain)
+        self.injection_file, self.rejector = opt.injection_file, rejector
+        self.sample_rate, self.gating_info = int(strain.sample_rate), strain.gating_info
+        self.segment_count = len(self._layout.segment_slices)
+        injected = hasattr(strain, "injections")
+        self.injection_times = np.array(strain.injections.end_times(), float) if injected else None
+        self.segments: list[FrequencySeries] = []
+        self.psd_variation: TimeSeries | None = None
+
+    def make_segments(self) -> None:
+        if self.segment_count and not self.segments:
+            self.segments = overwhitened_segments(self._options, self._layout)
+            self.psd_variation = psd_variation(self._options, self._layout.strain)
+            del self._layout  # its strain is as large as all the segments
+
+
+class SharedData:
+    """What a job's searches, which come in order of their injection files, have in common."""
+
+    def __init__(self, searches: Sequence[argparse.Namespace] = ()) -> None:
+        files = [search.injection_file for search in searches]
+        self._last_file = files[-1] if files else None
+        self._before = StrainBeforeInjections() if len(set(files)) > 1 else None
+        self._latest: Conditioned | None = None
+
+    def conditioned(self, opt: argparse.Namespace, rejector: InjFilterRejector) -> Conditioned:
+        """The data with the injections of ``opt``, which ``rejector`` learns if they are new."""
+        if self._latest is None or self._latest.injection_file != opt.injection_file:
+            self._latest = None  # so that two are never in memory
+            self._latest = Conditioned(opt, read_strain(opt, rejector, self._before), rejector)
+            if opt.injection_file == self._last_file:
+                self._before = None
+        return self._latest
+
+
+def read_strain(
+    opt: argparse.Namespace,
+    rejector: InjFilterRejector,
+    before: StrainBeforeInjections | None = None,
+) -> TimeSeries:
     """The conditioned strain, with injections added and gates applied."""
     with (
         cleaned_fake_strain_options(opt) as cleaned,
         reading_frames_once(),
         reusing_mkl_descriptors(),
+        before.kept_or_reused(cleaned) if before else nullcontext(),
     ):
         try:
             strain = pycbc.strain.from_cli(

@@ -12,6 +12,7 @@ from pycbc_ratiofilter.noise import Segment, distinct_noises
 from pycbc_ratiofilter.stock.generators import SPA
 from pycbc_ratiofilter.waveforms import pitfalls
 from pycbc_ratiofilter.waveforms.table import TemplateTable
+from pycbc_ratiofilter.waveforms.templates import Templates
 
 logger = logging.getLogger(__name__)
 
@@ -57,8 +58,22 @@ def find_departures(
         ratios = pitfalls.pycbc_sigmasq_ratios(templates, noises, exact, unfilled=True)
     elif not exact:
         ratios = 1.0, 1.0
-    accepted = biased and not exact, bool(wrapped > pitfalls.LARGEST_WRAP)
+    accepted = biased and not exact, bool(wrapped > pitfalls.LARGEST_LOSS)
     return Departures(exact, bias, unfilled, *ratios, wrapped, *accepted)
+
+
+def refuse_holes(opt: argparse.Namespace, templates: Templates, segments: list[Segment]) -> None:
+    """Refuse compressed templates that lose much of their power on this job's frequency bins."""
+    if opt.ratio_accept_holes or not segments:
+        return
+    if (share := pitfalls.power_in_holes(templates, segments[0].noise)) > pitfalls.LARGEST_LOSS:
+        raise InputError(
+            f"The compressed templates of {opt.bank_file} have samples between the frequency bins "
+            f"of --segment-length {opt.segment_length}. PyCBC leaves a bin empty at each, which "
+            f"loses up to {share:.1%} of their power. Compress the bank with that segment length, "
+            "and make it a power of two. To repeat an earlier search as it was, give "
+            "--ratio-accept-holes."
+        )
 
 
 def _wrapped_power(
@@ -70,7 +85,7 @@ def _wrapped_power(
         return found.share
     finding = (
         f"{found.too_long} of {len(templates)} templates outlast --segment-start-pad "
-        f"{opt.segment_start_pad} by so much that over {pitfalls.LARGEST_WRAP:.0%} of their power, "
+        f"{opt.segment_start_pad} by so much that over {pitfalls.LARGEST_LOSS:.0%} of their power, "
         f"and up to {found.share:.1%}, wraps around the segment. That loses SNR."
     )
     if opt.ratio_accept_wrapping:

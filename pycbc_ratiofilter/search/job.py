@@ -20,7 +20,7 @@ from pycbc_ratiofilter.errors import InputError
 from pycbc_ratiofilter.filtering import FilterSettings
 from pycbc_ratiofilter.noise import Segment, distinct_noises, segments_of
 from pycbc_ratiofilter.search import data
-from pycbc_ratiofilter.search.departures import Departures, find_departures
+from pycbc_ratiofilter.search.departures import Departures, find_departures, refuse_holes
 from pycbc_ratiofilter.search.idle import stand_in_strain
 from pycbc_ratiofilter.search.options.processing import Processing, fft_settings, one_thread
 from pycbc_ratiofilter.search.options.settings import filter_settings, veto_settings
@@ -101,7 +101,7 @@ class Job:
 
 
 @contextmanager
-def open_job(opt: argparse.Namespace) -> Iterator[Job]:
+def open_job(opt: argparse.Namespace, shared: data.SharedData | None = None) -> Iterator[Job]:
     """Prepare the job of verified options, and hold PyCBC's scheme while it is in use."""
     design = DesignOptions.from_cli(opt)
     processing = Processing.from_cli(opt)
@@ -113,20 +113,24 @@ def open_job(opt: argparse.Namespace) -> Iterator[Job]:
         rejector = InjFilterRejector.from_cli(opt)
         if (strain := stand_in_strain(opt, bank, rejector)) is not None:
             logger.info("Not reading the strain, since there is nothing to filter")
-            if data.segment_layout(opt, strain).segment_slices:
+            conditioned = data.Conditioned(opt, strain, rejector)
+            if conditioned.segment_count:
                 bank.table = bank.table[:0]
         else:
             # As in pycbc_inspiral, the strain is conditioned before the scheme applies.
-            strain = data.read_strain(opt, rejector)
+            conditioned = (shared or data.SharedData()).conditioned(opt, rejector)
+            # A copy, since it remembers its latest template by the row.
+            rejector = copy.copy(conditioned.rejector)
             thin_bank(bank, rejector)
         logger.info("Template bank size after thinning: %d", len(bank))
         with one_thread_scheme(processing.use_mkl):
-            layout = data.segment_layout(opt, strain)
-            needed = len(bank) or opt.psd_output
-            segments = data.overwhitened_segments(opt, layout) if needed else []
+            if needed := len(bank) or opt.psd_output:
+                conditioned.make_segments()
+            segments = conditioned.segments if needed else []
             templates = Templates(bank)
             engine_segments = segments_of(segments)
             departures = find_departures(opt, whole_bank, engine_segments)
+            refuse_holes(opt, templates, engine_segments)
             opt = copy.copy(opt)
             opt.ratio_exact_sums = departures.exact_sums
             if SPA in templates.approximant:
@@ -134,7 +138,7 @@ def open_job(opt: argparse.Namespace) -> Iterator[Job]:
                 for noise in distinct_noises(engine_segments):
                     running = noise.spa_running_sum(bank.min_f_lower, opt.ratio_exact_sums)
                     lend_running_sigmasq(noise.psd, running)
-            bank.out = zeros(int(opt.segment_length * strain.sample_rate), dtype=np.complex64)
+            bank.out = zeros(int(opt.segment_length * conditioned.sample_rate), dtype=np.complex64)
             job = Job(
                 options=opt,
                 design=design,
@@ -142,27 +146,21 @@ def open_job(opt: argparse.Namespace) -> Iterator[Job]:
                 templates=templates,
                 template_buffer=bank.out,
                 segments=segments,
-                segment_count=len(layout.segment_slices),
+                segment_count=conditioned.segment_count,
                 engine_segments=engine_segments,
                 filter_settings=filter_settings(opt),
                 departures=departures,
                 vetoes=SharedVetoes(veto_settings(opt), bank),
                 rejector=rejector,
-                sample_rate=int(strain.sample_rate),
-                cluster_window=int(opt.cluster_window * strain.sample_rate),
-                gating_info=strain.gating_info,
-                injection_times=_injection_times(strain),
-                psd_variation=data.psd_variation(opt, strain) if segments and len(bank) else None,
+                sample_rate=conditioned.sample_rate,
+                cluster_window=int(opt.cluster_window * conditioned.sample_rate),
+                gating_info=conditioned.gating_info,
+                injection_times=conditioned.injection_times,
+                psd_variation=conditioned.psd_variation if len(bank) else None,
                 processes=processing.processes,
             )
-            del strain, layout, whole_bank  # as large as all the segments, and not needed again
+            del whole_bank
             yield job
-
-
-def _injection_times(strain: TimeSeries) -> NDArray[np.float64] | None:
-    if not hasattr(strain, "injections"):
-        return None
-    return np.array(strain.injections.end_times(), dtype=np.float64)
 
 
 def _read_bank(opt: argparse.Namespace) -> FilterBank:

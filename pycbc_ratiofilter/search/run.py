@@ -19,12 +19,14 @@ from pycbc_ratiofilter.batch.search import BatchSearch
 from pycbc_ratiofilter.batch.task import Task
 from pycbc_ratiofilter.errors import RatioFilterError
 from pycbc_ratiofilter.heap import reusing_freed_memory
-from pycbc_ratiofilter.search.checkpoints import version1
+from pycbc_ratiofilter.search.checkpoints import places, version1
 from pycbc_ratiofilter.search.checkpoints.file import Checkpoint
 from pycbc_ratiofilter.search.checkpoints.identity import changed_options, identify
 from pycbc_ratiofilter.search.checkpoints.records import Record
+from pycbc_ratiofilter.search.data import SharedData
 from pycbc_ratiofilter.search.floors import JobFloors
 from pycbc_ratiofilter.search.job import Job, open_job
+from pycbc_ratiofilter.search.options.searches import searches_of
 from pycbc_ratiofilter.search.output import tables
 from pycbc_ratiofilter.search.output.attributes import JobRecord
 from pycbc_ratiofilter.search.output.cuts import TriggerStore
@@ -54,31 +56,39 @@ def make_search(job: Job) -> BatchSearch:
 
 def run_search(opt: argparse.Namespace) -> int:
     """Run the job that verified options describe, and return its exit code."""
-    started = time.monotonic()
-    checkpoint_path = None
-    if opt.checkpoint_interval or opt.checkpoint_exit_maxtime:
-        checkpoint_path = Path(opt.output + ".checkpoint")
+    launched, searches = time.monotonic(), searches_of(opt)
+    shared, checkpoints = SharedData(searches), []
     try:
-        with _stopping_on_sigterm(), open_job(opt) as job:
-            run = _Run(job, started)
-            if job.segments and len(job.bank):
-                with reusing_freed_memory():
-                    run.filter_bank(checkpoint_path)
-            else:
-                logger.info("No injection calls for any filtering")
-            run.write()
+        with _stopping_on_sigterm():
+            for search in searches:
+                checkpoints.append(_run_one(search, shared, launched))
     except _Stop as reason:
-        if checkpoint_path is None:
+        if (usual := places.usual_place(opt)) is None:
             raise RatioFilterError(
                 f"Stopped {reason}. With --checkpoint-interval a stopped job can resume."
             ) from None
-        checkpoint_path.touch()  # a scheduler fetches it even if no batch was finished
+        usual.touch()  # a scheduler fetches it even if no batch was finished
         logger.warning("Stopped %s. Run the same command again to resume.", reason)
         return opt.checkpoint_exit_code
-    if checkpoint_path:
-        checkpoint_path.unlink(missing_ok=True)
+    # Only now, since a resumed job writes every output again.
+    for search, checkpoint in zip(searches, checkpoints, strict=True):
+        places.discard(search, checkpoint)
     logger.info("Finished")
     return 0
+
+
+def _run_one(opt: argparse.Namespace, shared: SharedData, launched: float) -> Path | None:
+    """Write one output, and return its checkpoint if it has one."""
+    started = time.monotonic()
+    with open_job(opt, shared) as job:
+        run = _Run(job, started, launched)
+        if job.segments and len(job.bank):
+            with reusing_freed_memory():
+                run.filter_bank(places.usual_place(opt))
+        else:
+            logger.info("No injection calls for any filtering")
+        run.write()
+    return run.checkpoint_path
 
 
 @contextmanager
@@ -109,9 +119,11 @@ def _search_batch(job: Job, search: BatchSearch, floors: JobFloors, batch: int) 
 class _Run:
     """What a job has found so far."""
 
-    def __init__(self, job: Job, started: float) -> None:
+    def __init__(self, job: Job, started: float, launched: float) -> None:
         self._job = job
-        self._started = started
+        #: When this search began, and when the job's first did.
+        self._started, self._launched = started, launched
+        self.checkpoint_path: Path | None = None
         self._record = JobRecord(job)
         self._triggers = TriggerStore(job)
         self._check = SelfCheck(job)
@@ -119,6 +131,7 @@ class _Run:
         self._finished = np.zeros(len(job.bank), dtype=bool)
         self._timed = self._record.stopwatch.stage
         self._record.stopwatch.add({**STARTUP.seconds, "setup": time.monotonic() - started})
+        STARTUP.seconds.clear()  # for the job's later searches
 
     def filter_bank(self, checkpoint_path: Path | None) -> None:
         with self._timed("planning"):
@@ -142,7 +155,9 @@ class _Run:
             changed = changed_options(job.options)
             return version1.read_records(stream, job, changed, identity.has_same_data)
 
+        path = places.locate(path, job.options.ratio_checkpoint_dir, identity)
         checkpoint = Checkpoint(path, identity, len(job.bank), read_version1)
+        self.checkpoint_path, self._record.resumed = checkpoint.path, checkpoint.versions
         for record in checkpoint.resume(job.options.require_valid_checkpoint):
             self._keep(record.rows, record.result)
             self._check.summary = record.checked
@@ -170,7 +185,7 @@ class _Run:
                 self._keep(rows, new)
                 progress.advance(len(rows), len(new.events))
                 now, limit = time.monotonic(), opt.checkpoint_exit_maxtime
-                if limit and now - self._started > limit and not self._finished.all():
+                if limit and now - self._launched > limit and not self._finished.all():
                     raise _Stop("at --checkpoint-exit-maxtime")
                 if checkpoint and 0 < (opt.checkpoint_interval or 0) < now - synced:
                     with self._timed("checkpoint"):

@@ -1,5 +1,6 @@
 """PyCBC's conditioning without the work that it repeats. Every sample keeps its bits."""
 
+import argparse
 import ctypes
 import math
 import sys
@@ -12,6 +13,7 @@ import lalframe
 import numpy as np
 import pycbc.frame
 import pycbc.scheme
+import pycbc.strain.strain as pycbc_strain
 from pycbc.frame.frame import _read_channel, locations_to_cache
 from pycbc.types import Array, TimeSeries
 
@@ -21,6 +23,16 @@ from pycbc_ratiofilter.heap import release_freed_memory
 _KEPT_DESCRIPTORS = 2
 #: A longer transform makes a job's peak memory, so no other descriptor is kept beside it.
 _LONG_TRANSFORM = 2**22
+#: The options of all that is done to the strain before its first high-pass.
+_BEFORE_INJECTIONS = (
+    "frame_cache",
+    "frame_files",
+    "frame_type",
+    "injection_frame_files",
+    "injection_frame_type",
+    "normalize_strain",
+    "zpk_z",
+)
 
 
 @contextmanager
@@ -74,6 +86,38 @@ def reusing_mkl_descriptors() -> Iterator[None]:
             free(key)
 
 
+class StrainBeforeInjections:
+    """The strain as it is read, high-passed and resampled, which all injection sets share."""
+
+    def __init__(self) -> None:
+        self._strain: TimeSeries | None = None
+
+    @contextmanager
+    def kept_or_reused(self, opt: argparse.Namespace) -> Iterator[None]:
+        """Let ``strain.from_cli(opt)`` take those steps only the first time. Changes ``opt``."""
+        resample, highpass = pycbc_strain.resample_to_delta_t, pycbc_strain.highpass
+        kept = self._strain
+
+        def keep(*arguments: Any, **keywords: Any) -> TimeSeries:
+            self._strain = resample(*arguments, **keywords)
+            return self._strain.copy()
+
+        def highpass_once(series: TimeSeries, **keywords: Any) -> TimeSeries:
+            return series if series is kept else highpass(series, **keywords)
+
+        if kept is None:
+            with _replaced(pycbc_strain, resample_to_delta_t=keep):
+                yield
+            return
+        vars(opt).update(dict.fromkeys(_BEFORE_INJECTIONS), hdf_store="memory")
+        # Resampling to the rate that it has makes the copy that takes the injections.
+        with (
+            _replaced(pycbc.frame, read_store=lambda *_: kept),
+            _replaced(pycbc_strain, highpass=highpass_once),
+        ):
+            yield
+
+
 @contextmanager
 def reading_frames_once() -> Iterator[None]:
     """Spare ``strain.from_cli`` the reads of a channel that only look up its length or type."""
@@ -116,6 +160,8 @@ def _read_span(
 def _joined_frames(stream: Any, channel: str, start: Any, duration: float) -> TimeSeries:
     """The span from frames that adjoin exactly. LAL's streams would unpack the first thrice."""
     lalframe.FrStreamSeek(stream, start)
+    if stream.file is None or lalframe.FrStreamEnd(stream):  # LAL would crash on reading it
+        raise ValueError("No frame holds the start.")
     try:
         read = lalframe.FrFileReadREAL8TimeSeries
         frame = read(stream.file, channel, stream.pos)
@@ -134,6 +180,6 @@ def _joined_frames(stream: Any, channel: str, start: Any, duration: float) -> Ti
         if filled == len(values):
             return TimeSeries(values, delta_t=delta_t, epoch=start, copy=False)
         lalframe.FrStreamNext(stream)
-        if not len(part) or lalframe.FrStreamEnd(stream):
+        if not len(part) or stream.file is None or lalframe.FrStreamEnd(stream):
             raise ValueError("The frames end early.")
         frame = read(stream.file, channel, stream.pos)

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 from pycbc import DYN_RANGE_FAC
-from pycbc.types import zeros
+from pycbc.strain import StrainBuffer
+from pycbc.types import FrequencySeries, zeros
 from pycbc.waveform import FilterBank, LiveFilterBank, get_waveform_filter
 
 from pycbc_ratiofilter.stock.generators import SPA
@@ -72,6 +73,13 @@ def bands(bank: LiveFilterBank, delta_f: float) -> NDArray[np.float64]:
 def _end_frequency(bank: LiveFilterBank, row: int, delta_f: float) -> Any:
     bins, end = round(bank.sample_rate / (2 * delta_f) + 1), bank.end_frequency(row)
     return (bins - 1) * delta_f if end is None or end >= bins * delta_f else end
+
+
+class WholeBuffers(StrainBuffer):
+    """A ``StrainBuffer`` that gives the length that it is asked for, as follow-up needs too."""
+
+    def overwhitened_data(self, delta_f: float) -> FrequencySeries:
+        return super().overwhitened_data(reader_delta_f(delta_f))
 
 
 def reader_delta_f(delta_f: float) -> float:

@@ -1,6 +1,7 @@
 """PyCBC's own live filter, with its peaks and its vetoes as separate steps."""
 
 from collections.abc import Sequence
+from copy import copy
 from typing import Any
 
 from numpy.typing import NDArray
@@ -9,6 +10,8 @@ from pycbc.filter import LiveBatchMatchedFilter
 from pycbc.strain import StrainBuffer
 from pycbc.types import FrequencySeries
 from pycbc.vetoes.sgchisq import SingleDetSGChisq
+
+from pycbc_ratiofilter.stock.live_bank import reader_delta_f
 
 Columns = dict[str, NDArray]
 
@@ -37,7 +40,9 @@ class DirectBatches:
 
     def peaks(self, reader: StrainBuffer) -> tuple[Columns, list[Any]]:
         """The columns of the peaks above threshold, and for each what `vetoes` needs."""
-        self._filter.set_data(reader)
+        whole = copy(reader)  # which shares its samples and its caches
+        whole.overwhitened_data = lambda delta_f: reader.overwhitened_data(reader_delta_f(delta_f))
+        self._filter.set_data(whole)
         batches = [self._filter._process_batch() for _ in self._filter.tgroups]
         names = "snr", "coa_phase", "end_time", "template_id", "sigmasq"
         columns = [{name: found[name] for name in names} for found, _ in batches]

@@ -28,6 +28,7 @@ _HOOKS = (
     "list(bank[evnt.rank - 1::evnt.size - 1])",
     "LiveBatchMatchedFilter(waveforms,",
     "evnt.gather_results()",
+    "StrainBuffer.from_cli(",
 )
 #: The script reads these options even where PyCBC, for want of FFTW, has not defined them.
 _FFTW_OPTIONS = (

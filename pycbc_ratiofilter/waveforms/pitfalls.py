@@ -10,12 +10,13 @@ from pycbc_ratiofilter.noise import Noise
 from pycbc_ratiofilter.stock.generators import SPA
 from pycbc_ratiofilter.stock.spa import running_sigmasq
 from pycbc_ratiofilter.waveforms.table import TemplateTable
+from pycbc_ratiofilter.waveforms.templates import Templates
 
 #: Float32 sums are repeated, so that the triggers are PyCBC's, up to this bias of sigmasq.
 LARGEST_BIAS = 0.005
-#: The share of a template's power that may wrap around a segment.
-LARGEST_WRAP = 0.02
-_BANDS, _BISECTIONS = 2048, 20
+#: The share of a template's power that may wrap around a segment, or lie in holes.
+LARGEST_LOSS = 0.02
+_BANDS, _BISECTIONS, _MADE_TEMPLATES = 2048, 20, 16
 
 
 def pycbc_sigmasq_ratios(
@@ -40,12 +41,28 @@ def pycbc_sigmasq_ratios(
     return float(low), float(high)
 
 
+def power_in_holes(templates: Templates, noise: Noise) -> float:
+    """The largest share of its power that PyCBC's decompression leaves out of a template.
+
+    Where the holes fall depends on its rounding, so a few templates across the bank are made.
+    """
+    rows = np.flatnonzero(templates.compressed)
+    rows = rows[~templates.whole_on(rows, noise.delta_f)]
+    rows, largest = rows[np.argsort(templates.chirp_masses(rows))], 0.0
+    for row in rows[:: len(rows) // _MADE_TEMPLATES + 1]:
+        samples = templates.with_period(row, round(1 / noise.delta_f)).numpy()
+        if len(filled := np.flatnonzero(samples)):
+            lost = 1 - noise.weights(filled).sum() / noise.between(filled[0], filled[-1] + 1)
+            largest = max(largest, float(lost))
+    return largest
+
+
 class Wrapping(NamedTuple):
     """What wraps around a segment at its first analysed sample."""
 
     #: The largest share of any template's power.
     share: float
-    #: How many templates wrap more than `LARGEST_WRAP`.
+    #: How many templates wrap more than `LARGEST_LOSS`.
     too_long: int
     #: In seconds: the shortest pad with which none would, and the longest template.
     needed_pad: float
@@ -81,6 +98,6 @@ def wrapping(
         below = np.append(0, np.cumsum(noise.in_bands(edges)))
         first, at_pad, last = (np.interp(each, edges, below) for each in (start, high, end))
         shares = np.maximum(shares, (at_pad - first) / (last - first))
-        allowed = np.interp(first + LARGEST_WRAP * (last - first), below, edges)
+        allowed = np.interp(first + LARGEST_LOSS * (last - first), below, edges)
         needed = max(needed, lead(allowed).max())
-    return Wrapping(shares.max(), int(np.sum(shares > LARGEST_WRAP)), needed, durations.max())
+    return Wrapping(shares.max(), int(np.sum(shares > LARGEST_LOSS)), needed, durations.max())

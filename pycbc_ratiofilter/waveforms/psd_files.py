@@ -1,7 +1,6 @@
 """PSD and ASD files as people save them, cleaned up and handed to PyCBC."""
 
 import argparse
-import codecs
 import copy
 import gzip
 import logging
@@ -56,14 +55,13 @@ def cleaned_psd_options(
             if path and not (name == "psd_file" and path.endswith((".xml", ".xml.gz"))):
                 source = _psd_source(opt)
                 table = _cover_band(read_spectrum(path, source), flow, nyquist, source)
-                if (table[:, 1].min() > _PSD_ASD_DIVIDE) == (name == "psd_file"):
-                    logger.warning(
-                        "%s has values near %.0e. Are --psd-file and --asd-file mixed up?",
-                        source,
-                        table[:, 1].min(),
-                    )
+                _check_level(table[:, 1], name == "psd_file", source)
                 setattr(cleaned, name, _save(table, folder))
         try:
+            if opt.psd_file and cleaned.psd_file == opt.psd_file:  # XML
+                names = opt.psd_file_xml_ifo_string, opt.psd_file_xml_root_name
+                coarse = pycbc.psd.from_xml(opt.psd_file, int(nyquist), 1.0, flow, *names)
+                _check_level(coarse.numpy(), True, _psd_source(opt))
             yield cleaned
         except RatioFilterError:
             raise
@@ -86,6 +84,7 @@ def cleaned_fake_strain_options(opt: argparse.Namespace) -> Iterator[argparse.Na
                 raise InputError(
                     f"{source} starts at {table[0, 0]:g} Hz. Raise --fake-strain-flow to that."
                 )
+            _check_level(table[:, 1], False, source)
             cleaned.fake_strain_from_file = _save(table, folder)
         yield cleaned
 
@@ -107,6 +106,20 @@ def check_psd(psd: FrequencySeries, length: int, flow: float, opt: argparse.Name
         )
 
 
+def _check_level(values: NDArray[np.float64], is_psd: bool, source: str) -> None:
+    best = values[values > 0].min(initial=np.inf)
+    if is_psd and _PSD_ASD_DIVIDE < best < np.inf:
+        raise InputError(
+            f"{source} is no PSD of strain: its least value is {best:.0e}, where a detector has "
+            "about 1e-46 per Hz. If it is an ASD, give it as --asd-file."
+        )
+    if not is_psd and best <= _PSD_ASD_DIVIDE:
+        raise InputError(
+            f"{source} is no ASD of strain: its least value is {best:.0e}, where a detector has "
+            "about 1e-23 per root Hz. If it is a PSD, give its square root, or use --psd-file."
+        )
+
+
 def read_spectrum(path: str | Path, source: str) -> NDArray[np.float64]:
     """A text file's first two columns, in rising frequency. Messages call it ``source``."""
     rows, line_numbers = [], []
@@ -125,7 +138,9 @@ def read_spectrum(path: str | Path, source: str) -> NDArray[np.float64]:
                     f"but found {line.strip()[:60]!r}. Correct or remove the line."
                 ) from None
     if len(rows) < 2:
-        raise InputError(f"{source} is not a text file with two columns, frequency and value.")
+        raise InputError(
+            f"{source} is not UTF-8 text with two columns, frequency and value. Save it so."
+        )
     table = np.array(rows)
     falling = table[0, 0] > table[-1, 0]
     steps = np.diff(table[:, 0], prepend=table[0, 0])
@@ -149,8 +164,7 @@ def _read_text(path: str | Path, source: str) -> str:
     except (OSError, EOFError, zlib.error) as error:
         blame_machine(error, f"{source} cannot be read")
         raise InputError(f"{source} cannot be read: {error}. Check the file.") from error
-    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    return content.decode("utf-16" if wide else "utf-8-sig", errors="replace")
+    return content.decode("utf-8-sig", errors="replace")
 
 
 def _cells(line: str) -> list[str]:

@@ -12,6 +12,7 @@ from benchmarks.common.runs import arguments
 from benchmarks.live import mpi
 from pycbc_ratiofilter import __version__
 from pycbc_ratiofilter.cli import live
+from pycbc_ratiofilter.live import program
 from pycbc_ratiofilter.stock import live_script
 
 SCENE = mpi.Scene(120, (2.0, 2.02), f_lower=45, rate=512, seconds=48, psd_samples=11)
@@ -58,7 +59,9 @@ def test_the_coincidence_and_triggers_are_pycbc_lives(
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({}, "pip install 'pycbc_ratiofilter[live]'"),
+        ({}, "Give that number, its ranks less one, as --ratio-cap-workers"),
+        ({"size_override": 1}, "Give at least 2 ranks"),
+        ({"ratio_cap_workers": 3}, "pip install 'pycbc_ratiofilter[live]'"),
         ({"chisq_bins": None}, "--chisq-bins is None"),
         ({"ratio_cap_workers": 0}, "Give at least 1"),
         ({"ratio_cap_workers": 4, "max_triggers_in_batch": None}, "no effect without a cap"),
@@ -68,6 +71,16 @@ def test_what_cannot_run_gets_one_message(options, monkeypatch, capsys, change, 
     monkeypatch.setitem(sys.modules, "mpi4py", None)
     assert live.main(arguments(options | {"output_path": "unused"} | change)) == 2
     assert message in capsys.readouterr().err
+
+
+def test_size_override_takes_the_templates_of_pycbc_lives_first_workers(options, folder):
+    bank = program._SharedBank(
+        folder / options["bank_file"], SCENE.rate, 9, "TaylorF2", low_frequency_cutoff=45
+    )
+    bank.table.sort(order="mchirp")
+    bank.workers = 2
+    ours = np.concatenate([bank[worker::7].ids() for worker in range(2)])
+    assert sorted(ours) == sorted([*bank.ids()[0::7], *bank.ids()[1::7]])
 
 
 def test_a_script_that_has_changed_is_refused(tmp_path, monkeypatch, capsys):

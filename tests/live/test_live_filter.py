@@ -3,17 +3,20 @@
 import gc
 import logging
 import weakref
+from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from pycbc.events.ranking import newsnr
+from pycbc.vetoes.sgchisq import SingleDetSGChisq
 from pycbc.waveform import LiveFilterBank
 
 from benchmarks.common import banks
 from benchmarks.common.workloads import SPATMPLT_SCATTER
 from benchmarks.live.replay import Agreement, Replay, Search, burst, chirp, random_bank, simulate
-from pycbc_ratiofilter import InputError
+from pycbc_ratiofilter import InputError, RatioLiveBatchMatchedFilter, RatioLiveFilterBank
+from pycbc_ratiofilter.bank.reader import RatioBank
 from pycbc_ratiofilter.cli import build_bank
 from pycbc_ratiofilter.filtering.exact.band_edges import BandEdges
 from pycbc_ratiofilter.live import buffer
@@ -210,6 +213,32 @@ def test_full_templates_are_filtered_directly_beside_the_rest(search, block, cap
     assert "2 templates were given in full" in caplog.text
     pycbc = search.pycbc(max_triggers_in_batch=12).process_data(block)
     assert_same_triggers(ours.process_data(block), pycbc)
+
+
+def test_a_direct_template_keeps_its_snr_on_a_buffer_that_pycbc_truncates(tmp_path):
+    path = search_of(tmp_path, random_bank(1, (1.70, 1.72))).bank_file
+    reader, peaks = Replay(simulate(160, RATE, []), RATE, 128, psd_samples=15), []
+    for _ in reader.blocks(1):
+        for seconds in (92, 93):
+            bank = RatioLiveFilterBank(path, RATE, 9, "TaylorF2", seconds, low_frequency_cutoff=48)
+            ours = RatioLiveBatchMatchedFilter(list(bank), 1, 8, SingleDetSGChisq(bank))
+            peaks.append(ours.process_data(reader))
+    assert peaks[1]["end_time"] == pytest.approx(peaks[0]["end_time"], abs=2e-3, rel=0)
+    assert peaks[1]["snr"] == pytest.approx(peaks[0]["snr"], abs=0.05)
+
+
+def test_stored_rough_filters_neither_warn_nor_delay_the_first_block(tmp_path, block, caplog):
+    search = search_of(tmp_path, random_bank(6, (1.70, 1.701)), "TaylorF2_INTERP")
+    stored = replace(search, bank_file=tmp_path / "ratio.hdf")
+    options = f"--approximant TaylorF2_INTERP --low-frequency-cutoff 48 --sample-rate {RATE}"
+    files = ["--bank-file", str(search.bank_file), "--output", str(stored.bank_file)]
+    assert build_bank.main([*files, *options.split()]) == 0
+    with closing(RatioBank(stored.bank_file)) as built:
+        assert built.is_rough.all()
+    ours = stored.ours()
+    assert len(ours.buffers[0].direct) == 6
+    ours.process_data(block)
+    assert "new PSD" not in caplog.text
 
 
 def test_early_warning_templates_in_blocks_of_one_second(tmp_path):

@@ -34,9 +34,9 @@ CASES = [
     ({"injection_file": "cut.hdf"}, "--injection-file cut.hdf is not a readable"),
     ({"gating_file": "psd.txt"}, "--gating-file psd.txt must hold rows"),
     ({**MODEL, "psd_file": "holed.txt"}, "--psd-file holed.txt is zero at 110 Hz"),
-    ({**MODEL, "psd_file": "bank.hdf"}, "not a text file with two columns"),
+    ({**MODEL, "psd_file": "bank.hdf"}, "not UTF-8 text with two columns"),
     ({**MODEL, "psd_file": "psd.xml"}, "No PSD could be made from --psd-file psd.xml"),
-    ({**MODEL, "asd_file": "psd.txt"}, "mixed up"),
+    ({**MODEL, "asd_file": "psd.txt"}, "is no ASD"),
     ({"fake_strain": "zeroNoise"}, "zero or NaN"),
     ({"psd_num_segments": 1000}, "No PSD could be made from --psd-estimation"),
     ({"segment_start_pad": 60}, "leave nothing of a 64 s segment"),
@@ -105,3 +105,15 @@ def test_parse_needs_no_files(tmp_path):
     opt = inspiral.parse(arguments(bank_file="absent.hdf", output=tmp_path / "new" / "out.hdf"))
     assert opt.ratio_miss_probability == 1e-4
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("start", [100, 400])
+def test_a_cache_that_promises_more_than_its_frame_holds(start, inputs, capsys):
+    cache = inputs / "long.lcf"
+    cache.write_text((inputs / "frames.lcf").read_text().replace(" 160 ", " 1000 "))
+    span = {"gps_start_time": START + start, "gps_end_time": START + start + 144}
+    words = arguments(
+        bank_file="bank.hdf", output="o.hdf", frame_cache=cache, fake_strain=None, **span
+    )
+    assert inspiral.main(words) == 2
+    assert "long.lcf could not be read" in capsys.readouterr().err

@@ -193,6 +193,8 @@ def test_foreign_files_are_named(content, message, tmp_path):
     (tmp_path / "log").write_bytes(content)
     with pytest.raises(InputError, match=message):
         finished_rows(tmp_path / "log")
+    assert finished_rows(tmp_path / "log", require_valid=False) == []
+    assert [path.read_bytes() for path in tmp_path.glob("log.*")] == [content]
 
 
 def test_every_option_is_classed_as_shaping_the_triggers_or_not():
@@ -317,6 +319,11 @@ def test_another_jobs_checkpoint_is_never_resumed(whole_job, tmp_path, capsys, m
         assert "other data" in refusal()
     assert_identical(expected, run_ours(output, **options))
     assert "repeating that work" in capsys.readouterr().err
+    (aside,) = tmp_path.glob("out.hdf.checkpoint*")
+    assert aside.read_bytes() == saved
+    run_ours(output, **other, verbose=True)
+    assert "Resuming from the checkpoint" in capsys.readouterr().err
+    assert not aside.exists()
 
 
 def test_a_job_resumes_however_its_bank_is_regrouped(whole_job, tmp_path, monkeypatch):

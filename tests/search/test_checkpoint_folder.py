@@ -29,14 +29,18 @@ def attempt(tmp_path):
 def test_a_job_resumes_elsewhere_and_clears_up(attempt, tmp_path, monkeypatch, caplog):
     caplog.set_level(logging.INFO)
     shared = tmp_path / "shared"
+    other = {"ratio_checkpoint_dir": shared, "fake_strain_seed": 2}  # with the same output name
     with monkeypatch.context() as hurried:
         hurried.setattr(run, "time", SimpleNamespace(monotonic=itertools.count().__next__))
         assert attempt("first", ratio_checkpoint_dir=shared, checkpoint_exit_maxtime=1) == 77
+        assert attempt("rival", **other, checkpoint_exit_maxtime=1) == 77
+    assert attempt("rival again", **other) == 0
+    assert caplog.text.count("Resuming from the checkpoint") == 1
     assert attempt("second", ratio_checkpoint_dir=shared, require_valid_checkpoint=True) == 0
-    assert "Resuming from the checkpoint" in caplog.text
+    assert caplog.text.count("Resuming from the checkpoint") == 2
     assert not list(shared.iterdir())
     assert [path.name for path in (tmp_path / "second").iterdir()] == ["out.hdf"]
 
     assert attempt("whole", ratio_checkpoint_dir=tmp_path / "bank.hdf" / "folder") == 0
-    assert "cannot be used from this machine" in caplog.text
+    assert "stays beside the output" in caplog.text
     assert_identical(tmp_path / "whole" / "out.hdf", tmp_path / "second" / "out.hdf")

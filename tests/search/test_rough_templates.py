@@ -8,6 +8,7 @@ import pytest
 from searches import (
     assert_agreement,
     dense_masses,
+    prepared_job,
     read_datasets,
     run_ours,
     run_stock,
@@ -19,6 +20,8 @@ from searches import (
 from benchmarks.common.banks import compress_bank
 from pycbc_ratiofilter.batch import direct
 from pycbc_ratiofilter.cli import build_bank, group_bank, inspect_bank
+from pycbc_ratiofilter.errors import InputError
+from pycbc_ratiofilter.waveforms import pitfalls
 from pycbc_ratiofilter.waveforms.loading import load_bank
 from pycbc_ratiofilter.waveforms.templates import Templates
 
@@ -150,8 +153,17 @@ def test_filters_for_another_waveform_are_not_used(tmp_path, compressed, caplog,
     assert_agreement(run_stock(tmp_path / "pycbc.hdf", **options), ours)
 
 
-def test_templates_with_holes_are_left_to_pycbc(tmp_path, compressed, caplog):
+def test_templates_with_holes_are_refused_or_left_to_pycbc(tmp_path, compressed, caplog):
     options = compressed | {"segment_length": 48}
+    with prepared_job(tmp_path, **options, ratio_accept_holes=True) as job:
+        power = job.engine_segments[0].noise.weights(np.arange(job.bank.filter_length))[job.band]
+        filled = (np.trim_zeros(job.bank[row].numpy()[job.band], "b") for row in range(COUNT))
+        shares = [power[np.flatnonzero(template == 0)].sum() for template in filled]
+        found = pitfalls.power_in_holes(job.templates, job.engine_segments[0].noise)
+    assert found == pytest.approx(max(shares) / power.sum(), rel=0.05)
+    with pytest.raises(InputError, match="--ratio-accept-holes"):
+        prepared_job(tmp_path, **options).__enter__()
+    options["ratio_accept_holes"] = True
     ours = run_ours(tmp_path / "ours.hdf", **options)
     assert search_attributes(ours)["direct_because_off_grid"] == COUNT
     assert "Compress the bank with the search's --segment-length" in caplog.text

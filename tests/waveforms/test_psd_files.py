@@ -27,7 +27,6 @@ VARIANTS = {
     "falling": "\n".join(reversed(ROWS)),
     "zeros below the band": "0 0\n5 0\n" + CLEAN,
     "byte order mark": CLEAN.encode("utf-8-sig"),
-    "UTF-16": CLEAN.encode("utf-16"),
     "gzip": gzip.compress(CLEAN.encode()),
 }
 
@@ -74,6 +73,20 @@ def test_the_last_value_fills_a_small_gap_below_nyquist(ending, tmp_path):
 def test_names_the_fault(rows, message, tmp_path):
     with pytest.raises(InputError, match=f"--asd-file .*asd.csv.*{message}"):
         read(tmp_path, "\n".join(rows))
+
+
+def test_other_encodings_are_named(tmp_path):
+    with pytest.raises(InputError, match="not UTF-8 text"):
+        read(tmp_path, CLEAN.encode("utf-16"))
+
+
+def test_a_psd_for_an_asd_or_the_reverse_is_refused(tmp_path):
+    with pytest.raises(InputError, match=r"is no ASD.* --psd-file"):
+        read(tmp_path, CLEAN.replace("e-2", "e-4"))
+    options = asd_options(tmp_path, CLEAN)
+    options.psd_file, options.asd_file = options.asd_file, None
+    with pytest.raises(InputError, match=r"is no PSD.* --asd-file"):
+        psd_from_cli(options, LENGTH, DELTA_F, FLOW)
 
 
 def test_reads_real_files_as_numpy_does(shared):

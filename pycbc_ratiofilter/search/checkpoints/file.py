@@ -9,26 +9,33 @@ import json
 import logging
 import os
 import secrets
+from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
 
+from pycbc_ratiofilter import __version__
 from pycbc_ratiofilter.errors import InputError, RatioFilterError
 from pycbc_ratiofilter.files import atomic_output
 from pycbc_ratiofilter.search.checkpoints import records, version1
 from pycbc_ratiofilter.search.checkpoints.identity import JobIdentity
+from pycbc_ratiofilter.search.checkpoints.places import another_name
 from pycbc_ratiofilter.search.checkpoints.records import Record, UnusableError
 
 logger = logging.getLogger(__name__)
+
+#: Two releases called themselves 0.1.0, and neither put its version in a checkpoint.
+_UNRECORDED_VERSION = "0.1.0 (checkpoint format {})"
 
 
 class Checkpoint:
     """The checkpoint of a job whose bank has ``bank_size`` rows.
 
     ``read_version1`` yields the records of a stream in that format, which is then migrated.
+    ``versions`` counts the resumed templates by the version of this package that filtered them.
     """
 
     def __init__(
@@ -41,10 +48,8 @@ class Checkpoint:
         self.path = path.resolve() if path.is_symlink() else path
         self._identity, self._bank_size, self._read_version1 = identity, bank_size, read_version1
         self._run = secrets.token_hex(8)
-        self._introduction = records.frame(
-            {"run": self._run, "job": identity.digest.hex()},
-            identity.probes.astype("<f8").tobytes(),
-        )
+        self._introduction = self._introduce(self._run, __version__)
+        self.versions: Counter[str] = Counter()
         #: Where this run's introduction was written.
         self._introduced_at = 0
 
@@ -68,7 +73,9 @@ class Checkpoint:
                 pass
             except UnusableError as fault:
                 complain(fault)
-                self.path.unlink(missing_ok=True)
+                with suppress(FileNotFoundError):
+                    aside = self.path.rename(another_name(self.path))
+                    logger.warning("It is set aside as %s.", aside)
             self._write(b"")
 
     def append(self, record: Record) -> None:
@@ -80,6 +87,10 @@ class Checkpoint:
         """Force what has been appended onto the disk, so that it outlives the machine."""
         with self._reporting_failure(), self.path.open("ab") as stream:
             os.fsync(stream.fileno())
+
+    def _introduce(self, run: str, version: str) -> bytes:
+        description = {"run": run, "job": self._identity.digest.hex(), "version": version}
+        return records.frame(description, self._identity.probes.astype("<f8").tobytes())
 
     def _write(self, content: bytes) -> None:
         with self.path.open("a+b") as stream:
@@ -96,17 +107,22 @@ class Checkpoint:
             if old.read(len(version1.PREAMBLE)) != version1.PREAMBLE:
                 return
             with atomic_output(self.path) as draft, draft.open("wb") as new:
-                new.write(self._introduction)
+                run, own = secrets.token_hex(8), False
+                new.write(self._introduce(run, _UNRECORDED_VERSION.format(1)))
                 try:
                     for record in self._read_version1(old):
-                        new.write(record.encode(self._run))
+                        new.write(record.encode(run))
+                        own = True
                 except UnusableError as fault:
+                    if not own:
+                        raise
                     complain(fault)
 
     def _read(self, stream: BinaryIO, complain: Callable[[object], None]) -> Iterator[Record]:
         start = stream.read(len(records.MARKER))
         finished = np.zeros(self._bank_size, dtype=bool)
-        own_runs, stranger = set(), None
+        own_runs: dict[str, str] = {}
+        stranger = None
         faults: list[str] = []
         for text, content in records.read_frames(stream, faults):
             try:
@@ -117,7 +133,8 @@ class Checkpoint:
                     elif not self._identity.has_same_data(np.frombuffer(content, "<f8")):
                         stranger = records.OTHER_DATA
                     else:
-                        own_runs.add(description["run"])
+                        version = description.get("version", _UNRECORDED_VERSION.format(2))
+                        own_runs[description["run"]] = str(version)
                     continue
                 if description["run"] not in own_runs:
                     continue
@@ -127,6 +144,7 @@ class Checkpoint:
                 continue
             if len(new := record.rows[~finished[record.rows]]):
                 finished[new] = True
+                self.versions[own_runs[description["run"]]] += len(new)
                 yield Record(new, record.result.part(new, len(record.rows)), record.checked)
         if not own_runs and (stranger or faults):
             raise UnusableError(stranger or _foreign_format(start) or faults[0])

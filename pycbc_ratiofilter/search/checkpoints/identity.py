@@ -24,7 +24,8 @@ INCIDENTAL_OPTIONS = frozenset(
     fftw_output_float_wisdom_file fftw_threads_backend frame_cache frame_files frame_sieve
     frame_type gpu_callback_method hdf_store injection_frame_files injection_frame_type
     multiprocessing_nprocesses output processing_device_id processing_scheme psd_output
-    ratio_accept_wrapping ratio_pycbc_sums
+    ratio_accept_holes ratio_accept_wrapping ratio_pycbc_sums
+    ratio_more_bank_files ratio_more_injection_files ratio_more_outputs
     ratio_checkpoint_dir ratio_dry_run ratio_no_self_check require_valid_checkpoint update_progress
     update_progress_file upsample_method upsample_threshold user_tag verbose
 """.split()  # noqa: SIM905
@@ -45,6 +46,11 @@ class JobIdentity:
         return probes.shape == self.probes.shape and bool(
             np.allclose(probes, self.probes, rtol=1e-4, atol=_PROBE_TOLERANCE)
         )
+
+    def is_introduced_by(self, text: bytes, content: bytes) -> bool:
+        """Whether a run's first record, given as its description and arrays, is this job's."""
+        same_job = json.loads(text)["job"] == self.digest.hex()
+        return same_job and self.has_same_data(np.frombuffer(content, "<f8"))
 
 
 def changed_options(opt: argparse.Namespace) -> dict[str, Any]:

@@ -6,6 +6,7 @@ import logging
 import math
 import os
 import re
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -21,6 +22,7 @@ from pycbc_ratiofilter.files import check_writable
 from pycbc_ratiofilter.flags import flag
 from pycbc_ratiofilter.search.options.parser import FFTW_OPTIONS
 from pycbc_ratiofilter.search.options.processing import Processing
+from pycbc_ratiofilter.search.options.searches import searches_of
 
 logger = logging.getLogger(__name__)
 
@@ -132,12 +134,15 @@ def verify_options(opt: argparse.Namespace, parser: argparse.ArgumentParser) -> 
     _check_sine_gaussian_tiles(opt)
     DesignOptions.from_cli(opt)
     Processing.from_cli(opt)
+    searches_of(opt)
 
 
 def verify_environment(opt: argparse.Namespace, parser: argparse.ArgumentParser) -> None:
     """Check the options against this machine's files and libraries, and apply the affinity."""
-    _check_files(opt)
-    check_keep_loudest_column(opt)
+    inputs = {path for search in searches_of(opt) for path in _existing_inputs(search)}
+    for search in searches_of(opt):
+        _check_outputs(search, inputs)
+        check_keep_loudest_column(search)
     _replace_missing_ffts(opt)
     pycbc.fft.verify_fft_options(opt, parser)
     _check_affinity(opt)
@@ -222,6 +227,8 @@ def _check_companions(opt: argparse.Namespace) -> None:
             logger.warning("%s has no effect without %s.", flag(name), flag(needed_name))
     if opt.ratio_checkpoint_dir and not (opt.checkpoint_interval or opt.checkpoint_exit_maxtime):
         logger.warning("--ratio-checkpoint-dir has no effect without --checkpoint-interval.")
+    if opt.max_template_length is not None and opt.enable_bank_start_frequency:
+        logger.warning("--max-template-length has no effect with --enable-bank-start-frequency.")
     for name, reason in _ALWAYS_IDLE.items():
         if getattr(opt, name) is not None:
             logger.warning("%s has no effect: %s.", flag(name), reason)
@@ -247,13 +254,15 @@ def _check_sine_gaussian_tiles(opt: argparse.Namespace) -> None:
             )
 
 
-def _check_files(opt: argparse.Namespace) -> None:
-    inputs = []
+def _existing_inputs(opt: argparse.Namespace) -> Iterator[Path]:
     for name in (*INPUT_FILES, *STRAIN_FILES):
         for path in file_names(opt, name):
             if not (os.path.exists(path) or (name in STRAIN_FILES and glob.glob(path))):
                 raise InputError(f"{flag(name)} {path} does not exist. Check the path.")
-            inputs.append(Path(path).resolve())
+            yield Path(path).resolve()
+
+
+def _check_outputs(opt: argparse.Namespace, inputs: set[Path]) -> None:
     if not opt.output.endswith((".hdf", ".h5")):
         raise InputError(f"--output {opt.output} must be named .hdf or .h5.")
     outputs = ["output", "psd_output", *(name for name in FFTW_OPTIONS if "output" in name)]

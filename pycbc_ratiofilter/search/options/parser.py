@@ -31,6 +31,7 @@ def add_search_options(parser: argparse.ArgumentParser) -> None:
     """Add every option of ``pycbc_ratio_inspiral``."""
     _add_file_options(parser)
     _add_ratio_options(parser)
+    _add_sharing_options(parser)
     add_design_options(parser)
     add_waveform_options(parser)
     _add_trigger_options(parser)
@@ -98,6 +99,12 @@ def _add_ratio_options(parser: argparse.ArgumentParser) -> None:
         "--segment-start-pad and wraps around the segment.",
     )
     add(
+        "--ratio-accept-holes",
+        action="store_true",
+        help="Search, as pycbc_inspiral does, even if compressed templates lose over 2%% of their "
+        "power because their samples fall between this job's frequency bins.",
+    )
+    add(
         "--ratio-no-self-check",
         action="store_true",
         help="Do not filter a few templates again in full to check the job's triggers.",
@@ -108,6 +115,20 @@ def _add_ratio_options(parser: argparse.ArgumentParser) -> None:
         help="Read only the bank, print how its templates would be filtered, with the expected "
         "time, memory and triggers, and exit.",
     )
+
+
+def _add_sharing_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group(
+        "Several searches of the same data",
+        "Each further output holds what a job of its own would write, but the data are read "
+        "once, and conditioned once for each injection file.",
+    ).add_argument
+    for name, text in (
+        ("outputs", "Trigger files beside --output."),
+        ("bank-files", "The bank of each. Default: --bank-file."),
+        ("injection-files", "The injections of each. Default: --injection-file."),
+    ):
+        add(f"--ratio-more-{name}", nargs="+", metavar="FILE", help=text)
 
 
 def _add_trigger_options(parser: argparse.ArgumentParser) -> None:
@@ -241,14 +262,14 @@ def _add_checkpoint_options(parser: argparse.ArgumentParser) -> None:
     add(
         "--ratio-checkpoint-dir",
         metavar="FOLDER",
-        help="Keep the checkpoint in this folder, under the same name. On a pool, give one that "
-        "all machines share: an evicted job loses its own.",
+        help="Keep the checkpoint in this folder, which many jobs may share. On a pool, give one "
+        "that all machines see: an evicted job loses its own.",
     )
     add(
         "--require-valid-checkpoint",
         action="store_true",
         help="Fail if the checkpoint is damaged or another job's. The default is to warn, "
-        "and to repeat the work that cannot be trusted.",
+        "to set another job's aside, and to repeat the work that cannot be trusted.",
     )
 
 

@@ -1,5 +1,6 @@
 """What a job notes about itself in the attributes of the trigger file's ``search`` group."""
 
+import json
 import logging
 from collections import Counter
 from dataclasses import asdict
@@ -49,6 +50,8 @@ class JobRecord:
         self._scanned_samples = 0
         self._slow_samples: Counter[int] = Counter()
         self.stopwatch = Stopwatch()
+        #: How many templates each version of this package filtered before the job was resumed.
+        self.resumed: Counter[str] = Counter()
 
     def count(self, result: BatchResult) -> None:
         self._counts.update({name: getattr(result, name) for name in _COUNTS})
@@ -81,6 +84,7 @@ class JobRecord:
             "expected_snr_error": float(np.hypot(error, scatter)),
             "largest_filter_error": self._largest_error,
             "pycbc_ratiofilter_version": __version__,
+            "templates_by_version": self._report_versions(),
         }
         if opt.ratio_no_self_check:
             return attributes
@@ -96,6 +100,10 @@ class JobRecord:
             "self_check_losses": checked.losses,
             "self_check_largest_error": checked.largest_error,
         }
+
+    def _report_versions(self) -> str:
+        fresh = Counter({__version__: len(self._job.bank) - self.resumed.total()})
+        return json.dumps(self.resumed + fresh, sort_keys=True)
 
     def _report_direct(self) -> dict[str, int]:
         """How many templates are direct for each reason, with a warning if they spoil the gain."""
