@@ -15,7 +15,7 @@ from pycbc.events import cuts, stat
 
 from pycbc_ratiofilter.cli import coinc_common as common
 from pycbc_ratiofilter.coincidence.finding import find_coincidences
-from pycbc_ratiofilter.coincidence.inputs import check_files, open_hdf, reading
+from pycbc_ratiofilter.coincidence.inputs import check_files, check_statistic_files
 from pycbc_ratiofilter.coincidence.times import Vetoes
 from pycbc_ratiofilter.errors import InputError, RatioFilterError
 from pycbc_ratiofilter.files import atomic_output
@@ -75,13 +75,7 @@ def _check(opt: argparse.Namespace) -> None:
         "--statistic-files": opt.statistic_files,
     }
     check_files(inputs, opt.output_file, "--output-file")
-    for path in opt.statistic_files:
-        with open_hdf(path, "statistic file") as file, reading(path, "statistic file"):
-            if "stat" not in file.attrs:
-                raise InputError(
-                    f"--statistic-files {path} has no attribute stat to say what it is. If it "
-                    "holds fits, smooth them first with pycbc_ratio_smooth_fits."
-                )
+    check_statistic_files(opt.statistic_files)
 
 
 def _run_stock(opt: argparse.Namespace, argv: list[str], unknown: str) -> None:

@@ -15,7 +15,12 @@ import numpy as np
 
 from pycbc_ratiofilter.coincidence import runs
 from pycbc_ratiofilter.coincidence.clustering import clustered
-from pycbc_ratiofilter.coincidence.inputs import Bank, bank_columns, template_range
+from pycbc_ratiofilter.coincidence.inputs import (
+    Bank,
+    bank_columns,
+    blame_statistic_files,
+    template_range,
+)
 from pycbc_ratiofilter.coincidence.merged import MergedFile
 from pycbc_ratiofilter.coincidence.output import ColumnWriter, Output, new_hdf
 from pycbc_ratiofilter.coincidence.pairing import Block, Detector, Search
@@ -105,7 +110,11 @@ class _Job:
         times = [searched_time(file) - vetoes.time(file) for file in files.values()]
         self._time = reduce(and_, times).coalesce()
         self._edges = edges_of(self._time)
-        ranking = Ranking(opt, list(files), len(bank), partial(bank_columns, bank.path))
+        try:
+            ranking = Ranking(opt, list(files), len(bank), partial(bank_columns, bank.path))
+        except InputError:
+            blame_statistic_files(opt.statistic_files)
+            raise
         self._cuts = Cuts(opt, ranking.statistic)
         others = [ifo for ifo in files if ifo not in (opt.pivot_ifo, opt.fixed_ifo)]
         step = opt.timeslide_interval or 0.0

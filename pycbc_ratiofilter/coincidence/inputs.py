@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
@@ -10,6 +11,9 @@ from numpy.typing import NDArray
 
 from pycbc_ratiofilter.errors import InputError, RatioFilterError, blame_machine
 from pycbc_ratiofilter.files import check_writable
+from pycbc_ratiofilter.stock.hdf_text import check_text_heap
+
+_STATISTIC_FILE = "statistic file"
 
 
 @contextmanager
@@ -31,6 +35,43 @@ def reading(path: str, kind: str) -> Iterator[None]:
 def open_hdf(path: str, kind: str) -> h5py.File:
     with reading(path, kind):
         return h5py.File(path, "r")
+
+
+def attributes_of(path: str, kind: str) -> dict[str, Any]:
+    with open_hdf(path, kind) as file, reading(path, kind):
+        try:
+            check_text_heap(path)
+        except InputError:
+            raise ValueError("its attributes are garbled") from None
+        items = file.attrs.items()
+        return {name: item.decode() if isinstance(item, bytes) else item for name, item in items}
+
+
+def check_statistic_files(paths: Sequence[str]) -> None:
+    """Check that each says what it holds, and that no two hold the same."""
+    seen: dict[str, str] = {}
+    for path in paths:
+        if (name := attributes_of(path, _STATISTIC_FILE).get("stat")) is None:
+            raise InputError(
+                f"--statistic-files {path} has no attribute stat to say what it is. If it holds "
+                "fits, smooth them first with pycbc_ratio_smooth_fits."
+            )
+        if seen.setdefault(name, path) != path:
+            raise InputError(
+                f"--statistic-files {seen[name]} and {path} both hold {name}. Give one."
+            )
+
+
+def blame_statistic_files(paths: Sequence[str]) -> None:
+    """Read each whole, to name the damaged one that PyCBC has failed on."""
+
+    def read(_: str, item: h5py.HLObject) -> None:
+        if isinstance(item, h5py.Dataset):
+            item[()]
+
+    for path in paths:
+        with open_hdf(path, _STATISTIC_FILE) as file, reading(path, _STATISTIC_FILE):
+            file.visititems(read)
 
 
 def check_files(inputs: dict[str, Sequence[str]], output: str, output_option: str) -> None:

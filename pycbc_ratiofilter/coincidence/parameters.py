@@ -20,11 +20,6 @@ def template_parameter(
         raise InputError(f"{option} {name} needs --f-lower, the start frequency in Hz.")
     columns = bank_columns(opt.bank_file, "mass1", "mass2", "spin1z", "spin2z")
     if rows is not None:
-        if not 0 <= rows.min() <= rows.max() < len(columns[0]):
-            raise InputError(
-                f"The fits have template {rows.max()}, and the bank {opt.bank_file} has only "
-                f"{len(columns[0])}. Give the bank that was fitted."
-            )
         columns = [column[rows] for column in columns]
     try:
         values = get_param(name, opt, *columns)

@@ -9,7 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pycbc_ratiofilter.coincidence.fitting import NO_FIT
-from pycbc_ratiofilter.coincidence.inputs import open_hdf, reading, repeated
+from pycbc_ratiofilter.coincidence.inputs import (
+    attributes_of,
+    bank_columns,
+    open_hdf,
+    reading,
+    repeated,
+)
 from pycbc_ratiofilter.coincidence.neighbours import neighbour_sums, reach_that_holds
 from pycbc_ratiofilter.coincidence.output import VERSION_ATTRIBUTE, new_hdf
 from pycbc_ratiofilter.coincidence.parameters import template_parameter
@@ -23,6 +29,7 @@ FEWEST_TRIGGERS = 10
 
 _KIND = "fit file"
 _COLUMNS = ("template_id", "count_above_thresh", "count_in_template", "fit_coeff")
+_MAY_DIFFER = {"ifo", "analysis_time"}
 _ABOVE, _EXCESS, _ALL, _WEIGHT = range(4)
 
 logger = logging.getLogger(__name__)
@@ -40,6 +47,7 @@ def smooth_fits(opt: argparse.Namespace, logs: list[bool], triggers: float) -> N
             f"No template of {opt.template_fit_file[0]} has a trigger above the threshold, so the "
             "noise cannot be modelled. Fit with a lower --stat-threshold, or search more time."
         )
+    _check_bank(opt.bank_file, opt.template_fit_file[0], fits)
     parameters = [
         template_parameter(opt, name, log, "--fit-param", fits["template_id"])
         for name, log in zip(opt.fit_param, logs, strict=True)
@@ -99,6 +107,17 @@ def smoothed(points: NDArray, values: NDArray, method: str, triggers: float) -> 
     }
 
 
+def _check_bank(bank: str, path: str, fits: Columns) -> None:
+    (masses,), rows = bank_columns(bank, "mass1"), fits["template_id"]
+    # Even the fit of a part of the bank has a median_sigma for all of it.
+    fitted = len(fits.get("median_sigma", masses))
+    if fitted != len(masses) or rows.min() < 0 or rows.max() >= len(masses):
+        raise InputError(
+            f"The fits in {path} are not those of the {len(masses)} templates of {bank}. Give the "
+            "bank that was fitted."
+        )
+
+
 def _mean_fits(paths: Sequence[str]) -> tuple[Columns, dict[str, Any]]:
     """The mean over the files of each template's fit, and the attributes that they share."""
     files = [_read_fit(path) for path in paths]
@@ -109,8 +128,9 @@ def _mean_fits(paths: Sequence[str]) -> tuple[Columns, dict[str, Any]]:
             raise InputError(
                 f"{paths[0]} and {paths[number]} have different templates. Give fits of one bank."
             )
-        for path, (earlier, _) in zip(paths, files[:number], strict=False):
-            alike = (np.array_equal(earlier[name], other[name]) for name in _COLUMNS)
+        for path, (earlier, origin) in zip(paths, files[:number], strict=False):
+            alike = [np.array_equal(earlier[name], other[name]) for name in _COLUMNS]
+            alike += [origin.get(name) == settings.get(name) for name in _MAY_DIFFER]
             if other["count_in_template"].any() and all(alike):
                 raise repeated("--template-fit-file", path, paths[number])
         attributes = settings | attributes
@@ -131,7 +151,7 @@ def _check_alike(first: str, second: str, ours: dict[str, Any], theirs: dict[str
         logger.warning(
             "%s is of %s. The output is named for %s.", second, theirs["ifo"], ours["ifo"]
         )
-    for name in sorted(ours.keys() & theirs.keys() - {"ifo", "analysis_time"}):
+    for name in sorted(ours.keys() & theirs.keys() - _MAY_DIFFER):
         if not np.array_equal(ours[name], theirs[name]):
             raise InputError(
                 f"{name} is {ours[name]} in {first} and {theirs[name]} in {second}. Give fits "
@@ -145,9 +165,10 @@ def _read_fit(path: str) -> tuple[Columns, dict[str, Any]]:
         whole = {column.shape for column in fit.values()} == {(len(fit["template_id"]),)}
         if "median_sigma" in file:
             fit["median_sigma"] = file["median_sigma"][:].astype(float)
-        attributes = {name: file.attrs[name] for name in file.attrs if name != VERSION_ATTRIBUTE}
-        ifo = file.attrs["ifo"]
-        attributes["ifo"] = ifo.decode() if isinstance(ifo, bytes) else ifo
+    attributes = attributes_of(path, _KIND)
+    attributes.pop(VERSION_ATTRIBUTE, None)
+    if "ifo" not in attributes:
+        raise InputError(f"The fit file {path} does not name its detector. Make it again.")
     if whole:
         above = fit["count_above_thresh"]
         with np.errstate(divide="ignore", invalid="ignore"):
