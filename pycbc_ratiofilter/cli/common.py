@@ -4,6 +4,7 @@ import argparse
 import gc
 import sys
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,8 @@ from pycbc_ratiofilter.stopwatch import STARTUP
 
 FAILURE_EXIT_CODE = 2
 INTERRUPTED_EXIT_CODE = 130
+#: A workflow runs these many times, and they neither plot nor upload.
+_FILTERING_COMMANDS = ("inspiral", "build_bank", "group_bank", "split_bank")
 
 
 def launch(module: str) -> int:
@@ -24,10 +27,19 @@ def launch(module: str) -> int:
     # Importing leaves little garbage, and a great many objects that each collection would visit.
     with STARTUP.stage("imports"):
         gc.disable()
-        command = import_module(f"{__package__}.{module}")
+        with _postponing(module):
+            command = import_module(f"{__package__}.{module}")
         gc.freeze()
         gc.enable()
     return command.main()
+
+
+def _postponing(module: str) -> AbstractContextManager[None]:
+    if module not in _FILTERING_COMMANDS:
+        return nullcontext()
+    from pycbc_ratiofilter.stock.imports import postponing_unused_imports
+
+    return postponing_unused_imports()
 
 
 def _print_version(name: str) -> int:

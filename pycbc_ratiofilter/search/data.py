@@ -23,8 +23,10 @@ from pycbc_ratiofilter.search.options.checks import STRAIN_FILES, file_names
 from pycbc_ratiofilter.stock.conditioning import (
     StrainBeforeInjections,
     reading_frames_once,
+    resampling_directly,
     reusing_mkl_descriptors,
 )
+from pycbc_ratiofilter.stock.spectra import associate_psds, quicker_welch
 from pycbc_ratiofilter.waveforms.psd_files import (
     check_psd,
     cleaned_fake_strain_options,
@@ -85,6 +87,9 @@ def read_strain(
         cleaned_fake_strain_options(opt) as cleaned,
         reading_frames_once(),
         reusing_mkl_descriptors(),
+        quicker_welch(),
+        # Those who ask for NumPy's FFT get PyCBC's strain to the bit.
+        nullcontext() if opt.fft_backends[:1] == ["numpy"] else resampling_directly(),
         before.kept_or_reused(cleaned) if before else nullcontext(),
     ):
         try:
@@ -166,6 +171,7 @@ def segment_layout(opt: argparse.Namespace, strain: TimeSeries) -> pycbc.strain.
 
 
 @reusing_mkl_descriptors()
+@quicker_welch()
 def overwhitened_segments(
     opt: argparse.Namespace, layout: pycbc.strain.StrainSegments
 ) -> list[FrequencySeries]:
@@ -193,7 +199,7 @@ def _attach_psds(
         saved = folder / Path(opt.psd_output or "").name
         with cleaned_psd_options(opt, flow, strain.sample_rate / 2) as cleaned:
             cleaned.psd_output = opt.psd_output and str(saved)
-            pycbc.psd.associate_psds_to_segments(
+            associate_psds(
                 cleaned, segments, strain, length, delta_f, flow, DYN_RANGE_FAC, "single"
             )
         for noise in distinct_noises(segments_of(segments)):
@@ -204,6 +210,7 @@ def _attach_psds(
 
 
 @reusing_mkl_descriptors()
+@quicker_welch()
 def psd_variation(opt: argparse.Namespace, strain: TimeSeries) -> TimeSeries | None:
     """The series from which ``psd_var_val`` is interpolated, if the options ask for it."""
     if opt.psdvar_segment is None:

@@ -1,4 +1,7 @@
-"""PyCBC's conditioning without the work that it repeats. Every sample keeps its bits."""
+"""PyCBC's conditioning without the work that it repeats.
+
+Every sample keeps its bits, except under `resampling_directly`.
+"""
 
 import argparse
 import ctypes
@@ -14,15 +17,19 @@ import numpy as np
 import pycbc.frame
 import pycbc.scheme
 import pycbc.strain.strain as pycbc_strain
+from pycbc.filter.resample import cached_firwin, resample_to_delta_t
 from pycbc.frame.frame import _read_channel, locations_to_cache
 from pycbc.types import Array, TimeSeries
 
 from pycbc_ratiofilter.heap import release_freed_memory
+from pycbc_ratiofilter.stock.patching import replaced
 
 #: A descriptor holds tables as large as its transform, and few lengths are in use at a time.
 _KEPT_DESCRIPTORS = 2
 #: A longer transform makes a job's peak memory, so no other descriptor is kept beside it.
 _LONG_TRANSFORM = 2**22
+#: Resampled values in each row of a matrix product. A row must be longer than the filter.
+_ROW_OUTPUTS = 32
 #: The options of all that is done to the strain before its first high-pass.
 _BEFORE_INJECTIONS = (
     "frame_cache",
@@ -33,16 +40,6 @@ _BEFORE_INJECTIONS = (
     "normalize_strain",
     "zpk_z",
 )
-
-
-@contextmanager
-def _replaced(module: Any, **functions: Callable) -> Iterator[None]:
-    originals = {name: getattr(module, name) for name in functions}
-    vars(module).update(functions)
-    try:
-        yield
-    finally:
-        vars(module).update(originals)
 
 
 @contextmanager
@@ -79,11 +76,44 @@ def reusing_mkl_descriptors() -> Iterator[None]:
 
     forward, backward = mkl.lib.DftiComputeForward, mkl.lib.DftiComputeBackward
     try:
-        with _replaced(mkl, fft=transform(forward), ifft=transform(backward)):
+        with replaced(mkl, fft=transform(forward), ifft=transform(backward)):
             yield
     finally:
         for key in list(kept):
             free(key)
+
+
+@contextmanager
+def resampling_directly() -> Iterator[None]:
+    """Apply the resampler's filter as a sum, and only at the samples that are kept.
+
+    PyCBC takes hundreds of FFTs of odd lengths. The results differ by rounding in double
+    precision, as those of two FFT libraries do, and the strain is then rounded to single.
+    """
+    with replaced(pycbc_strain, resample_to_delta_t=_resample):
+        yield
+
+
+def _resample(series: TimeSeries, delta_t: float, method: str) -> TimeSeries:
+    factor = round(delta_t / series.delta_t)
+    row = _ROW_OUTPUTS * factor
+    if method != "ldas" or series.dtype != np.float64 or factor < 2 or len(series) < 4 * row:
+        return resample_to_delta_t(series, delta_t, method=method)
+    taps = cached_firwin(20 * factor + 1, 1.0 / factor, window=("kaiser", 5))[::-1]
+    # PyCBC's filter is centred one sample late, and gives zero where it overhangs the data.
+    samples, first = series.numpy()[1:], 10
+    result = np.zeros(-(-len(series) // factor))
+    matrix = np.zeros((2 * row, _ROW_OUTPUTS))
+    for column in range(_ROW_OUTPUTS):
+        matrix[column * factor :, column][: len(taps)] = taps
+    rows = samples[: len(samples) // row * row].reshape(-1, row)
+    done = (len(rows) - 1) * _ROW_OUTPUTS
+    body = result[first : first + done].reshape(-1, _ROW_OUTPUTS)
+    np.matmul(rows[:-1], matrix[:row], out=body)
+    body += rows[1:, : len(taps)] @ matrix[row : row + len(taps)]
+    rest = np.correlate(samples[done * factor :], taps)[::factor]
+    result[first + done :][: len(rest)] = rest
+    return TimeSeries(result, delta_t=delta_t, epoch=series._epoch, copy=False)
 
 
 class StrainBeforeInjections:
@@ -106,14 +136,14 @@ class StrainBeforeInjections:
             return series if series is kept else highpass(series, **keywords)
 
         if kept is None:
-            with _replaced(pycbc_strain, resample_to_delta_t=keep):
+            with replaced(pycbc_strain, resample_to_delta_t=keep):
                 yield
             return
         vars(opt).update(dict.fromkeys(_BEFORE_INJECTIONS), hdf_store="memory")
         # Resampling to the rate that it has makes the copy that takes the injections.
         with (
-            _replaced(pycbc.frame, read_store=lambda *_: kept),
-            _replaced(pycbc_strain, highpass=highpass_once),
+            replaced(pycbc.frame, read_store=lambda *_: kept),
+            replaced(pycbc_strain, highpass=highpass_once),
         ):
             yield
 
@@ -130,7 +160,7 @@ def reading_frames_once() -> Iterator[None]:
             return _read_span(location, channels, **{name: options[name] for name in given})
         return read_frame(location, channels, *more, **options)
 
-    with _replaced(pycbc.frame, read_frame=read):
+    with replaced(pycbc.frame, read_frame=read):
         yield
 
 

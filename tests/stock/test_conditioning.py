@@ -1,15 +1,27 @@
-"""The short cuts through PyCBC's conditioning change no bit."""
+"""The short cuts through PyCBC's conditioning change no bit, or only the last of a double."""
+
+import argparse
+import subprocess
+import sys
 
 import numpy as np
 import pycbc
 import pycbc.frame
+import pycbc.strain
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from pycbc.fft import backend_cpu
 from pycbc.filter import resample_to_delta_t
 from pycbc.psd import inverse_spectrum_truncation, welch
 from pycbc.types import TimeSeries
 
-from pycbc_ratiofilter.stock.conditioning import reading_frames_once, reusing_mkl_descriptors
+from pycbc_ratiofilter.stock import spectra
+from pycbc_ratiofilter.stock.conditioning import (
+    reading_frames_once,
+    resampling_directly,
+    reusing_mkl_descriptors,
+)
 
 
 def noise(samples, dtype, epoch=0):
@@ -88,3 +100,63 @@ def test_gaps_overlaps_and_odd_spans_end_as_in_pycbc(starts, span, dtype, tmp_pa
     expected = outcome()
     with reading_frames_once():
         assert outcome() == expected
+
+
+@given(samples=st.integers(200, 5000), factor=st.sampled_from([1, 2, 3, 4, 8]))
+def test_direct_resampling_is_pycbcs_to_double_rounding(samples, factor):
+    series = noise(samples, "f8", 7)
+    expected = resample_to_delta_t(series, factor / 256, "ldas")
+    with resampling_directly():
+        found = pycbc.strain.strain.resample_to_delta_t(series, factor / 256, method="ldas")
+    np.testing.assert_allclose(found.numpy(), expected.numpy(), rtol=0, atol=1e-13)
+    assert (found.start_time, found.delta_t) == (expected.start_time, expected.delta_t)
+
+
+@given(
+    samples=st.integers(100, 3000),
+    lengths=st.sampled_from([(256, 128), (256, 64), (200, 200), (255, 100)]),
+    count=st.none() | st.integers(0, 12),
+    method=st.sampled_from(["median", "median", "mean"]),
+    dtype=st.sampled_from(["f4", "f8"]),
+)
+def test_welch_gives_the_same_bits_or_the_same_error(samples, lengths, count, method, dtype):
+    def outcome():
+        options = {"avg_method": method, "num_segments": count}
+        try:
+            psd = pycbc.psd.welch(noise(samples, dtype, 3), *lengths, **options)
+        except (ValueError, TypeError) as error:
+            return str(error)
+        return psd.numpy().tobytes(), psd.dtype, psd.delta_f, psd.epoch
+
+    expected = outcome()
+    with spectra.quicker_welch():
+        assert outcome() == expected
+
+
+def test_only_the_psds_that_segments_take_are_made(monkeypatch):
+    parser = argparse.ArgumentParser()
+    pycbc.psd.insert_psd_option_group(parser)
+    words = "--psd-segment-length 2 --psd-segment-stride 1 --psd-num-segments 15"
+    opt = parser.parse_args(["--psd-estimation", "median", *words.split()])
+    strain, made, found = noise(256 * 128, "f4"), [], []
+    monkeypatch.setattr(pycbc.psd, "welch", lambda *a, **k: made.append(1) or welch(*a, **k))
+    for associate in (pycbc.psd.associate_psds_to_segments, spectra.associate_psds):
+        made.clear()
+        segments = pycbc.strain.StrainSegments(strain, 32, 4, 4).fourier_segments()
+        associate(opt, segments, strain, len(segments[0]), 1 / 32, 10)
+        found.append([segment.psd.numpy() for segment in segments])
+    np.testing.assert_array_equal(*found)
+    assert len(made) == len(segments) == 5
+
+
+def test_postponed_imports_are_absent_until_they_are_used():
+    program = """
+import sys
+from pycbc_ratiofilter.stock.imports import postponing_unused_imports
+with postponing_unused_imports():
+    import pycbc_ratiofilter.cli.inspiral
+import pycbc
+assert not {"matplotlib", "requests"} & sys.modules.keys()
+assert pycbc.io.gracedb.source_color("BNS").startswith("#")
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)
