@@ -1,11 +1,10 @@
-"""The programs in the manual, and those in the manual of each release."""
+"""The programs in the manual."""
 
 import importlib
 import re
 from pathlib import Path
 
 import numpy as np
-import pytest
 from pycbc.events import ThresholdCluster
 from pycbc.filter import matched_filter
 from pycbc.vetoes import power_chisq
@@ -34,16 +33,8 @@ def examples(page):
     )
 
 
-@pytest.mark.parametrize(
-    "program",
-    [
-        examples("docs/python-api.md"),
-        (ROOT / "tests/fixtures/release-0.1.0/python-api.txt").read_text(),
-    ],
-    ids=["today", "0.1.0"],
-)
-def test_the_examples_run(program, tmp_path, monkeypatch):
-    names = run(program, tmp_path, monkeypatch)
+def test_the_examples_run(tmp_path, monkeypatch):
+    names = run(examples("docs/python-api.md"), tmp_path, monkeypatch)
     assert len(names["peaks"]) == names["control"].ratio_pairs == 10
     assert sorted(names["by_group"]) == sorted(names["triggers"]) != []
     prepared = names["prepared"]

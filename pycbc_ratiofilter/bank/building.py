@@ -17,10 +17,8 @@ from pycbc_ratiofilter.bank.layout import GROUPING_ATTRIBUTE
 from pycbc_ratiofilter.bank.plain_bank import BankColumns, group_labels, new_bank_file
 from pycbc_ratiofilter.bank.reader import grouping_key
 from pycbc_ratiofilter.bank.recorded_groups import grouping_digest, recorded_groups
-from pycbc_ratiofilter.bank.splitting import Part, split_groups
 from pycbc_ratiofilter.bank.writer import write_ratio_bank
 from pycbc_ratiofilter.design.filters import RatioGroup
-from pycbc_ratiofilter.design.grouping import filtering_cost
 from pycbc_ratiofilter.design.methods import (
     design_filters,
     design_rough_filters,
@@ -30,6 +28,8 @@ from pycbc_ratiofilter.design.options import DesignOptions
 from pycbc_ratiofilter.design.weighting import design_noise
 from pycbc_ratiofilter.files import atomic_output
 from pycbc_ratiofilter.noise import Noise
+from pycbc_ratiofilter.planning.grouping import filtering_cost
+from pycbc_ratiofilter.planning.splitting import Part, split_groups
 from pycbc_ratiofilter.waveforms.templates import Rows, Templates
 from pycbc_ratiofilter.workers import map_in_order
 

@@ -1,6 +1,7 @@
 """A ratio bank on its own: its figures, and a check of its filters against full waveforms."""
 
 import argparse
+from collections import Counter
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,14 +12,14 @@ from pycbc.io import WaveformArray
 from pycbc.types import FrequencySeries
 from pycbc.waveform import FilterBank
 
-from pycbc_ratiofilter.bank.layout import Header
+from pycbc_ratiofilter.bank.layout import GROUP_COLUMN, Header
 from pycbc_ratiofilter.bank.matching import find_hashes, match_templates
 from pycbc_ratiofilter.bank.reader import RatioBank
-from pycbc_ratiofilter.bank.ways import Reason, unfiltered_reasons
 from pycbc_ratiofilter.design.accuracy import error_on_grid, expected_errors, measured_error
 from pycbc_ratiofilter.design.options import PAPER
 from pycbc_ratiofilter.errors import InputError
 from pycbc_ratiofilter.noise import Noise
+from pycbc_ratiofilter.planning.ways import Reason, choose_ways, why_undesigned
 from pycbc_ratiofilter.stock.full_templates import TooLongError
 from pycbc_ratiofilter.waveforms.loading import add_waveform_options, bank_from_cli
 from pycbc_ratiofilter.waveforms.templates import Rows, Templates
@@ -70,6 +71,11 @@ class BankSummary:
     errors: NDArray[np.float64]
     checks: list[Check]
 
+    @property
+    def finished_errors(self) -> NDArray[np.float64]:
+        """The `errors` of the filters that miss the tolerance."""
+        return self.errors[self.rough & (self.errors > self.header.design.tolerance)]
+
     def full_template_bytes(self, segment_length: float) -> float:
         """The size of the ratio-filtered templates over their own bands, as complex64."""
         return float(np.sum(self.members["f_end"] - self.members["f_lower"])) * segment_length * 8
@@ -87,8 +93,7 @@ def summarise(path: str | Path, verify: int = 0) -> BankSummary:
         errors = np.concatenate(
             [[], *(expected_errors(group, templates, noise) for group in groups)]
         )
-        direct = np.arange(len(errors), len(rows))
-        reasons = unfiltered_reasons(templates, direct, stored.header.design)
+        reasons = _unfiltered_reasons(stored, templates)
         if unsuited := len(table) - len(rows):
             reasons[Reason.BAND] = unsuited
         checks = [
@@ -113,6 +118,17 @@ def summarise(path: str | Path, verify: int = 0) -> BankSummary:
         errors=errors,
         checks=checks,
     )
+
+
+def _unfiltered_reasons(stored: RatioBank, templates: Templates) -> Counter[Reason]:
+    """Why the entries after the last group got no filter."""
+    direct = np.arange(stored.group_bounds[-1], len(templates))
+    labels = templates.column(GROUP_COLUMN, np.arange(len(templates))).astype(np.int64)
+    sizes, reasons = np.bincount(labels)[labels[direct]], Counter[Reason]()
+    for size in np.unique(sizes).tolist():
+        rows, by_paper = direct[sizes == size], stored.header.design.method == PAPER
+        reasons.update(choose_ways(templates, rows, why_undesigned(size), by_paper))
+    return reasons
 
 
 def waveform_option_defaults() -> argparse.Namespace:

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from pycbc_ratiofilter.design.options import DesignOptions
 
-#: Version 2 adds `ROUGH_DATASET`. A bank that has no use for it is written as version 1.
+#: Version 1 lacks `ROUGH_DATASET`.
 FORMAT_VERSION = 2
 #: The HDF group that holds everything beyond the plain bank.
 ROOT = "ratio_bank"

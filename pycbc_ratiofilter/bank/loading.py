@@ -6,7 +6,6 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,10 +14,8 @@ from pycbc_ratiofilter.bank.layout import GROUP_COLUMN
 from pycbc_ratiofilter.bank.matching import match_templates
 from pycbc_ratiofilter.bank.reader import RatioBank, grouping_key, holds_filters
 from pycbc_ratiofilter.bank.recorded_groups import recorded_groups
-from pycbc_ratiofilter.bank.ways import Reason, undesigned_reasons
 from pycbc_ratiofilter.design.accuracy import checked_errors
 from pycbc_ratiofilter.design.filters import RatioGroup
-from pycbc_ratiofilter.design.grouping import SMALLEST_GROUP
 from pycbc_ratiofilter.design.methods import (
     design_filters,
     design_rough_filters,
@@ -28,27 +25,20 @@ from pycbc_ratiofilter.design.methods import (
 from pycbc_ratiofilter.design.options import PAPER, DesignOptions
 from pycbc_ratiofilter.design.weighting import design_noise
 from pycbc_ratiofilter.noise import Noise
+from pycbc_ratiofilter.planning.grouping import SMALLEST_GROUP
+from pycbc_ratiofilter.planning.ways import (
+    Offer,
+    Reason,
+    Way,
+    WayCosts,
+    choose_ways,
+    why_undesigned,
+)
 from pycbc_ratiofilter.waveforms.templates import Templates
 
 logger = logging.getLogger(__name__)
 
 Worthwhile = Callable[[RatioGroup], NDArray[np.bool_]]
-
-
-class Finishing(Protocol):
-    """What rough filters are worth to a search. `filtering.ways.WayCosts` is one."""
-
-    @property
-    def objection(self) -> Reason:
-        """Why a template is not `worth_finishing`."""
-
-    def worth_finishing(self, errors: NDArray[np.float64]) -> NDArray[np.bool_]:
-        """For filters of these rms errors, whether nominating beats filtering directly."""
-
-    def against_designing(
-        self, rows: NDArray[np.int64], period: int, error: float
-    ) -> Reason | None:
-        """Why not to fit ``rows`` on a grid of ``period`` seconds, if they leave this error."""
 
 
 @dataclass(frozen=True)
@@ -111,7 +101,7 @@ class BankFilters:
         batch: int,
         noises: Sequence[Noise],
         worthwhile: Worthwhile | None = None,
-        finishing: Finishing | None = None,
+        finishing: WayCosts | None = None,
     ) -> PreparedBatch:
         """Read or design the filters of ``batches[batch]``.
 
@@ -125,41 +115,72 @@ class BankFilters:
             Given by a caller that can finish candidates with full templates. Only then are rough
             filters designed, and those that miss the tolerance returned as ``nominating``.
         """
-        rows = self.batches[batch]
-        templates, options = self._templates, self._options
-        sorter = _Sorter(templates, noises, options.tolerance, worthwhile, finishing)
-        whole = undesigned = rows[templates.whole_on(rows, noises[0].delta_f)]
-        sorter.reasons[Reason.OFF_GRID] = len(rows) - len(whole)
-        if self._stored is not None and len(whole) and self._entries[rows[0]] >= 0:
-            undesigned = rows[:0]
-            if (group := self._read(self._stored, whole)) is None:
-                sorter.reasons[Reason.NOT_BUILT] += len(whole)
-            else:
-                undesigned, error = sorter.add(group, self._stored.header.design.method)
-                if len(undesigned):
-                    self._warn_of_tolerance(self._stored, error)
-        stored = sorter.count
-        if templates.ratio_filterable[undesigned].any() and (
-            group := design_filters(templates, undesigned, self._design_noise(noises), options)
-        ):
-            served = np.setdiff1d(group.members, sorter.add(group, options.method)[0])
-            undesigned = undesigned[~np.isin(undesigned, served)]
-        if finishing and templates.may_be_rough[undesigned].sum() >= SMALLEST_GROUP:
-            noise, ask = self._design_noise(noises), sorter.worth_designing
-            if group := design_rough_filters(templates, undesigned, noise, options, ask):
-                sorter.add(group, options.method)
-                undesigned = undesigned[~np.isin(undesigned, group.members)]
-            undesigned = undesigned[~np.isin(undesigned, sorter.declined)]
-        sorter.reasons.update(undesigned_reasons(templates, undesigned, options.method))
-        served = np.concatenate([rows[:0], *(g.members for g in sorter.groups + sorter.nominating)])
+        rows, templates, options = self.batches[batch], self._templates, self._options
+        by_paper, delta_f = options.method == PAPER, noises[0].delta_f
+        # The paper's design promises no tolerance.
+        tolerance = np.inf if by_paper else options.tolerance
+        groups: dict[Way, list[RatioGroup]] = {way: [] for way in Way}
+        counts: Counter[Way | Reason] = Counter()
+        pending, largest_error = rows, 0.0
+        excuse: Reason | None = None
+
+        def designable() -> NDArray[np.int64]:
+            return pending[templates.whole_on(pending, delta_f)]
+
+        def settle(group: RatioGroup) -> float:
+            """Send the members their ways, but for those that another design may serve."""
+            nonlocal pending, largest_error
+
+            def pays(chosen: NDArray[np.int64]) -> NDArray[np.bool_]:
+                return worthwhile(group.select(chosen)) if worthwhile else chosen >= 0
+
+            errors, rough = checked_errors(group, templates, noises, tolerance), group.rough
+            offer = Offer(errors, tolerance, pays, None if rough is None else finishing)
+            ways = choose_ways(templates, group.members, offer)
+            for way in Way:
+                if len(chosen := np.flatnonzero(ways == way)):
+                    groups[way].append(group.select(chosen))
+            if rough is not None:
+                templates.note_durations(group.members, rough["duration"])
+            settled = (ways != Reason.NO_FILTER) | (rough is not None)
+            counts.update(ways[settled])
+            pending = pending[~np.isin(pending, group.members[settled])]
+            largest_error = errors[ways == Way.RATIO].max(initial=largest_error)
+            return errors[~settled].max(initial=0)
+
+        def worth_designing(rows: NDArray[np.int64], period: int, error: float) -> bool:
+            nonlocal excuse
+            objection = finishing and finishing.against_designing(rows, period, error)
+            excuse = objection or excuse
+            return not objection
+
+        if self._stored is not None and (entry := self._entries[rows[0]]) >= 0:
+            if entry >= self._stored.group_bounds[-1]:
+                excuse = Reason.NOT_BUILT
+            elif len(designable()) and (error := settle(self._read(self._stored, designable()))):
+                self._warn_of_tolerance(self._stored, error)
+        stored = counts[Way.RATIO] + counts[Way.FINISH]
+        if not excuse and len(designable()) >= SMALLEST_GROUP:
+            noise = self._design_noise(noises)
+            if group := design_filters(templates, designable(), noise, options):
+                settle(group)
+            if finishing and (
+                group := design_rough_filters(
+                    templates, designable(), noise, options, worth_designing
+                )
+            ):
+                settle(group)
+        excuse = excuse or why_undesigned(len(pending))
+        counts.update(choose_ways(templates, pending, excuse, by_paper, delta_f))
+        served = [group.members for way in Way for group in groups[way]]
         return PreparedBatch(
-            groups=sorter.groups,
-            direct=rows[~np.isin(rows, served)],
+            groups=groups[Way.RATIO],
+            direct=rows[~np.isin(rows, np.concatenate([rows[:0], *served]))],
             stored=stored,
-            designed=sorter.count - stored,
-            largest_error=sorter.largest_error,
-            nominating=sorter.nominating,
-            reasons=dict(+sorter.reasons),
+            designed=counts[Way.RATIO] + counts[Way.FINISH] - stored,
+            largest_error=float(largest_error),
+            nominating=groups[Way.FINISH],
+            reasons={why: count for why, count in counts.items() if isinstance(why, Reason)},
         )
 
     def _design_noise(self, noises: Sequence[Noise]) -> Noise:
@@ -203,11 +224,8 @@ class BankFilters:
         fresh = form_groups(self._templates, misfits, self._options)
         return [*batches, *fresh, *direct_batches(direct)]
 
-    def _read(self, stored: RatioBank, rows: NDArray[np.int64]) -> RatioGroup | None:
-        """The stored filters of ``rows``, or None if the bank found them cheaper without."""
+    def _read(self, stored: RatioBank, rows: NDArray[np.int64]) -> RatioGroup:
         entries = self._entries[rows]
-        if entries[0] >= stored.group_bounds[-1]:
-            return None
         # Another version of PyCBC or LAL may estimate durations otherwise, so one is compared.
         durations = stored.durations[entries]
         if durations[0] > 0 and np.isclose(durations[0], self._templates.durations(rows[:1]), 1e-9):
@@ -225,69 +243,3 @@ class BankFilters:
                 largest_error,
                 stored.header.design.tolerance,
             )
-
-
-class _Sorter:
-    """Sends each member of a batch's groups its way."""
-
-    def __init__(
-        self,
-        templates: Templates,
-        noises: Sequence[Noise],
-        tolerance: float,
-        worthwhile: Worthwhile | None,
-        finishing: Finishing | None,
-    ) -> None:
-        self._templates, self._noises, self._tolerance = templates, noises, tolerance
-        self._worthwhile, self._finishing = worthwhile, finishing
-        self.groups: list[RatioGroup] = []
-        self.nominating: list[RatioGroup] = []
-        self.reasons: Counter[Reason] = Counter()
-        self.largest_error = 0.0
-        #: The rows that were not worth designing.
-        self.declined = np.zeros(0, dtype=np.int64)
-
-    @property
-    def count(self) -> int:
-        return sum(map(len, self.groups + self.nominating))
-
-    def add(self, group: RatioGroup, method: str) -> tuple[NDArray[np.int64], float]:
-        """Returns the rows that another design might serve better, and the largest error."""
-        # The paper's design promises no tolerance.
-        tolerance = np.inf if method == PAPER else self._tolerance
-        errors = checked_errors(group, self._templates, self._noises, tolerance)
-        fits = np.isfinite(errors) & (errors <= tolerance)
-        if len(chosen := self._keep(group, np.flatnonzero(fits), self.groups)):
-            self.largest_error = max(self.largest_error, float(errors[chosen].max()))
-        if group.rough is None:
-            return group.members[~fits], float(errors.max())
-        self._templates.note_durations(group.members, group.rough["duration"])
-        if len(missing := np.flatnonzero(~fits)):
-            chosen, reason = missing[:0], Reason.NO_FILTER
-            if self._finishing:
-                chosen = missing[self._finishing.worth_finishing(errors[missing])]
-                reason = self._finishing.objection
-            self.reasons[reason] += len(missing) - len(chosen)
-            self._keep(group, chosen, self.nominating)
-        return group.members[:0], float(errors.max())
-
-    def worth_designing(self, rows: NDArray[np.int64], period: int, error: float) -> bool:
-        assert self._finishing
-        if reason := self._finishing.against_designing(rows, period, error):
-            self.declined = rows
-            self.reasons[reason] += len(rows)
-        return reason is None
-
-    def _keep(
-        self, group: RatioGroup, chosen: NDArray[np.int64], groups: list[RatioGroup]
-    ) -> NDArray[np.int64]:
-        """Add the ``chosen`` members that are worthwhile to ``groups``, and return them."""
-        if len(chosen):
-            group = group.select(chosen)
-            if self._worthwhile:
-                kept = np.flatnonzero(self._worthwhile(group))
-                self.reasons[Reason.EDGES] += len(chosen) - len(kept)
-                group, chosen = group.select(kept), chosen[kept]
-            if len(chosen):
-                groups.append(group)
-        return chosen

@@ -60,7 +60,7 @@ def write_ratio_bank(
         tempfile.TemporaryFile(dir=draft.parent) as residuals,
         tempfile.TemporaryFile(dir=draft.parent) as taps,
     ):
-        records, members, rough, count = [], [], [], 0
+        records, members, rough, count = [], [], [np.zeros(0, layout.ROUGH_RECORD_DTYPE)], 0
         for group in groups:
             if group.rough is not None:
                 rough.append(_rough_records(group.rough, count))
@@ -79,17 +79,14 @@ def write_ratio_bank(
             "parameters": np.column_stack([values[rows] for values in parameters.values()]),
             "psd": psd.numpy().astype(np.float64),
         }
-        if rough:
-            index[layout.ROUGH_DATASET] = np.concatenate(rough)
-        smooth = np.ones(count, dtype=np.bool_)
-        if rough:
-            smooth[index[layout.ROUGH_DATASET]["entry"]] = False
+        index[layout.ROUGH_DATASET] = np.concatenate(rough)
+        smooth = ~np.isin(np.arange(count), index[layout.ROUGH_DATASET]["entry"])
         durations = np.full(count, np.nan, "<f8")
         durations[smooth] = templates.durations(rows[:count][smooth])
         with new_bank_file(draft) as file:
             columns.write(file, np.arange(len(templates)), labels)
             root = file.create_group(layout.ROOT)
-            root.attrs["format_version"] = np.int64(layout.FORMAT_VERSION if rough else 1)
+            root.attrs["format_version"] = np.int64(layout.FORMAT_VERSION)
             root.attrs["checksum"] = np.uint32(layout.checksum(*index.values()))
             for name, values in index.items():
                 root[name] = values

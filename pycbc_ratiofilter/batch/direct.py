@@ -14,7 +14,7 @@ from pycbc_ratiofilter.batch.results import EVENT_DTYPE
 from pycbc_ratiofilter.batch.task import Task
 from pycbc_ratiofilter.kernels.records import Candidates, Indices
 from pycbc_ratiofilter.kernels.transforms import band_sums
-from pycbc_ratiofilter.planning.costs import TIMES
+from pycbc_ratiofilter.planning.table import TIMES
 from pycbc_ratiofilter.stock.full_templates import squared_norm
 from pycbc_ratiofilter.vetoes.direct import DirectVetoes
 from pycbc_ratiofilter.waveforms.loading import generate_template

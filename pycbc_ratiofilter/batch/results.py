@@ -61,7 +61,7 @@ class BatchResult:
     ties: NDArray[np.void] = field(default_factory=lambda: np.zeros(0, TIE_DTYPE))
     #: Those with a stored or designed filter whose candidates are finished with a full template.
     finished_filters: int = 0
-    #: How many are direct for each `bank.ways.Reason`, by its key.
+    #: How many are direct for each `planning.ways.Reason`, by its key.
     reasons: dict[str, int] = field(default_factory=dict)
 
     def part(self, rows: NDArray[np.int64], batch_size: int) -> "BatchResult":

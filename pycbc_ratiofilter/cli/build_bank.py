@@ -9,8 +9,6 @@ import logging
 import os
 import shlex
 import sys
-from contextlib import closing
-from dataclasses import replace
 
 import lal
 import numpy as np
@@ -20,11 +18,8 @@ from pycbc.types import FrequencySeries
 
 from pycbc_ratiofilter import __version__
 from pycbc_ratiofilter.bank.building import build_ratio_bank
-from pycbc_ratiofilter.bank.inspection import waveform_option_defaults
-from pycbc_ratiofilter.bank.matching import find_hashes
+from pycbc_ratiofilter.bank.inspection import summarise, waveform_option_defaults
 from pycbc_ratiofilter.bank.plain_bank import check_bank_outputs
-from pycbc_ratiofilter.bank.reader import RatioBank
-from pycbc_ratiofilter.bank.ways import explain, unfiltered_reasons
 from pycbc_ratiofilter.cli.bank_common import (
     DELTA_F,
     bank_parser,
@@ -33,12 +28,11 @@ from pycbc_ratiofilter.cli.bank_common import (
     templates_from_cli,
 )
 from pycbc_ratiofilter.cli.common import run_command
-from pycbc_ratiofilter.design.accuracy import expected_errors
 from pycbc_ratiofilter.design.options import DesignOptions, add_design_options
 from pycbc_ratiofilter.errors import InputError
 from pycbc_ratiofilter.flags import flag
+from pycbc_ratiofilter.planning.ways import explain
 from pycbc_ratiofilter.waveforms.psd_files import psd_from_cli
-from pycbc_ratiofilter.waveforms.templates import Templates
 
 NAME = "pycbc_ratio_build_bank"
 DEFAULT_PSD_MODEL = "aLIGOZeroDetHighPower"
@@ -108,32 +102,20 @@ def _build(opt: argparse.Namespace, arguments: list[str]) -> None:
         processes=opt.nprocesses,
         progress=bool(opt.verbose or sys.stderr.isatty()) if opt.progress is None else opt.progress,
     )
-    with closing(RatioBank(opt.output)) as stored:
-        filters = stored.group_bounds[-1]
+    bank = summarise(opt.output)
+    print(
+        f"{opt.output}: {len(bank.errors)} filters in {len(bank.group_sizes)} groups, "
+        f"{len(templates) - len(bank.errors)} templates filtered directly, "
+        f"{os.path.getsize(opt.output) / len(templates) / 1e3:.2f} kB a template"
+    )
+    if len(errors := bank.finished_errors):
         print(
-            f"{opt.output}: {filters} filters in {len(stored)} groups, "
-            f"{len(templates) - filters} templates filtered directly, "
-            f"{os.path.getsize(opt.output) / len(templates) / 1e3:.2f} kB a template"
+            f"{len(errors)} filters miss the tolerance, with errors up to {errors.max():.1e}. "
+            "A search finishes their candidates with full templates, unless its --ratio-tolerance "
+            "is larger."
         )
-        _explain_ways(stored, templates, options)
-
-
-def _explain_ways(stored: RatioBank, templates: Templates, options: DesignOptions) -> None:
-    """Say which templates a search cannot take through their filter alone, and why."""
-    rows = find_hashes(templates.table["template_hash"], stored.templates["template_hash"])
-    errors = np.zeros(0)
-    for number in np.flatnonzero(stored.is_rough[stored.group_bounds[:-1]]):
-        group = stored.read_group(number)
-        group = replace(group, members=rows[group.members])
-        errors = np.append(errors, expected_errors(group, templates, group.design_noise))
-    if missing := np.sum(errors > options.tolerance):
-        print(
-            f"{missing} filters miss the tolerance, with errors up to {errors.max():.1e}. A search "
-            "finishes their candidates with full templates, unless its --ratio-tolerance is larger."
-        )
-    direct = np.setdiff1d(np.arange(len(templates)), rows[: stored.group_bounds[-1]])
-    if len(direct):
-        print(f"Filtered directly: {explain(unfiltered_reasons(templates, direct, options))}.")
+    if bank.reasons:
+        print(f"Filtered directly: {explain(bank.reasons)}.")
 
 
 def main(argv: list[str] | None = None) -> int:

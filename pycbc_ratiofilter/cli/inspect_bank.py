@@ -16,11 +16,11 @@ from pycbc.conversions import chi_eff, eta_from_mass1_mass2, mchirp_from_mass1_m
 
 from pycbc_ratiofilter.bank.inspection import BankSummary, summarise
 from pycbc_ratiofilter.bank.reader import RatioBank
-from pycbc_ratiofilter.bank.ways import Reason, explain
 from pycbc_ratiofilter.cli.common import add_version_option, run_command
 from pycbc_ratiofilter.design.options import PAPER
 from pycbc_ratiofilter.errors import InputError
 from pycbc_ratiofilter.files import WRITER, atomic_output, check_writable
+from pycbc_ratiofilter.planning.ways import Reason, explain
 from pycbc_ratiofilter.report.bank_plots import (
     check_plot_output,
     plot_filter,
@@ -102,9 +102,7 @@ def _figures(banks: list[BankSummary], segment_length: float) -> list[tuple[str,
     total = sum(len(bank.table) for bank in banks)
     errors = np.concatenate([bank.errors for bank in banks])
     reasons = sum((Counter(bank.reasons) for bank in banks), Counter[Reason]())
-    missing = np.concatenate(
-        [b.errors[b.rough & (b.errors > b.header.design.tolerance)] for b in banks]
-    )
+    missing = np.concatenate([bank.finished_errors for bank in banks])
     size = sum(bank.path.stat().st_size for bank in banks)
     lines = [
         ("Templates", f"{total}"),

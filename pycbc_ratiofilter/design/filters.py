@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import ducc0
 import numpy as np
@@ -9,6 +10,8 @@ from numpy.typing import NDArray
 
 from pycbc_ratiofilter.design.amplitudes import MemberPower, end_taper
 from pycbc_ratiofilter.noise import Noise
+from pycbc_ratiofilter.planning.grouping import SMALLEST_GROUP
+from pycbc_ratiofilter.waveforms.templates import Rows, Templates
 
 RESIDUAL_BANDS, BELOW_BANDS = 32, 16
 #: What is known of a rough member: PyCBC's ``template_duration``, and the largest
@@ -20,6 +23,14 @@ MAX_TAPS, MAX_DELAY = 2**16, 2**22
 _NODE_SPACING = 0.5
 #: Refining stops at this spacing in Hz, or at this many values for a group, to bound its memory.
 _FINEST_SPACING, _MOST_VALUES = 1 / 64, 1 << 22
+
+
+class Fit(NamedTuple):
+    """One member's filter, as in `RatioGroup`."""
+
+    first_tap: int
+    taps: NDArray[np.complex64]
+    residuals: NDArray
 
 
 @dataclass(frozen=True)
@@ -127,6 +138,43 @@ class RatioGroup:
         )
 
 
+def gather(
+    templates: Templates,
+    rows: Rows,
+    fits: dict[int, Fit],
+    chirp: NDArray[np.float64],
+    bands: NDArray[np.float64],
+    taper_width: NDArray[np.float64],
+    stride: int,
+    noise: Noise,
+    rough: NDArray[np.void] | None = None,
+) -> RatioGroup | None:
+    """The group of the ``fits`` that can be stored, or None if they are too few.
+
+    Their keys are positions in ``rows``, and in the other arrays that go with it.
+    """
+    kept = [m for m, fit in sorted(fits.items()) if within_limits(fit.first_tap, len(fit.taps))]
+    if len(kept) < SMALLEST_GROUP:
+        return None
+    first_taps, taps, residuals = zip(*(fits[member] for member in kept), strict=True)
+    return RatioGroup(
+        members=rows[kept],
+        chirp=chirp,
+        f_lower=float(bands.min()),
+        f_upper=float(bands.max()),
+        sample_rate=templates.sample_rate,
+        stride=stride,
+        first_tap=np.array(first_taps, dtype=np.int64),
+        tap_bounds=np.cumsum([0, *map(len, taps)]),
+        taps=np.concatenate(taps),
+        taper_width=taper_width[kept],
+        residuals=np.array(residuals, dtype=np.float32),
+        design_noise=noise,
+        bands=bands[kept],
+        rough=None if rough is None else rough[kept],
+    )
+
+
 def power_of_two(least: float) -> int:
     """The smallest power of two that is at least ``least``."""
     return 1 << max(int(np.ceil(np.log2(least))), 0)
@@ -144,7 +192,7 @@ def below_band_edges(f_lower: float) -> NDArray[np.float64]:
     return np.append(0, np.maximum(f_lower - distances, 0))
 
 
-def within_limits(first_tap: NDArray[np.integer], tap_counts: NDArray[np.integer]) -> NDArray:
+def within_limits(first_tap: NDArray | int, tap_counts: NDArray | int) -> NDArray | bool:
     """Whether each filter is one that a ratio bank may hold."""
     delay_fits = (first_tap > -MAX_DELAY) & (first_tap < MAX_DELAY)
     return delay_fits & (tap_counts >= 1) & (tap_counts <= MAX_TAPS)

@@ -3,13 +3,13 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from pycbc_ratiofilter.design.filters import RatioGroup, within_limits
-from pycbc_ratiofilter.design.grouping import group_templates
+from pycbc_ratiofilter.design.filters import RatioGroup
 from pycbc_ratiofilter.design.least_squares import design_group
 from pycbc_ratiofilter.design.options import PAPER, DesignOptions
 from pycbc_ratiofilter.design.paper import design_paper_group, paper_groups
 from pycbc_ratiofilter.design.rough import WorthDesigning, design_rough_group
 from pycbc_ratiofilter.noise import Noise
+from pycbc_ratiofilter.planning.grouping import group_templates
 from pycbc_ratiofilter.waveforms.templates import Templates
 
 #: Directly filtered templates in a batch: about the work of one large group.
@@ -44,14 +44,9 @@ def design_filters(
     options: DesignOptions,
 ) -> RatioGroup | None:
     """Filters for those of a group's ``rows`` that are smooth and gain from one, or None."""
-    rows = rows[templates.ratio_filterable[rows]]
-    if not len(rows):
-        return None
     if options.method == PAPER:
-        group = design_paper_group(templates, rows, noise, options.paper_amplitude_threshold)
-    else:
-        group = design_group(templates, rows, noise, options.tolerance)
-    return _storable(group)
+        return design_paper_group(templates, rows, noise, options.paper_amplitude_threshold)
+    return design_group(templates, rows, noise, options.tolerance)
 
 
 def design_rough_filters(
@@ -64,11 +59,4 @@ def design_rough_filters(
     """Filters that may miss the tolerance, for ``rows`` that `design_filters` left without."""
     if options.method == PAPER:
         return None
-    return _storable(design_rough_group(templates, rows, noise, options.tolerance, worthwhile))
-
-
-def _storable(group: RatioGroup | None) -> RatioGroup | None:
-    if group is None:
-        return None
-    allowed = np.flatnonzero(within_limits(group.first_tap, group.tap_counts))
-    return group.select(allowed) if len(allowed) else None
+    return design_rough_group(templates, rows, noise, options.tolerance, worthwhile)

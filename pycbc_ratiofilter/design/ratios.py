@@ -11,26 +11,9 @@ from pycbc_ratiofilter.waveforms.templates import Rows, Templates
 
 #: In Hz. A wider taper shortens the filter, and widens the correction that is summed at triggers.
 TAPER_WIDTH = 3.0
-#: Start frequencies in a group differ by at most this fraction, so starts need no taper.
-START_RANGE = 0.08
 #: The grid's period over the longest filter fitted on it: less lets a fit stray between nodes.
 OVERSAMPLING = 2.5
 _CONTINUATION_NODES = 5
-
-
-def compatible_sets(templates: Templates, rows: Rows) -> list[Rows]:
-    """Split rows into sets that may share a reference: one model, and nearly one start."""
-    sets = []
-    for kind in np.unique(templates.kind[rows]):
-        remaining = rows[templates.kind[rows] == kind]
-        remaining = remaining[np.argsort(templates.f_lower[remaining], kind="stable")]
-        starts = templates.f_lower[remaining]
-        begin = 0
-        while begin < len(remaining):
-            end = int(np.searchsorted(starts, starts[begin] * (1 + START_RANGE), side="right"))
-            sets.append(remaining[begin:end])
-            begin = end
-    return sets
 
 
 def taper_widths(templates: Templates, rows: Rows, f_upper: float) -> NDArray[np.float64]:

@@ -5,7 +5,6 @@ that resolves the template's whole length. ``docs/waveforms.md`` explains how th
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import ducc0
 import numpy as np
@@ -14,19 +13,21 @@ from numpy.typing import NDArray
 from pycbc_ratiofilter.design.filters import (
     BELOW_BANDS,
     ROUGH_DTYPE,
+    Fit,
     RatioGroup,
     below_band_edges,
+    gather,
     power_of_two,
     residual_band_edges,
 )
-from pycbc_ratiofilter.design.grouping import LARGEST_SPREAD, SMALLEST_GROUP
 from pycbc_ratiofilter.design.least_squares import HEADROOM, STRIDE
-from pycbc_ratiofilter.design.ratios import compatible_sets
-from pycbc_ratiofilter.design.toeplitz import ToeplitzSolver
+from pycbc_ratiofilter.design.reference import Delays, reference_chirp
+from pycbc_ratiofilter.design.toeplitz import ToeplitzSolver, to_lags
 from pycbc_ratiofilter.design.weighting import WEIGHT_FLOOR
 from pycbc_ratiofilter.noise import Noise
+from pycbc_ratiofilter.planning.grouping import LARGEST_SPREAD, sharing_rows
 from pycbc_ratiofilter.stock.full_templates import TooLongError
-from pycbc_ratiofilter.waveforms.chirp import chirp_delays, chirp_waveform, fit_chirp
+from pycbc_ratiofilter.waveforms.chirp import chirp_waveform
 from pycbc_ratiofilter.waveforms.templates import Rows, Templates
 
 #: A filter that leaves more than this rms, a tenth of the power, says too little of its template.
@@ -46,21 +47,9 @@ _MOST_BINS = 2**23
 _RIDGE = 1e-6
 #: In Hz: the reference's abrupt start is faded over this, to find where a filter belongs.
 _FADE = 2.0
-_DELAY_BANDS = 24
 
 #: Whether to go on with some rows, given the period in seconds of their grid and their rms error.
 WorthDesigning = Callable[[Rows, int, float], bool]
-
-
-@dataclass(frozen=True)
-class _Fit:
-    first_tap: int
-    taps: NDArray[np.complex64]
-    residuals: NDArray[np.float64]
-    below: NDArray[np.float64]
-    duration: float
-    #: Under the design noise.
-    error: float
 
 
 class _Fitter:
@@ -79,15 +68,18 @@ class _Fitter:
         self._weights = weights / weights.sum()
         fade = np.sin(np.pi / 2 * np.minimum((frequencies - f_lower) / _FADE, 1)) ** 2
         self._whiten = (np.sqrt(self._weights) * fade).astype(np.float32)
-        column = self._to_lags(self._weights.astype(np.complex128))[: _LENGTHS[-1] + 1].copy()
+        column = to_lags(self._weights, first, self._size)[: _LENGTHS[-1] + 1].copy()
         column[0] += _RIDGE
         self._solver = ToeplitzSolver(column, _LENGTHS)
         edges = residual_band_edges(f_lower, templates.nyquist)[:-1]
         self._band_starts = np.searchsorted(frequencies, edges).clip(max=len(frequencies) - 1)
         self._band_weights = np.add.reduceat(self._weights, self._band_starts)
 
-    def fit(self, row: int, seconds: float, goal: float) -> _Fit:
-        """The shortest filter that meets ``goal``, or else gains little by lasting ``seconds``."""
+    def fit(self, row: int, seconds: float, goal: float) -> tuple[Fit, float, tuple]:
+        """The shortest filter that meets ``goal``, or else gains little by lasting ``seconds``.
+
+        With it come its error under the design noise, and its record of `ROUGH_DTYPE`.
+        """
         templates, period = self._templates, self._period
         template = templates.with_period(row, period)
         waveform = template.numpy()
@@ -110,7 +102,7 @@ class _Fitter:
         duration = np.nan if template.chirp_length is None else float(template.chirp_length)
         error = float(np.sqrt(residuals @ self._band_weights / power))
         below = self._below(waveform[: min(own_first, self._first)])
-        return _Fit(first_tap, taps, residuals, below, duration, error)
+        return Fit(first_tap, taps, residuals), error, (duration, below)
 
     def drift(self, row: int, waveform: NDArray[np.complex64]) -> NDArray[np.float64]:
         """The mean squared change of a row's ratio, in each band, when the period is doubled.
@@ -128,17 +120,13 @@ class _Fitter:
     def _band_means(self, values: NDArray) -> NDArray[np.float64]:
         return np.add.reduceat(values * self._weights, self._band_starts) / self._band_weights
 
-    def _to_lags(self, spectrum: NDArray) -> NDArray:
-        circle = np.zeros(self._size, dtype=spectrum.dtype)
-        circle[self._first :] = spectrum
-        return ducc0.fft.c2c(circle, forward=False, out=circle)
-
     def _shortest(
         self, ratio: NDArray[np.complex64], power: float, seconds: float, goal: float
     ) -> tuple[int, NDArray[np.complex64]]:
-        correlation = self._to_lags(ratio * self._weights)
+        correlation = to_lags(ratio * self._weights, self._first, self._size)
         lags = np.arange(-self._size // 2, self._size // 2)
-        gathered = np.cumsum(np.abs(self._to_lags(ratio * self._whiten)[lags]) ** 2, dtype=float)
+        whitened = to_lags(ratio * self._whiten, self._first, self._size)
+        gathered = np.cumsum(np.abs(whitened[lags]) ** 2, dtype=float)
         # Every window that is tried holds the strongest lag.
         peak = int(np.argmax(np.diff(gathered)))
         tried = []
@@ -182,103 +170,46 @@ def design_rough_group(
     """
     longest = _MOST_BINS // templates.sample_rate
     rows = rows[templates.may_be_rough[rows] & templates.whole_on(rows, 1 / longest)]
-    if len(rows) >= SMALLEST_GROUP:
-        rows = rows[np.isin(rows, max(compatible_sets(templates, rows), key=len))]
-    if len(rows) < SMALLEST_GROUP:
+    if not len(rows := sharing_rows(templates, rows)):
         return None
-    frequencies = np.geomspace(templates.f_lower[rows].min(), templates.nyquist, 64)
-    delays = templates.approximate_delays(rows, frequencies)
-    seconds = np.minimum(np.ptp(delays - _middle(delays), axis=1), LARGEST_SPREAD) + _MARGIN
+    delays = Delays.of(templates, rows, templates.f_lower[rows].min(), templates.nyquist)
+    seconds, starts = np.minimum(delays.ranges, LARGEST_SPREAD) + _MARGIN, delays.each[:, 0]
     # PyCBC's estimate counts the higher modes, which start long before the dominant one.
-    lasting = np.fmax(
-        -1.05 * delays[:, 0].min(), templates.durations(rows[[delays[:, 0].argmin()]])
-    )
+    lasting = np.fmax(-1.05 * starts.min(), templates.durations(rows[[starts.argmin()]]))
     period = power_of_two(max(lasting[0], _PERIOD_FACTOR * seconds.max(), _SHORTEST_PERIOD))
     period = max(min(period, longest), int(templates.least_periods(rows).max()))
     while period <= longest and (worthwhile is None or worthwhile(rows, period, 0)):
         try:
             goal = HEADROOM * tolerance
-            return _design(templates, rows, frequencies, seconds, period, noise, goal, worthwhile)
+            return _design(templates, rows, delays, seconds, period, noise, goal, worthwhile)
         except TooLongError:
             period *= 2
     return None
 
 
-def _middle(delays: NDArray[np.float64]) -> NDArray[np.float64]:
-    return (delays.min(axis=0) + delays.max(axis=0)) / 2
-
-
 def _design(
     templates: Templates,
     rows: Rows,
-    frequencies: NDArray[np.float64],
+    delays: Delays,
     seconds: NDArray[np.float64],
     period: int,
     noise: Noise,
     goal: float,
     worthwhile: WorthDesigning | None,
 ) -> RatioGroup | None:
-    delays, f_lower = templates.approximate_delays(rows, frequencies), float(frequencies[0])
-    # One real waveform corrects the approximate delays for the model and its order.
-    pilot = int(np.argmin(seconds))
+    pilot, bands = delays.pilot, templates.bands(rows)
     waveform = templates.with_period(rows[pilot], period).numpy()
-    start = templates.f_lower[rows[pilot]]
-    observed = _observed_delays(waveform, period, frequencies, delays[pilot], start)
-    chirp = fit_chirp(frequencies, _middle(delays) + observed - delays[pilot], terms=10)
-    fitter = _Fitter(templates, chirp, f_lower, period, noise)
-
-    fits = {pilot: fitter.fit(rows[pilot], seconds[pilot], goal)}
-    error = fits[pilot].error
+    chirp = reference_chirp(templates, rows, delays, waveform)
+    fitter = _Fitter(templates, chirp, float(bands.min()), period, noise)
+    results = {pilot: fitter.fit(rows[pilot], seconds[pilot], goal)}
+    error = results[pilot][1]
     if not error <= LARGEST_ERROR or (worthwhile and not worthwhile(rows, period, error)):
         return None
-    drift = fitter.drift(rows[pilot], waveform)
-    for member in np.delete(np.arange(len(rows)), pilot).tolist():
-        fits[member] = fitter.fit(rows[member], seconds[member], goal)
-    members = [member for member in sorted(fits) if fits[member].error <= LARGEST_ERROR]
-    if len(members) < SMALLEST_GROUP:
-        return None
-    rows, kept = rows[members], [fits[member] for member in members]
-    residuals = (np.sqrt([fit.residuals for fit in kept]) + np.sqrt(drift)) ** 2
-    return RatioGroup(
-        members=rows,
-        chirp=chirp,
-        f_lower=f_lower,
-        f_upper=templates.nyquist,
-        sample_rate=templates.sample_rate,
-        stride=STRIDE,
-        first_tap=np.array([fit.first_tap for fit in kept], dtype=np.int64),
-        tap_bounds=np.cumsum([0, *(len(fit.taps) for fit in kept)]),
-        taps=np.concatenate([fit.taps for fit in kept]),
-        taper_width=np.zeros(len(rows)),
-        residuals=residuals.astype(np.float32),
-        design_noise=noise,
-        bands=np.column_stack([templates.f_lower[rows], np.full(len(rows), templates.nyquist)]),
-        rough=np.array([(fit.duration, fit.below) for fit in kept], ROUGH_DTYPE),
-    )
-
-
-def _observed_delays(
-    waveform: NDArray[np.complex64],
-    period: int,
-    frequencies: NDArray[np.float64],
-    approximate: NDArray[np.float64],
-    f_lower: float,
-) -> NDArray[np.float64]:
-    """When the waveform's strongest chirp passes ``frequencies``, from an approximation to that.
-
-    The peak of a band's transform finds that chirp, where a slope of phase would follow the beats.
-    """
-    guess = fit_chirp(frequencies, approximate, terms=10)
-    edges = (np.geomspace(f_lower, frequencies[-1], _DELAY_BANDS + 2) * period).astype(np.int64)
-    first, stop = edges[0], edges[-1]
-    ratio = waveform[first:stop] / chirp_waveform(guess, np.arange(first, stop) / period)
-    power, lags = np.zeros((2, _DELAY_BANDS))
-    for band, (low, high) in enumerate(zip(edges[:-2] - first, edges[2:] - first, strict=True)):
-        size = power_of_two(4 * (high - low + 1))
-        peaks = np.abs(np.fft.ifft(ratio[low:high] * np.hanning(high - low), size))
-        lags[band] = np.fft.fftfreq(size, 1 / period)[np.argmax(peaks)]
-        power[band] = np.sum(np.abs(ratio[low:high]) ** 2) / max(high - low, 1)
-    # Where a template has died away, its delay means nothing.
-    strong = power >= 1e-2 * power.max()
-    shifts = np.interp(frequencies, edges[1:-1][strong] / period, lags[strong])
-    return chirp_delays(guess, frequencies) + shifts
+    drift = np.sqrt(fitter.drift(rows[pilot], waveform))
+    fits, rough = {}, np.zeros(len(rows), ROUGH_DTYPE)
+    for member, row in enumerate(rows):
+        fit, error, rough[member] = results.get(member) or fitter.fit(row, seconds[member], goal)
+        if error <= LARGEST_ERROR:
+            fits[member] = fit._replace(residuals=(np.sqrt(fit.residuals) + drift) ** 2)
+    bands[:, 1] = templates.nyquist
+    return gather(templates, rows, fits, chirp, bands, np.zeros(len(rows)), STRIDE, noise, rough)

@@ -5,6 +5,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 
+def to_lags(spectra: NDArray, first: int, size: int) -> NDArray:
+    """The unscaled inverse transforms, of ``size`` lags, of spectra that start at bin ``first``."""
+    unwrapped = min(spectra.shape[-1], size - first)
+    circle = np.zeros((*spectra.shape[:-1], size), dtype=np.result_type(spectra, np.complex64))
+    circle[..., first : first + unwrapped] = spectra[..., :unwrapped]
+    circle[..., : spectra.shape[-1] - unwrapped] += spectra[..., unwrapped:]
+    return ducc0.fft.c2c(circle, axes=(circle.ndim - 1,), forward=False, out=circle)
+
+
 class ToeplitzSolver:
     """Solves ``T[:n, :n] x = b``, where ``T[i, j] = column[i - j]``, for lengths on a ladder.
 

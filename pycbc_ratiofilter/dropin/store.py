@@ -19,7 +19,7 @@ from pycbc_ratiofilter.design.filters import RatioGroup
 from pycbc_ratiofilter.dropin.groups import GroupSearch
 from pycbc_ratiofilter.filtering import FilterSettings, Noise
 from pycbc_ratiofilter.filtering.members import Members
-from pycbc_ratiofilter.planning.costs import TIMES
+from pycbc_ratiofilter.planning.table import TIMES
 
 #: What may be spent before anything has been saved.
 _ALLOWANCE = 24.0

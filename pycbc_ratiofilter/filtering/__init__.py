@@ -9,10 +9,11 @@ from pycbc_ratiofilter.filtering.exact.series import MemberSeries
 from pycbc_ratiofilter.filtering.floors import Floors
 from pycbc_ratiofilter.filtering.members import Norms
 from pycbc_ratiofilter.filtering.nomination import Nominations, Nominator
-from pycbc_ratiofilter.filtering.ways import WayCosts, worth_filtering
+from pycbc_ratiofilter.filtering.ways import worth_filtering
 from pycbc_ratiofilter.kernels.transforms import Workspace
 from pycbc_ratiofilter.noise import Grid, Noise, Segment
 from pycbc_ratiofilter.planning.settings import FilterSettings
+from pycbc_ratiofilter.planning.ways import WayCosts
 from pycbc_ratiofilter.waveforms.templates import Templates
 
 __all__ = [

@@ -17,20 +17,9 @@ from pycbc_ratiofilter.kernels.records import Indices, runs
 from pycbc_ratiofilter.kernels.transforms import Workspace
 from pycbc_ratiofilter.noise import Grid, Segment
 from pycbc_ratiofilter.planning.settings import FilterSettings
+from pycbc_ratiofilter.planning.ways import LOWEST_SNR, lowered_threshold
 from pycbc_ratiofilter.stopwatch import Stopwatch
 from pycbc_ratiofilter.waveforms.templates import Templates
-
-#: Above this SNR, noise has a few hundred samples in a million. Any more cost as much as an FFT.
-LOWEST_SNR = 4.0
-
-
-def lowered_threshold(errors: NDArray[np.float64], settings: FilterSettings) -> NDArray[np.float64]:
-    """The SNR that filters of these rms errors give a trigger in Gaussian noise, but rarely.
-
-    The residual and the scan each take half of the miss probability.
-    """
-    kept = np.sqrt(np.maximum(1 - errors**2, 0))
-    return settings.snr_threshold * kept + ndtri(settings.miss_probability / 2) * errors
 
 
 @dataclass(frozen=True)

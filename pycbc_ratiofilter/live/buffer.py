@@ -76,7 +76,7 @@ class Buffer:
             groups = [
                 stored.read(group.rows) if stored and group.stored else self._design(group.rows)
                 for group in form_groups(self._designed, lengths, stored)
-                if group.pays
+                if len(group.rows) > 1
             ]
         self.groups = [self._group_peaks(group) for group in groups if group]
         durations = bank.table["template_duration"]

@@ -22,7 +22,7 @@ from pycbc_ratiofilter.filtering.reference.guard import Guard
 from pycbc_ratiofilter.kernels.records import Candidates, ComplexArray
 from pycbc_ratiofilter.kernels.transforms import Workspace
 from pycbc_ratiofilter.noise import Segment
-from pycbc_ratiofilter.planning.costs import TIMES
+from pycbc_ratiofilter.planning.table import TIMES
 
 #: The window's ramps: their standard deviation in seconds, and how many of those they reach.
 _RAMP, _REACH = 0.08, 5.0
@@ -32,8 +32,6 @@ _SPREAD = _REACH / (2 * np.pi * _RAMP)
 _LATTICE = 256
 #: Members that are transformed together.
 _CHUNK = 8
-#: In nanoseconds, for one member and each sample of the window.
-_WINDOW_SAMPLE = 14.0
 
 
 class LoudestSamples:
@@ -67,7 +65,7 @@ class LoudestSamples:
         cuts = np.maximum(threshold - bounds[samples * len(bounds) // engine.members.length], 0)
         candidates = _LATTICE * np.exp(-(cuts**2) / 2).sum()
         window = _window_extent(engine.members, analyze)[1]
-        return bool(candidates * TIMES.edge_transform_sample > _WINDOW_SAMPLE * window)
+        return bool(candidates * TIMES.edge_transform_sample > TIMES.live_window_sample * window)
 
 
 def _window_extent(members: Members, analyze: slice) -> tuple[int, int]:

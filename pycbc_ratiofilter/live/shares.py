@@ -6,11 +6,9 @@ from itertools import pairwise
 import numpy as np
 
 from pycbc_ratiofilter.live.groups import Group
+from pycbc_ratiofilter.planning.table import TIMES
 from pycbc_ratiofilter.waveforms.templates import Rows
 
-#: PyCBC's whitening, in nanoseconds for each sample of a buffer, with an update of the PSD in one
-#: block of seven. A worker pays it once for each of its lengths.
-_WHITENING = 90.0
 _BISECTIONS = 30
 
 
@@ -23,8 +21,10 @@ def share_out(groups: list[Group], workers: int) -> list[Rows]:
     while len(groups) < workers:
         at = int(np.argmax([group.cost * (len(group.rows) > 1) for group in groups]))
         halves = np.array_split(groups[at].rows, 2)
-        groups[at : at + 1] = [replace(groups[at], rows=half) for half in halves]
-    low, high = 0.0, sum(group.cost + _WHITENING * group.length for group in groups) + 1
+        groups[at : at + 1] = [
+            replace(groups[at], rows=half, cost=groups[at].cost / 2) for half in halves
+        ]
+    low, high = 0.0, sum(group.cost + TIMES.live_whitening * group.length for group in groups) + 1
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
         fits = len(_run_starts(groups, middle, workers)) <= workers
@@ -37,7 +37,8 @@ def _run_starts(groups: list[Group], budget: float, workers: int) -> list[int]:
     """Where each run starts, if each is filled up to ``budget`` but leaves no worker idle."""
     starts, spent, length = [0], 0.0, 0
     for number, group in enumerate(groups):
-        whitening = _WHITENING * group.length
+        # A worker whitens once for each of its lengths.
+        whitening = TIMES.live_whitening * group.length
         spent += group.cost + whitening * (group.length != length)
         if number and (spent > budget or len(groups) - number <= workers - len(starts)):
             starts.append(number)

@@ -20,9 +20,9 @@ from pycbc_ratiofilter.filtering import (
     worth_filtering,
 )
 from pycbc_ratiofilter.notebook.checks import check_grid
+from pycbc_ratiofilter.planning.costs import exact_sample_time
+from pycbc_ratiofilter.planning.table import TIMES
 from pycbc_ratiofilter.waveforms.templates import Rows, Templates
-
-_SAMPLE_OVER_CONVOLUTION = 8
 
 
 class TemplateGroup:
@@ -167,8 +167,10 @@ class GroupSNR(Mapping[int, TimeSeries]):
                 f"times between {data.epoch} and {data.epoch + length / rate}."
             )
         indices = np.arange(int(first), int(stop))
-        # A sample alone costs as much as several of a convolution, which makes them all.
-        if self._is_direct(row) or _SAMPLE_OVER_CONVOLUTION * len(indices) > length:
+        if self._is_direct(row) or (
+            exact_sample_time(len(self._group.taps(row))) * len(indices)
+            > TIMES.convolved_sample * length
+        ):
             return self[row][indices[0] : indices[-1] + 1]
         number, member = self._group.place(row)
         reference = self._references[number]

@@ -1,8 +1,4 @@
-"""One model of time and memory, for grouping, planning, splitting, dry runs and workflows.
-
-Times are nanoseconds on one AVX2 core. Plans depend only on their ratios, and never on a clock, so
-every machine makes the same plan from the same inputs. ``make bench-costs`` measures the table.
-"""
+"""One model of time and memory, for grouping, planning, splitting, dry runs and workflows."""
 
 import math
 from collections.abc import Mapping
@@ -11,106 +7,7 @@ from typing import Any
 
 import numpy as np
 
-
-@dataclass(frozen=True)
-class Times:
-    """What each step takes, in nanoseconds."""
-
-    # For each sample of a segment:
-    #: One template, by PyCBC's own matched filter with MKL.
-    direct: float = 9.6
-    #: A group's reference, its guard and its scan thresholds.
-    reference: float = 11.0
-    #: One member with a very short filter, at a threshold of 5.5.
-    member: float = 0.07
-    #: The share by which that grows with each second of spread in the group's delays.
-    member_growth: float = 0.35
-    #: One member, where every sample is computed.
-    dense: float = 1.8
-
-    # In the scan:
-    #: A sample of a block that fits the cache. `block_sample` has the larger ones.
-    block_sample: float = 0.5
-    #: A sample that passes the first threshold, and is interpolated.
-    hit: float = 14.0
-    #: A data sample that is interpolated for all members at once, where hits would be too many.
-    crowded: float = 0.5
-    #: A data sample that passes the second threshold, and gets its remainder.
-    remainder: float = 25.0
-    #: An exact sample, and each tap that it sums.
-    exact_sample: float = 15.0
-    exact_tap: float = 0.2
-
-    # In a band-edge correction:
-    #: Each bin, for each sample that is corrected on its own.
-    edge_bin: float = 0.15
-    #: Where many are corrected by one non-uniform FFT: that, each bin, and each sample.
-    edge_transform: float = 2e4
-    edge_transform_bin: float = 6.0
-    edge_transform_sample: float = 250.0
-
-    #: Designing one filter.
-    design: float = 1.5e6
-
-    # For a rough template, and each sample of a segment:
-    #: Fitting its filter, and decompressing it.
-    rough_fit: float = 40.0
-    decompress: float = 5.0
-    #: Finishing its candidates in one segment, and what each candidate sample adds to that.
-    finish: float = 2.5
-    finish_sample: float = 0.035
-
-    # In the rest of a job:
-    #: Starting Python, with PyCBC loaded.
-    start: float = 2.6e9
-    #: Conditioning the strain, for each sample that is searched.
-    condition: float = 900.0
-    #: Reading a sample of a frame, and resampling it.
-    frame_sample: float = 150.0
-    #: The PSD variation, for each sample that is searched.
-    psd_variation: float = 700.0
-    #: Generating a template other than SPAtmplt, for each sample of a segment.
-    generate: float = 35.0
-    #: Loading one filter, and checking it under the job's PSDs.
-    load: float = 8e4
-    #: One power chi-squared of one bin, for each sample of a segment. It grows as sqrt(bins).
-    chisq: float = 0.04
-    #: PyCBC's power chi-squared of a segment's triggers, for each sample of the segment.
-    direct_chisq: float = 2.3
-    #: Recording, cutting and writing one trigger.
-    trigger: float = 500.0
-    #: The self-check, for each sample of a segment.
-    self_check: float = 150.0
-
-    #: A sample of the FFT by which a printed estimate is scaled to the core at hand.
-    yardstick: float = 4.9
-
-
-@dataclass(frozen=True)
-class Sizes:
-    """What each thing takes at the peak, in bytes."""
-
-    #: Python with PyCBC and LAL loaded.
-    program: float = 280e6
-    #: One process that designs or applies ratio filters, whatever the segments' length.
-    worker: float = 60e6
-    #: A sample of the strain while it is simulated or read, and conditioned.
-    simulated_sample: float = 70.0
-    frame_sample: float = 30.0
-    #: A sample of each segment, with its PSD and running sums.
-    segment_sample: float = 16.0
-    #: A sample of one process's buffers, which are as long as a segment.
-    work_sample: float = 70.0
-    #: A row of the bank, with its delays and bookkeeping.
-    template: float = 1000.0
-    #: A trigger, with the copies made while it is cut and written.
-    trigger: float = 80.0
-    #: An estimate is this many times the sum of its parts, so that it covers the peak.
-    safety_factor: float = 1.25
-
-
-TIMES = Times()
-SIZES = Sizes()
+from pycbc_ratiofilter.planning.table import SIZES, TIMES
 
 #: Block sizes, with the cost of a sample over `Times.block_sample`: large blocks leave the cache.
 _BLOCK_FACTORS = {256: 0.9, 512: 0.96, 1024: 1.0, 2048: 1.1, 4096: 1.4, 8192: 3.0}
@@ -141,10 +38,30 @@ def edge_times(bins: float, samples: float) -> tuple[float, float]:
     return TIMES.edge_bin * bins * samples, together
 
 
-def group_time(members: int, spread: float = 0) -> float:
-    """A group whose delays spread over ``spread`` seconds, for each sample of a segment."""
-    return TIMES.reference + members * TIMES.member * (1 + TIMES.member_growth * spread)
+@dataclass(frozen=True)
+class GroupCosts:
+    """What a group takes, in nanoseconds. By default, for each sample of an offline segment."""
 
+    #: What the members share, what each adds, and what a template takes without a group.
+    shared: float = TIMES.reference
+    member: float = TIMES.member
+    direct: float = TIMES.direct
+    #: The share by which `member` grows with each second of spread in the group's delays.
+    growth: float = TIMES.member_growth
+
+    @classmethod
+    def live(cls, length: int) -> "GroupCosts":
+        """For each block of a live search, whose buffer has ``length`` samples."""
+        shared = TIMES.live_group + TIMES.live_reference_factor * TIMES.reference * length
+        direct = TIMES.live_direct + TIMES.direct * length
+        return cls(shared, TIMES.live_member, direct, TIMES.live_member_growth)
+
+    def time(self, members: int, spread: float = 0) -> float:
+        """A group whose delays spread over ``spread`` seconds."""
+        return self.shared + members * self.member * (1 + self.growth * spread)
+
+
+OFFLINE = GroupCosts()
 
 #: The rate to expect of frames, in Hz, which no option states.
 FRAME_SAMPLE_RATE = 16384

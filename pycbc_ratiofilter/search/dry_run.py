@@ -17,11 +17,12 @@ from pycbc.vetoes import SingleDetPowerChisq
 from pycbc_ratiofilter.bank.loading import BankFilters
 from pycbc_ratiofilter.bank.matching import match_templates
 from pycbc_ratiofilter.bank.reader import RatioBank, holds_filters
-from pycbc_ratiofilter.design.grouping import SMALLEST_GROUP, filtering_cost
 from pycbc_ratiofilter.design.options import DesignOptions
 from pycbc_ratiofilter.errors import InputError
 from pycbc_ratiofilter.flags import option_name
 from pycbc_ratiofilter.planning import costs
+from pycbc_ratiofilter.planning.grouping import SMALLEST_GROUP, delay_spread
+from pycbc_ratiofilter.planning.table import TIMES
 from pycbc_ratiofilter.search.options.checks import check_keep_loudest_column
 from pycbc_ratiofilter.search.options.processing import Processing
 from pycbc_ratiofilter.stock.generators import SPA
@@ -46,7 +47,7 @@ class DryRun:
 
 
 def core_slowness() -> float:
-    """How many times longer this core takes than the one of `costs.TIMES`, judged by an FFT.
+    """How many times longer this core takes than the one of `TIMES`, judged by an FFT.
 
     It scales printed estimates only. No plan, split or request may depend on a clock.
     """
@@ -56,7 +57,7 @@ def core_slowness() -> float:
         start = time.perf_counter_ns()
         fft.c2c(values, out=out)
         best = min(best, time.perf_counter_ns() - start)
-    return best / _YARDSTICK_SAMPLES / costs.TIMES.yardstick
+    return best / _YARDSTICK_SAMPLES / TIMES.yardstick
 
 
 def bank_size(
@@ -67,9 +68,7 @@ def bank_size(
     for rows in groups:
         if len(rows) >= SMALLEST_GROUP and (templates.ratio_filterable | stored)[rows].all():
             direct[rows], count = False, count + 1
-            # Whatever a group costs beyond one without any spread is owed to its spread.
-            extra = filtering_cost(templates, rows) - costs.group_time(len(rows))
-            spreads += extra / (costs.TIMES.member * costs.TIMES.member_growth)
+            spreads += len(rows) * delay_spread(templates, rows)
     generated = templates.approximant != SPA
     return costs.BankSize(
         stored=int((stored & ~direct).sum()),

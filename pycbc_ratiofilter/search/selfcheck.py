@@ -17,6 +17,7 @@ from pycbc_ratiofilter.batch.task import time_origin
 from pycbc_ratiofilter.design.options import PAPER
 from pycbc_ratiofilter.filtering import Floors, Segment
 from pycbc_ratiofilter.heap import release_freed_memory
+from pycbc_ratiofilter.planning.table import TIMES
 from pycbc_ratiofilter.search.excess import excess_snr
 from pycbc_ratiofilter.search.job import Job
 from pycbc_ratiofilter.stock.generators import SPA
@@ -25,9 +26,9 @@ from pycbc_ratiofilter.waveforms.loading import generate_template
 logger = logging.getLogger(__name__)
 
 # Costs are counted in ratio-filtered pairs, so that the choice never depends on a clock.
-_PAIR_COST = 100
-_SPATMPLT_COST = 50
-_TEMPLATE_COST = 1000
+_PAIR_COST = TIMES.direct / TIMES.typical_member
+_SPATMPLT_COST = TIMES.checked_spatmplt / TIMES.typical_member
+_TEMPLATE_COST = TIMES.checked_template / TIMES.typical_member
 _SHARE_OF_JOB = 0.01
 #: Spent even by the shortest job.
 _ALLOWANCE = 400

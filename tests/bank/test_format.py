@@ -46,7 +46,7 @@ def contents(path):
     return columns, groups
 
 
-def test_version_1_is_as_documented(original):
+def test_version_2_is_as_documented(original):
     """Read with h5py alone. If more than an addition changes here, so does the format's version."""
     with h5py.File(original) as file:
         root = file["ratio_bank"]
@@ -83,12 +83,13 @@ def test_version_1_is_as_documented(original):
         "residuals": ([("", "<f4")], 2),
         "taps": ([("", "<c8")], 1),
         "durations": ([("", "<f8")], 1),
+        "rough": ([("entry", "<i8"), ("duration", "<f8"), ("below", "<f4", (16,))], 1),
     }
     index = b"".join(
-        data[n].tobytes() for n in ("header", "groups", "templates", "parameters", "psd")
+        data[n].tobytes() for n in ("header", "groups", "templates", "parameters", "psd", "rough")
     )
     assert attributes.pop("durations_checksum") == zlib.crc32(data["durations"].tobytes())
-    assert attributes == {"format_version": 1, "checksum": zlib.crc32(index)}
+    assert attributes == {"format_version": 2, "checksum": zlib.crc32(index)}
     assert data["groups"]["size"].tolist() == [5, 5]
     assert data["residuals"].shape == (10, 32)
     assert data["templates"]["tap_count"][10:].tolist() == [0]

@@ -12,11 +12,11 @@ from scipy.linalg import toeplitz
 from searches import dense_masses
 
 from pycbc_ratiofilter.design.accuracy import errors_off_grid, expected_errors, measured_error
-from pycbc_ratiofilter.design.grouping import LARGEST_GROUP, LARGEST_SPREAD, group_templates
 from pycbc_ratiofilter.design.least_squares import design_group
 from pycbc_ratiofilter.design.toeplitz import ToeplitzSolver
 from pycbc_ratiofilter.filtering.members import Members
 from pycbc_ratiofilter.noise import Noise
+from pycbc_ratiofilter.planning.grouping import LARGEST_GROUP, LARGEST_SPREAD, group_templates
 
 SIX = np.linspace(0, 1, 6)
 CASES = {

@@ -75,7 +75,7 @@ def test_shares_hold_neighbours_on_few_lengths(tmp_path):
 def test_every_worker_gets_a_fair_share_of_whole_groups(shapes, data):
     bounds = np.cumsum([0, *(size for _, size in sorted(shapes))])
     groups = [
-        Group(np.arange(start, start + size), length, 1e4, 1e4)
+        Group(np.arange(start, start + size), length, 1e4 + 1e4 * size)
         for (length, size), start in zip(sorted(shapes), bounds, strict=False)
     ]
     workers = data.draw(st.integers(1, min(int(bounds[-1]), 12)))

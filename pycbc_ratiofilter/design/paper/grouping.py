@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pycbc.conversions import eta_from_mass1_mass2, mchirp_from_mass1_mass2
 
-from pycbc_ratiofilter.design.ratios import compatible_sets
+from pycbc_ratiofilter.planning.grouping import compatible_sets
 from pycbc_ratiofilter.waveforms.templates import Rows, Templates
 
 Positions = NDArray[np.int64]

@@ -8,8 +8,8 @@ from dataclasses import asdict
 import numpy as np
 
 from pycbc_ratiofilter import __version__
-from pycbc_ratiofilter.bank.ways import Reason, explain
 from pycbc_ratiofilter.batch.results import BatchResult
+from pycbc_ratiofilter.planning.ways import Reason, explain
 from pycbc_ratiofilter.search.job import Job
 from pycbc_ratiofilter.search.selfcheck import CheckSummary
 from pycbc_ratiofilter.stopwatch import Stopwatch

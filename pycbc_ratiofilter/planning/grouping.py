@@ -7,8 +7,7 @@ share the reference's cost, and smaller ones have shorter filters: a cost model 
 import numpy as np
 from numpy.typing import NDArray
 
-from pycbc_ratiofilter.design.ratios import compatible_sets
-from pycbc_ratiofilter.planning.costs import TIMES, group_time
+from pycbc_ratiofilter.planning.costs import OFFLINE, GroupCosts
 from pycbc_ratiofilter.waveforms.templates import Rows, Templates
 
 #: Fewer templates than this are filtered faster one by one.
@@ -16,7 +15,30 @@ SMALLEST_GROUP = 4
 LARGEST_GROUP = 1536
 #: In seconds. Longer filters are slow to design, and no longer fit a core's cache.
 LARGEST_SPREAD = 12.0
+#: Start frequencies in a group differ by at most this fraction, so starts need no taper.
+START_RANGE = 0.08
 _DELAY_FREQUENCIES = 6
+
+
+def compatible_sets(templates: Templates, rows: Rows) -> list[Rows]:
+    """Split rows into sets that may share a reference: one model, and nearly one start."""
+    sets = []
+    for kind in np.unique(templates.kind[rows]):
+        remaining = rows[templates.kind[rows] == kind]
+        remaining = remaining[np.argsort(templates.f_lower[remaining], kind="stable")]
+        starts = templates.f_lower[remaining]
+        begin = 0
+        while begin < len(remaining):
+            end = int(np.searchsorted(starts, starts[begin] * (1 + START_RANGE), side="right"))
+            sets.append(remaining[begin:end])
+            begin = end
+    return sets
+
+
+def sharing_rows(templates: Templates, rows: Rows) -> Rows:
+    """The most of ``rows`` that may share a reference, or none if they are too few for a group."""
+    most = max(compatible_sets(templates, rows), key=len, default=rows)
+    return rows[np.isin(rows, most) & (len(most) >= SMALLEST_GROUP)]
 
 
 def _delays(templates: Templates, rows: Rows) -> NDArray[np.float64]:
@@ -28,18 +50,21 @@ def _delays(templates: Templates, rows: Rows) -> NDArray[np.float64]:
     return delays[:, :-1] - delays[:, -1:]
 
 
-def _ratio_cost(delays: NDArray[np.float64]) -> float:
-    return group_time(len(delays), np.ptp(delays, 0).max())
+def delay_spread(templates: Templates, rows: Rows) -> float:
+    """The most by which the delays of ``rows`` differ at any frequency, in seconds."""
+    return float(np.ptp(_delays(templates, rows), axis=0).max())
 
 
-def filtering_cost(templates: Templates, rows: Rows) -> float:
-    """The cost of filtering one group, in nanoseconds for each sample of a segment."""
+def filtering_cost(templates: Templates, rows: Rows, costs: GroupCosts = OFFLINE) -> float:
+    """The time that one group takes: by its reference, or directly if it can have none."""
     if len(rows) < SMALLEST_GROUP or not templates.groupable[rows].all():
-        return TIMES.direct * len(rows)
-    return _ratio_cost(_delays(templates, rows))
+        return costs.direct * len(rows)
+    return costs.time(len(rows), delay_spread(templates, rows))
 
 
-def group_templates(templates: Templates, rows: Rows | None = None) -> list[Rows]:
+def group_templates(
+    templates: Templates, rows: Rows | None = None, costs: GroupCosts = OFFLINE
+) -> list[Rows]:
     """Each `groupable` row once, in groups ordered by delay, whatever the rows' order."""
     rows = np.arange(len(templates)) if rows is None else np.asarray(rows, dtype=np.int64)
     rows = rows[templates.groupable[rows]]
@@ -50,7 +75,7 @@ def group_templates(templates: Templates, rows: Rows | None = None) -> list[Rows
         pending = [np.arange(len(candidates))]
         while pending:
             positions = pending.pop()
-            if (lower := _split(delays[positions])) is None:
+            if (lower := _split(delays[positions], costs)) is None:
                 order = np.argsort(delays[positions, 0], kind="stable")
                 groups.append(candidates[positions[order]])
             else:
@@ -58,19 +83,21 @@ def group_templates(templates: Templates, rows: Rows | None = None) -> list[Rows
     return groups
 
 
-def _split(delays: NDArray[np.float64]) -> NDArray[np.bool_] | None:
+def _split(delays: NDArray[np.float64], costs: GroupCosts) -> NDArray[np.bool_] | None:
     """Which members fall below the best cut, or None if they should stay together."""
+
+    def time(part: NDArray[np.float64]) -> float:
+        return costs.time(len(part), np.ptp(part, 0).max())
+
     spreads = np.ptp(delays, axis=0)
     spread, along = spreads.max(), delays[:, np.argmax(spreads)]
     # Cut into n parts, the group takes n references, and filters 1 / n as long.
-    cheapest = np.sqrt(TIMES.member * TIMES.member_growth * len(delays) * spread / TIMES.reference)
+    cheapest = np.sqrt(costs.member * costs.growth * len(delays) * spread / costs.shared)
     needed = np.ceil(spread / LARGEST_SPREAD)
     parts = max(round(cheapest), needed, 2)
     lower = along < along.min() + spread * (parts // 2) / parts
     if lower.any() and (
-        needed > 1
-        or cheapest >= 3
-        or _ratio_cost(delays[lower]) + _ratio_cost(delays[~lower]) < _ratio_cost(delays)
+        needed > 1 or cheapest >= 3 or time(delays[lower]) + time(delays[~lower]) < time(delays)
     ):
         return lower
     if len(delays) <= LARGEST_GROUP:

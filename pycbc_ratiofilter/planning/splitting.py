@@ -6,11 +6,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pycbc_ratiofilter.errors import InputError
-
-Rows = NDArray[np.int64]
+from pycbc_ratiofilter.waveforms.table import Rows
 
 #: Whole groups are kept if no part then costs more than this many times another.
 EVEN_COST_RATIO = 1.3

@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pycbc_ratiofilter.bank.splitting import split_groups
 from pycbc_ratiofilter.errors import InputError
+from pycbc_ratiofilter.planning.splitting import split_groups
 
 
 def cost(rows):
