@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from pycbc.workflow import File
 
+from pycbc_ratiofilter.design.grouping import group_templates
 from pycbc_ratiofilter.planning import costs
-from pycbc_ratiofilter.planning.grouping import group_templates
 from pycbc_ratiofilter.search.dry_run import bank_size, core_slowness
 from pycbc_ratiofilter.stock.generators import SPA
 from pycbc_ratiofilter.waveforms.templates import Templates

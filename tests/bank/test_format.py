@@ -42,7 +42,8 @@ def contents(path):
     bank = load_bank(path, 513, 1.0, approximant=["TaylorF2"], low_frequency_cutoff=30)
     bank.filehandler.close()
     columns = {name: bank.table[name].tolist() for name in bank.table.fieldnames}
-    groups = [[np.asarray(v).tobytes() for v in vars(g).values()] for g in read_filters(path)]
+    filters = [vars(g) | {"design_noise": g.design_noise.psd} for g in read_filters(path)]
+    groups = [[np.asarray(value).tobytes() for value in each.values()] for each in filters]
     return columns, groups
 
 

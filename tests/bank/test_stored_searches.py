@@ -75,11 +75,12 @@ def test_filters_built_for_another_job_are_replaced(plain, stock, tmp_path, capl
     assert_agreement(stock, ours)
 
 
-def test_a_bank_of_the_papers_design_is_searched_as_it_is(plain, stock, tmp_path):
-    options = ["--low-frequency-cutoff", 45, "--ratio-design", "paper"]
-    ours = run_ours(tmp_path / "ours.hdf", bank_file=build(plain, tmp_path / "paper.hdf", *options))
-    assert ways(ours) == (SIZE, 0, 0)
-    assert_agreement(stock, ours)
+def test_the_papers_design_is_searched_only_on_request(plain, stock, tmp_path):
+    bank = build(plain, tmp_path / "p.hdf", "--low-frequency-cutoff", 45, "--ratio-design", "paper")
+    for design, expected in ((None, (0, SIZE, 0)), ("paper", (SIZE, 0, 0))):
+        ours = run_ours(tmp_path / "ours.hdf", bank_file=bank, ratio_design=design)
+        assert ways(ours) == expected
+        assert_agreement(stock, ours)
 
 
 def test_a_ratio_bank_split_by_pycbc_gives_the_same_triggers(ratio, stock, tmp_path, caplog):

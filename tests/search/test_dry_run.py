@@ -19,7 +19,7 @@ def banks(tmp_path_factory):
     """48 neighbours and two strays, as a plain bank and as a ratio bank."""
     folder = tmp_path_factory.mktemp("dry")
     plain, ratio = folder / "plain.hdf", folder / "ratio.hdf"
-    write_bank(plain, **{name: np.append(m, [1.15, 1.9]) for name, m in dense_masses().items()})
+    write_bank(plain, **{name: np.append(m, [4.0, 1.9]) for name, m in dense_masses().items()})
     options = "--approximant TaylorF2 --low-frequency-cutoff 45 --sample-rate 1024 --psd-model "
     options += f"aLIGOZeroDetHighPower --bank-file {plain} --output {ratio}"
     assert build_bank.main(options.split()) == 0
