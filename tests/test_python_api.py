@@ -62,3 +62,12 @@ def test_the_engines_program_finds_pycbcs_triggers(tmp_path, monkeypatch):
     np.testing.assert_array_equal(found[:, :2], expected[:, :2])
     np.testing.assert_allclose(found[:, 2], expected[:, 2], atol=5e-4)
     np.testing.assert_allclose(found[:, 3], expected[:, 3], rtol=1e-2)
+
+    engine, segment, triggers = (names[name] for name in ("engine", "segment", "triggers"))
+    engine.series(2 * segment.data, names["workspace"])
+    for use in (
+        lambda: names["tests"].columns(triggers, segment),
+        lambda: triggers.series.whole(0),
+    ):
+        with pytest.raises(ValueError, match="has been used again"):
+            use()

@@ -23,6 +23,8 @@ class Workspace:
 
     def __init__(self) -> None:
         self._arrays: dict[str, ComplexArray] = {}
+        #: How many series it has held. Each overwrites the one before.
+        self.turn = 0
 
     def take(self, name: str, size: int) -> ComplexArray:
         """``size`` values, aligned for vectors, that still hold whatever was last written."""

@@ -93,6 +93,7 @@ class GroupVetoes:
             ``chisq`` and ``chisq_dof`` (2 bins - 2), ``sg_chisq``, ``cont_chisq``, ``bank_chisq``
             and ``bank_chisq_dof``, each with one value for each trigger or one for all.
         """
+        triggers.series.reference.check_current()
         settings = self._settings
         columns: VetoColumns = {}
         if settings.has_power_chisq:

@@ -29,6 +29,7 @@ class MemberSeries:
 
         Each costs one sum over the member's taps. Pairs of one member should be adjacent.
         """
+        self.reference.check_current()
         values = active_kernels().evaluate(
             self.reference.phases, self.members.filters, members, indices
         )
@@ -37,6 +38,7 @@ class MemberSeries:
 
     def whole(self, member: int) -> ComplexArray:
         """A member's value at every sample, by one convolution."""
+        self.reference.check_current()
         members, group = self.members, self.members.group
         if self.edges.present[member]:
             # For every sample, one transform of the member's own band costs less than corrections.

@@ -5,6 +5,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
+from pycbc_ratiofilter.errors import InputError
 from pycbc_ratiofilter.filtering.members import Members
 from pycbc_ratiofilter.kernels import active_kernels
 from pycbc_ratiofilter.kernels.records import ComplexArray
@@ -51,6 +52,15 @@ class ReferenceSeries:
 
     def __init__(self, members: Members, spectrum: ComplexArray, workspace: Workspace) -> None:
         self.members, self.spectrum, self.workspace = members, spectrum, workspace
+        self._turn = workspace.turn = workspace.turn + 1
+
+    def check_current(self) -> None:
+        """Refuse to go on with samples that another series has overwritten."""
+        if self._turn != self.workspace.turn:
+            raise InputError(
+                "The Workspace of these triggers or series has been used again, which overwrote "
+                "them. Take their vetoes and samples first, or give each its own Workspace."
+            )
 
     def aligned(self, first: int, stop: int) -> tuple[int, int]:
         """The band widened to whole vectors."""
