@@ -1,4 +1,9 @@
-"""Sharing tasks among forked processes, which inherit the work's data without copying it."""
+"""Sharing tasks among forked processes, which inherit the work's data without copying it.
+
+``ProcessPoolExecutor`` and ``Pool`` would not do. Their workers share one pipe, so the job hangs if
+one is killed for its memory while it sends a result. They also outlive a job that is killed, and
+the executor cannot end them in mid-task, as a job must on SIGTERM.
+"""
 
 import multiprocessing
 import pickle

@@ -180,7 +180,7 @@ class SpaSource(GeneratorSource):
         return spa.scatter(self._table.chirp_masses(rows), self._table.f_lower[rows])
 
     def identity(self) -> dict[str, Any]:
-        # The first release ignored these columns, so its filters for such a bank must not match.
+        # Filters in a bank of format 1 ignore these columns, and so must not match.
         columns = sorted(self._table.waveform_columns().keys() & set(spa.ORDERS))
         return {"SPAtmplt's orders from columns": columns} if columns else {}
 

@@ -1,4 +1,4 @@
-"""The ratio bank and the checkpoints that release 0.1.0 wrote. See tests/fixtures/README.md."""
+"""The ratio banks and checkpoints of both earlier releases. See tests/fixtures/README.md."""
 
 import json
 import shutil
@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from searches import DirectSearch, _run_stock_script, assert_agreement, in_child, search_attributes
 
+from pycbc_ratiofilter import __version__
 from pycbc_ratiofilter.cli import inspiral
 from pycbc_ratiofilter.search import run
 from pycbc_ratiofilter.search.checkpoints import version1
@@ -18,11 +19,12 @@ from pycbc_ratiofilter.search.checkpoints.records import MARKER
 FOLDER = Path(__file__).parents[1] / "fixtures" / "release-0.1.0"
 OPTIONS = (FOLDER / "options.txt").read_text().split()
 FINISHED = json.loads((FOLDER / "finished.json").read_text())
+SECOND = FOLDER.with_name("format-2")
 BANK_SIZE, STORED_FILTERS = 35, 28
 
 
-def words(bank, output):
-    return [*OPTIONS, "--bank-file", str(FOLDER / f"{bank}.hdf"), "--output", str(output)]
+def words(bank, output, folder=FOLDER):
+    return [*OPTIONS, "--bank-file", str(folder / f"{bank}.hdf"), "--output", str(output)]
 
 
 @pytest.fixture(scope="module")
@@ -34,18 +36,23 @@ def expected(tmp_path_factory):
     return output
 
 
-def test_the_ratio_bank_is_used_whole(expected, tmp_path):
-    assert inspiral.main(words("ratio", tmp_path / "out.hdf")) == 0
+@pytest.mark.parametrize("folder", [FOLDER, SECOND], ids=["format 1", "format 2"])
+def test_the_ratio_bank_is_used_whole(folder, expected, tmp_path):
+    assert inspiral.main(words("ratio", tmp_path / "out.hdf", folder)) == 0
     assert search_attributes(tmp_path / "out.hdf")["stored_filters"] == STORED_FILTERS
     assert_agreement(expected, tmp_path / "out.hdf")
 
 
-@pytest.mark.parametrize("bank", FINISHED)
-def test_a_checkpoint_is_migrated_and_no_template_is_repeated(
-    bank, expected, tmp_path, monkeypatch
+@pytest.mark.parametrize(("version", "bank"), [*((1, bank) for bank in FINISHED), (2, "ratio")])
+def test_a_checkpoint_opens_whole_and_the_output_says_who_wrote_it(
+    version, bank, expected, tmp_path, monkeypatch
 ):
-    output, asked = tmp_path / "out.hdf", []
-    checkpoint = shutil.copy(FOLDER / f"{bank}.checkpoint", tmp_path / "out.hdf.checkpoint")
+    output, asked, folder = tmp_path / "out.hdf", [], [FOLDER, SECOND][version - 1]
+    finished = json.loads((folder / "finished.json").read_text())[bank]
+    # The second release kept it in --ratio-checkpoint-dir under this very name.
+    kept = tmp_path / ("." if version == 1 else "shared")
+    kept.mkdir(exist_ok=True)
+    checkpoint = shutil.copy(folder / f"{bank}.checkpoint", kept / "out.hdf.checkpoint")
 
     class OneByOne(DirectSearch):
         def __init__(self, job):
@@ -58,8 +65,14 @@ def test_a_checkpoint_is_migrated_and_no_template_is_repeated(
             return super().search(batch, floors)
 
     monkeypatch.setattr(run, "make_search", OneByOne)
-    assert inspiral.main([*words(bank, output), "--require-valid-checkpoint"]) == 0
-    assert sorted(asked + FINISHED[bank]) == list(range(BANK_SIZE))
+    added = ["--require-valid-checkpoint", "--ratio-checkpoint-dir", str(tmp_path / "shared")]
+    assert inspiral.main([*words(bank, output, folder), *added]) == 0
+    assert sorted(asked + finished) == list(range(BANK_SIZE))
+    assert json.loads(search_attributes(output)["templates_by_version"]) == {
+        f"0.1.0 (checkpoint format {version})": len(finished),
+        __version__: len(asked),
+    }
+    assert not checkpoint.exists()
     assert_agreement(expected, output)
 
 
@@ -70,6 +83,9 @@ def test_the_job_itself_finishes_a_checkpoint_but_not_another_jobs(expected, tmp
     assert inspiral.main([*strict, "--snr-threshold", "3.6"]) == 2
     assert "another bank, options" in capsys.readouterr().err
     assert checkpoint.read_bytes() == (FOLDER / "ratio.checkpoint").read_bytes()
+    assert inspiral.main([*words("ratio", output), "--snr-threshold", "6"]) == 0
+    (aside,) = tmp_path.glob("out.hdf.checkpoint.*")
+    assert aside.rename(checkpoint).read_bytes() == (FOLDER / "ratio.checkpoint").read_bytes()
     assert inspiral.main(strict) == 0
     assert f"after template {len(FINISHED['ratio'])}/{BANK_SIZE}" in capsys.readouterr().err
     assert_agreement(expected, output)
