@@ -24,6 +24,10 @@ from pycbc_ratiofilter.search.job import open_job
 from pycbc_ratiofilter.search.run import task_of
 
 START = 1_000_000_000
+#: The rms error in SNR that the manual promises, and the most that PyCBC's own SPAtmplt adds here.
+TOLERANCE, SPATMPLT_SCATTER = 1e-4, 3e-3
+#: For each file of `run_ours`, the error that its options allow.
+_PROMISED_ERRORS = {}
 
 #: Three segments of 64 s at 1024 Hz, analysed from START + 20 to START + 140.
 DEFAULTS = {
@@ -140,6 +144,11 @@ def run_stock(output, **options):
 def run_ours(output, **options):
     """Run pycbc_ratio_inspiral in this process with `arguments`, and return ``output``."""
     assert inspiral.main(arguments(output=output, **options)) == 0
+    approximant = str((DEFAULTS | options)["approximant"] or "SPAtmplt, if the bank says so")
+    _PROMISED_ERRORS[Path(output).absolute()] = np.hypot(
+        float(options.get("ratio_tolerance") or TOLERANCE),
+        SPATMPLT_SCATTER * ("SPAtmplt" in approximant),
+    )
     return output
 
 
@@ -203,8 +212,14 @@ def assert_same_layout(expected_path, path):
 
 
 def assert_agreement(stock_path, our_path, **settings):
-    """Both files have triggers, in the same layout, that agree. Returns the `Comparison`."""
+    """Both files have triggers, in the same layout, that agree. Returns the `Comparison`.
+
+    Our file may claim a smaller error than was promised, but cannot widen its own allowance.
+    """
     assert_same_layout(stock_path, our_path)
+    promised = _PROMISED_ERRORS.get(Path(our_path).absolute(), SPATMPLT_SCATTER)
+    claimed = search_attributes(our_path).get("expected_snr_error", TOLERANCE)
+    settings.setdefault("snr_error", min(promised, claimed))
     comparison = compare_files(stock_path, our_path, **settings)
     assert comparison.agrees, comparison.problems
     assert comparison.identical > 0

@@ -13,8 +13,6 @@ import pytest
 from ratio_banks import build, write_bank
 from searches import assert_agreement, run_ours, run_stock, search_attributes
 
-from pycbc_ratiofilter.design.options import DesignOptions
-
 SIZE = 24
 
 
@@ -44,7 +42,7 @@ def test_a_stored_bank_agrees_with_stock_as_closely_as_a_plain_one(plain, ratio,
     from_stored = run_ours(tmp_path / "stored.hdf", bank_file=ratio)
     assert (ways(from_plain), ways(from_stored)) == ((0, SIZE, 0), (SIZE, 0, 0))
     errors = [assert_agreement(stock, path).snr_rms for path in (from_plain, from_stored)]
-    assert errors[1] < min(1.5 * errors[0], DesignOptions().tolerance)
+    assert errors[1] < min(1.5 * errors[0], 1e-4)
 
 
 def test_durations_from_another_version_of_pycbc_are_not_used(ratio, stock, tmp_path):

@@ -32,7 +32,7 @@ def test_a_column_shapes_the_filters(tmp_path, approximant, column, value, other
         prepared = BankFilters(templates, path).load(0, [noise])
         assert (prepared.stored, prepared.designed) == ((0, 5) if changed else (5, 0))
         error = measured_error(prepared.groups[0], 0, templates, noise)
-        assert error < 1e-4 + 2 * templates.scatter(np.arange(5)).max()
+        assert error < (2e-3 if approximant == "SPAtmplt" else 1e-4)
         templates.bank.filehandler.close()
         path = path.with_name("changed.hdf")
         path.write_bytes((tmp_path / "ratio.hdf").read_bytes())

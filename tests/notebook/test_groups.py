@@ -56,6 +56,7 @@ def test_series_are_pycbcs(tmp_path, design, approximant, chirp_mass, columns, s
     assert list(errors) == [0, 1, 2, 3, 4]
     for row, error in errors.items():
         assert group.expected_error(row) < 1e-4
+        assert error < 1e-4 + scatter
         assert error < 1.5 * group.expected_error(row) + 1e-5 + scatter
 
 
