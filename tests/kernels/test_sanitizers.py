@@ -12,7 +12,7 @@ ROOT = Path(__file__).resolve().parents[2]
 FLAGS = "-fsanitize=address,undefined -fno-sanitize-recover=all"
 
 
-@pytest.mark.skipif(not os.environ.get("SANITIZE"), reason="slow to build: run with SANITIZE=1")
+@pytest.mark.skipif(not os.environ.get("SANITIZE"), reason="slow to build: run `make sanitize`")
 def test_kernels_under_sanitizers(tmp_path):
     for name in ("pycbc_ratiofilter", "tests", "bin"):
         shutil.copytree(ROOT / name, tmp_path / name, ignore=shutil.ignore_patterns("*.so"))
@@ -30,6 +30,11 @@ def test_kernels_under_sanitizers(tmp_path):
     ]
     running = os.environ | {"LD_PRELOAD": " ".join(runtimes), "ASAN_OPTIONS": "detect_leaks=0"}
     # From this folder, `python -m` imports the sanitized copy and not the installed package.
-    tests = ["tests/kernels/test_kernels.py", "tests/stock/test_clustering.py"]
+    del running["SANITIZE"]
+    tests = [
+        "tests/kernels",
+        "tests/stock/test_clustering.py",
+        "--ignore=tests/kernels/test_build.py",
+    ]
     command = [sys.executable, "-m", "pytest", "-q", "-s", *tests]
     subprocess.run(command, cwd=tmp_path, env=running, check=True)
