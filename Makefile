@@ -9,12 +9,15 @@ PIPFLAGS ?= --quiet
 RUN = PATH="$$(cd "$(VENV)" && pwd)/bin:$$PATH"
 WITH_MKL = LD_LIBRARY_PATH="$$(cd "$(VENV)" && pwd)/lib$${LD_LIBRARY_PATH:+:$$LD_LIBRARY_PATH}"
 PIP = "$(VENV)/bin/python" -m pip install $(PIPFLAGS) --disable-pip-version-check
+# The packages of one extra. Installing ".[NAME]" would compile the kernels again.
+EXTRA = $$("$(VENV)/bin/python" -c 'import tomllib; \
+	print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["optional-dependencies"]["$(1)"])')
 NATIVE_SOURCES = $(shell find pycbc_ratiofilter -type f \
 	\( -name '*.pyx' -o -name '*.pxd' -o -name '*.cpp' -o -name '*.hpp' -o -name '*.h' \))
 # The stages of a search besides the filtering, which `make bench` also times unless given ARGS.
 OTHER_STAGES = $(notdir $(wildcard benchmarks/coincidence benchmarks/placement))
 
-.PHONY: demo test lint demo-live demo-workflow rehearse environment environment-live
+.PHONY: demo test lint docs sanitize demo-live demo-workflow rehearse environment environment-live
 .PHONY: bench bench-quick bench-agreement bench-losses bench-costs bench-live bench-kernels
 .PHONY: bench-kinds bench-peer $(OTHER_STAGES:%=bench-%)
 
@@ -22,12 +25,20 @@ demo: environment
 	$(RUN) python -m examples.demo $(ARGS)
 
 test: environment
-	$(RUN) python -m pytest -n auto --maxprocesses 8 --dist loadfile $(ARGS)
+	$(RUN) python -m pytest -n auto --maxprocesses 8 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 lint: environment
 	$(RUN) ruff check
 	$(RUN) ruff format --check
 	$(RUN) mypy
+
+sanitize: environment
+	$(RUN) SANITIZE=1 python -m pytest tests/kernels/test_sanitizers.py $(ARGS)
+
+# A broken link is a warning, and so fails the build.
+docs: $(VENV)/.docs
+	$(RUN) sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs/site . results/site $(ARGS)
+	@echo "Open results/site/index.html"
 
 demo-live: $(VENV)/.live
 	$(RUN) python -m examples.demo_live $(ARGS)
@@ -87,10 +98,14 @@ $(VENV)/.bench: $(VENV)/.installed
 	cd "$(VENV)/lib" && for each in libmkl_rt.so.*; do [ ! -e $$each ] || ln -sf $$each libmkl_rt.so; done
 	touch "$@"
 
+$(VENV)/.docs: $(VENV)/.installed
+	$(PIP) $(call EXTRA,docs)
+	touch "$@"
+
 $(VENV)/.live: $(VENV)/.installed
-	$(PIP) --editable ".[live]"
+	$(PIP) $(call EXTRA,live)
 	touch "$@"
 
 $(VENV)/.matchedfilter: $(VENV)/.installed
-	$(PIP) --editable ".[bench]"
+	$(PIP) $(call EXTRA,bench)
 	touch "$@"
