@@ -5,6 +5,7 @@ import re
 from pathlib import Path
 
 import numpy as np
+import pytest
 from pycbc.events import ThresholdCluster
 from pycbc.filter import matched_filter
 from pycbc.vetoes import power_chisq
