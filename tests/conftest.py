@@ -1,4 +1,7 @@
+import gc
 import os
+import sys
+from functools import lru_cache
 from pathlib import Path
 
 import pytest
@@ -16,6 +19,27 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow, HealthCheck.function_scoped_fixture],
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    # Most searches here start from the same random numbers, which take a fifth of a small one.
+    if "pycbc.strain" in sys.modules:
+        from pycbc.noise import reproduceable
+
+        reproduceable.block = lru_cache(maxsize=6)(reproduceable.block)
+    # Otherwise each full collection, also in every fork, visits all that PyCBC has imported.
+    gc.freeze()
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item):
+    """Keep each test's CPU seconds, with its fixtures and processes, in pytest's cache."""
+    start = sum(os.times()[:4])
+    result = yield
+    if hasattr(item.config, "cache"):
+        with (item.config.cache.mkdir("cpu") / "seconds.txt").open("a") as file:
+            print(f"{sum(os.times()[:4]) - start:.2f} {item.nodeid}", file=file)
+    return result
 
 
 @pytest.fixture(scope="session")
