@@ -26,7 +26,26 @@ class RatioLiveFilterBank(LiveFilterBank):
     """PyCBC's ``LiveFilterBank``, with the same arguments.
 
     ``bank[i]`` is PyCBC's full template, and a slice is a bank. Iterating, as ``list(bank)`` does,
-    gives a `LiveTemplate` for each row and generates nothing. ``filename`` may be a ratio bank.
+    gives a `LiveTemplate` for each row and generates nothing.
+
+    Parameters
+    ----------
+    filename : str or Path
+        A plain bank or a ratio bank. An ``f_final`` of zero counts as not given.
+    sample_rate : int
+        In Hz.
+    minimum_buffer : float
+        Seconds of buffer beyond a template's duration: the block and its padding.
+    approximant : str or list of str, optional
+        As for ``--approximant``. By default, the bank's own column.
+    increment : int
+        Each buffer is a multiple of so many seconds.
+    parameters : list of str, optional
+        The columns to read. By default, all.
+    low_frequency_cutoff : float, optional
+        Where the templates start, in Hz. By default, each at its ``f_lower`` in the bank.
+    **kwds
+        Arguments of the waveform generator.
 
     Raises
     ------
@@ -69,7 +88,13 @@ class RatioLiveFilterBank(LiveFilterBank):
         return np.array([self.id_from_param(key) for key in keys], dtype=np.int64)
 
     def select(self, rows: NDArray[np.int64]) -> "RatioLiveFilterBank":
-        """A bank of only these rows."""
+        """A bank of only these rows.
+
+        Parameters
+        ----------
+        rows : ndarray of int, shape (rows,)
+            Positions in this bank's table.
+        """
         return LiveFilterBank.getslice(self, rows)
 
     def share(self, worker: int, workers: int) -> "RatioLiveFilterBank":
@@ -77,6 +102,17 @@ class RatioLiveFilterBank(LiveFilterBank):
 
         Use it in place of ``bank[worker::workers]``, which parts the neighbours that would share
         a reference. The parts hold whole groups and few buffer lengths, and cost about the same.
+
+        Parameters
+        ----------
+        worker : int
+            From 0 to ``workers - 1``.
+        workers : int
+            At most the number of templates.
+
+        Returns
+        -------
+        RatioLiveFilterBank
         """
         if not 0 <= worker < workers <= len(self):
             raise InputError(
@@ -95,11 +131,20 @@ class RatioLiveFilterBank(LiveFilterBank):
 
 @dataclass(frozen=True)
 class LiveTemplate:
-    """A template of a `RatioLiveFilterBank`, without its samples."""
+    """A template of a `RatioLiveFilterBank`, without its samples.
+
+    Attributes
+    ----------
+    bank : RatioLiveFilterBank
+        The bank that it is from.
+    row : int
+        Its position in that bank's table.
+    delta_f : float
+        The inverse of the length of its buffer, in Hz.
+    """
 
     bank: RatioLiveFilterBank
     row: int
-    #: The inverse of the length of its buffer, in Hz.
     delta_f: float
 
     @property

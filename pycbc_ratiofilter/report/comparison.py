@@ -49,30 +49,45 @@ TIE_SHARE, TIE_COUNT = 0.1, 10
 
 @dataclass(frozen=True)
 class Comparison:
-    """The verdict on two trigger files. Triggers in one file only are counted over both files."""
+    """The verdict on two trigger files. Triggers in one file only are counted over both files.
+
+    Attributes
+    ----------
+    stock, ours : TriggerFile
+        The triggers of ``pycbc_inspiral`` and of ``pycbc_ratio_inspiral``, as compared.
+    settings : Settings
+        The cuts and the expected error.
+    origins : dict
+        For each setting in use: "given", "recorded", "inferred" or "default".
+    pairs : tuple of two ndarray of int, shape (identical,)
+        The rows of the identical triggers in ``stock`` and in ``ours``.
+    unpaired : dict of ndarray
+        The triggers in one file only, loudest first: ``template_hash``, ``end_time`` in GPS
+        seconds, ``snr``, ``in_stock``, ``kind``, and ``shifted`` for a tie of unchanged phase.
+    columns : dict of ColumnDifference
+        How each column differs over the identical triggers.
+    problems, allowed_for : list of str
+        Every reason why the files disagree, and PyCBC's known errors that were allowed for.
+    """
 
     stock: TriggerFile = field(repr=False)
     ours: TriggerFile = field(repr=False)
     settings: Settings
-    #: For each setting in use: "given", "recorded", "inferred" or "default".
     origins: dict[str, str]
-    #: The rows of the identical triggers in ``stock`` and in ``ours``.
     pairs: tuple[Rows, Rows] = field(repr=False)
-    #: The triggers in one file only, loudest first: ``template_hash``, ``end_time``, ``snr``,
-    #: ``in_stock``, ``kind``, and ``shifted`` for a tie whose phase is unchanged too.
     unpaired: Columns = field(repr=False)
     columns: dict[str, ColumnDifference]
-    #: Every reason why the files disagree, as a sentence.
     problems: list[str]
-    #: The known errors of ``pycbc_inspiral`` that had to be allowed for, as sentences.
     allowed_for: list[str] = field(default_factory=list)
 
     @property
     def agrees(self) -> bool:
+        """Whether there is no problem."""
         return not self.problems
 
     @property
     def identical(self) -> int:
+        """How many triggers both files have."""
         return len(self.pairs[0])
 
     @property
@@ -82,14 +97,17 @@ class Comparison:
 
     @property
     def hidden_ties(self) -> int:
+        """How many differ by a tie with a sample that is in neither file."""
         return int(np.sum(self.unpaired["kind"] == HIDDEN_TIE))
 
     @property
     def at_threshold(self) -> int:
+        """How many do not clear some cut by the allowance."""
         return int(np.sum(self.unpaired["kind"] == AT_THRESHOLD))
 
     @property
     def by_pycbc_error(self) -> int:
+        """How many differ by a known error of ``pycbc_inspiral``."""
         return int(np.sum(self.unpaired["kind"] == PYCBC_ERROR))
 
     @property
@@ -99,6 +117,7 @@ class Comparison:
 
     @property
     def unexplained(self) -> int:
+        """How many differ for no known reason."""
         return int(np.sum(self.unpaired["kind"] == UNEXPLAINED))
 
     @property

@@ -1,8 +1,8 @@
 """A guard against the one kind of damage on which PyCBC's bank reader never returns.
 
 PyCBC needs a bank's ``parameters`` attribute as text of variable length. HDF5 keeps such text in
-a "global heap" that no checksum covers, and loops for ever on a heap entry of size zero. The loop is
-in C, so no signal or timeout in Python ends it, and no library offers a check.
+a "global heap" that no checksum covers, and loops for ever on a heap entry of size zero. That
+loop is in C, so no signal or timeout in Python ends it, and no library offers a check.
 """
 
 import struct

@@ -88,13 +88,27 @@ class TemplateTable:
         return len(self.table)
 
     def column(self, name: str, rows: Rows) -> NDArray[np.float64]:
-        """A parameter in double precision: zero if the bank lacks it."""
+        """A parameter in double precision: zero if the bank lacks it.
+
+        Parameters
+        ----------
+        name : str
+            A column of the bank.
+        rows : ndarray of int, shape (rows,)
+            Rows of the bank.
+        """
         if name not in self.table.fieldnames:
             return np.zeros(len(rows))
         return np.asarray(self.table[name])[rows].astype(np.float64)
 
     def bands(self, rows: Rows) -> NDArray[np.float64]:
-        """Each row's start and end in Hz, of shape (rows, 2)."""
+        """Each row's start and end in Hz, of shape (rows, 2).
+
+        Parameters
+        ----------
+        rows : ndarray of int, shape (rows,)
+            Rows of the bank.
+        """
         return np.column_stack([self.f_lower[rows], self.f_end[rows]])
 
     @property
@@ -113,7 +127,17 @@ class TemplateTable:
     def estimated_durations(
         self, rows: Rows, f_lower: NDArray[np.float64], settings: dict[str, Any]
     ) -> NDArray[np.float64]:
-        """PyCBC's estimate of each row's length in seconds from ``f_lower``, or NaN."""
+        """PyCBC's estimate of each row's length in seconds from ``f_lower``, or NaN.
+
+        Parameters
+        ----------
+        rows : ndarray of int, shape (rows,)
+            Rows of the bank.
+        f_lower : ndarray, shape (rows,)
+            In Hz.
+        settings : dict
+            Arguments of the generator, which override columns.
+        """
         return np.array(
             [self._duration(*each, settings) for each in zip(rows, f_lower, strict=True)]
         )
@@ -127,6 +151,18 @@ class TemplateTable:
         """When each template passes each frequency, at 2.5 post-Newtonian order.
 
         Filters are fitted to the waveforms themselves, never to this.
+
+        Parameters
+        ----------
+        rows : ndarray of int, shape (rows,)
+            Rows of the bank.
+        frequencies : ndarray, shape (frequencies,) or (rows, frequencies)
+            In Hz.
+
+        Returns
+        -------
+        ndarray, shape (rows, frequencies)
+            In seconds, negative before the merger.
         """
         mass1, mass2, spin1, spin2, eccentricity = (
             self.column(name, rows)[:, None]
@@ -151,9 +187,17 @@ class TemplateTable:
 
     def chirp_masses(self, rows: Rows) -> NDArray[np.float64]:
         # Not the bank's own column, which XML files may leave at zero.
+        """In solar masses.
+
+        Parameters
+        ----------
+        rows : ndarray of int, shape (rows,)
+            Rows of the bank.
+        """
         return mchirp_from_mass1_mass2(self.column("mass1", rows), self.column("mass2", rows))
 
     def rows_by_approximant(self) -> list[tuple[str, Rows]]:
+        """Each approximant's name, with its rows."""
         names = np.unique(self.approximant)
         return [(str(name), np.flatnonzero(self.approximant == name)) for name in names]
 

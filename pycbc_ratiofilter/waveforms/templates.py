@@ -29,8 +29,17 @@ class Templates(TemplateTable):
     Only `describe` and `full_waveform`, which stand for PyCBC's own templates, are tied to the
     bank's ``delta_f``.
 
+    Parameters
+    ----------
+    bank : pycbc.waveform.FilterBank
+        Its table must not change afterwards. An ``f_final`` of zero counts as not given.
+
     Attributes
     ----------
+    approximant : ndarray of str, shape (rows,)
+        Each template's model.
+    f_lower, f_end : ndarray, shape (rows,)
+        Where each template starts and ends, in Hz.
     compressed : ndarray of bool, shape (rows,)
         Whether PyCBC takes the row's waveform from the bank's file.
     kind : ndarray of int, shape (rows,)
@@ -52,7 +61,13 @@ class Templates(TemplateTable):
         self._noted_durations = np.full(len(self), np.nan)
 
     def source(self, rows: Rows) -> WaveformSource:
-        """The source of ``rows``, which are of one kind."""
+        """The source of ``rows``, which are of one kind.
+
+        Parameters
+        ----------
+        rows : ndarray of int, shape (rows,)
+            Rows of the bank.
+        """
         return self._sources[self.kind[rows[0]]]
 
     @cached_property
@@ -77,11 +92,25 @@ class Templates(TemplateTable):
         return self._compression[0]
 
     def least_periods(self, rows: Rows) -> NDArray[np.int64]:
-        """The shortest segment, in seconds, in which each template is whole. 0 if none is."""
+        """The shortest segment, in seconds, in which each template is whole. 0 if none is.
+
+        Parameters
+        ----------
+        rows : ndarray of int, shape (rows,)
+            Rows of the bank.
+        """
         return self._compression[1, rows]
 
     def whole_on(self, rows: Rows, delta_f: float) -> NDArray[np.bool_]:
-        """Whether PyCBC makes each template without holes, at this frequency spacing."""
+        """Whether PyCBC makes each template without holes, at this frequency spacing.
+
+        Parameters
+        ----------
+        rows : ndarray of int, shape (rows,)
+            Rows of the bank.
+        delta_f : float
+            In Hz.
+        """
         periods, seconds = self.least_periods(rows), 1 / delta_f
         on_grid = (periods > 0) & (periods <= seconds) & (np.log2(seconds) % 1 == 0)
         return on_grid | ~self.compressed[rows]
@@ -97,14 +126,33 @@ class Templates(TemplateTable):
         return described
 
     def durations(self, rows: Rows) -> NDArray[np.float64]:
-        """The ``template_duration`` that PyCBC writes, or NaN for one that is not yet known."""
+        """The ``template_duration`` that PyCBC writes, or NaN for one that is not yet known.
+
+        Parameters
+        ----------
+        rows : ndarray of int, shape (rows,)
+            Rows of the bank.
+
+        Returns
+        -------
+        ndarray, shape (rows,)
+            In seconds.
+        """
         durations = self._noted_durations[rows]
         estimated = np.isnan(durations) | self.compressed[rows]
         durations[estimated] = self._ask(rows[estimated], float, lambda s, r: s.durations(r))
         return durations
 
     def note_durations(self, rows: Rows, durations: NDArray[np.float64]) -> None:
-        """Take durations that are known already, or that these templates had when made in full."""
+        """Take durations that are known already, or that these templates had when made in full.
+
+        Parameters
+        ----------
+        rows : ndarray of int, shape (rows,)
+            Rows of the bank.
+        durations : ndarray, shape (rows,)
+            In seconds.
+        """
         self._noted_durations[rows] = durations
 
     def identity(self) -> dict[str, Any]:
@@ -115,11 +163,23 @@ class Templates(TemplateTable):
         return identity
 
     def scatter(self, rows: Rows) -> NDArray[np.float64]:
-        """`WaveformSource.scatter` for rows of any kinds."""
+        """The rms SNR error in noise by which PyCBC's templates leave the smooth ones.
+
+        Parameters
+        ----------
+        rows : ndarray of int, shape (rows,)
+            Rows of the bank.
+        """
         return self._ask(rows, float, lambda source, own: source.scatter(own))
 
     def describe(self, row: int) -> SimpleNamespace:
-        """The attributes that PyCBC sets on a frequency-domain template, without its samples."""
+        """The attributes that PyCBC sets on a frequency-domain template, without its samples.
+
+        Parameters
+        ----------
+        row : int
+            A row of the bank.
+        """
         (duration,) = self.durations(np.array([row])).tolist()
         self.table["template_duration"][row] = duration
         return SimpleNamespace(
@@ -134,11 +194,25 @@ class Templates(TemplateTable):
         )
 
     def full_waveform(self, row: int) -> FrequencySeries:
-        """PyCBC's template. It overwrites the bank's buffer, if the bank has one."""
+        """PyCBC's template. It overwrites the bank's buffer, if the bank has one.
+
+        Parameters
+        ----------
+        row : int
+            A row of the bank.
+        """
         return FilterBank.__getitem__(self.bank, int(row))
 
     def with_period(self, row: int, seconds: int) -> FrequencySeries:
-        """PyCBC's template for segments of ``seconds``. Raises `TooLongError` if it has none."""
+        """PyCBC's template for segments of ``seconds``. Raises `TooLongError` if it has none.
+
+        Parameters
+        ----------
+        row : int
+            A row of the bank.
+        seconds : int
+            The inverse of the frequency spacing.
+        """
         with reporting_generator_errors(self.bank, row):
             return full_templates.template_with_period(self.bank, int(row), seconds)
 
