@@ -1,16 +1,20 @@
 """Generating the demo's small workflow, offline, with changes to its configuration."""
 
 import contextlib
+import os
 import runpy
 import socket
+import sys
+import traceback
 from pathlib import Path
 from types import SimpleNamespace
 from unittest import mock
 
+import h5py
 from astropy.utils import iers
 
 from pycbc_ratiofilter.cli.make_workflow import main
-from pycbc_ratiofilter.workflow.graph import read_graph
+from pycbc_ratiofilter.workflow.graph import read_graph, with_ancestors
 
 CONFIGS = Path(__file__).resolve().parents[1] / "workflow_configs"
 demo = SimpleNamespace(**runpy.run_path(str(CONFIGS / "demo" / "run.py")))
@@ -46,10 +50,45 @@ def generate(folder, *overrides, options=(), name="demo"):
 
 def jobs_of(graph, executable, tag=""):
     """The jobs of one entry of [executables] that have ``tag`` in the name of their output."""
-    return [job for job in graph.jobs if job.executable == executable and tag in job.outputs[0]]
+    jobs = (job for job in graph.jobs if job.executable == executable)
+    return [job for job in jobs if not tag or tag in job.outputs[0]]
 
 
 def values(job, option):
     """The words that follow ``option`` on a job's command line."""
     words = job.command[job.command.index(option) + 1 :]
     return words[: next((i for i, word in enumerate(words) if word.startswith("--")), None)]
+
+
+def run_forked(job, folder):
+    """Run a job's Python program in a copy of this process, which spares it seconds of imports."""
+    sys.stdout.flush()
+    if child := os.fork():
+        return os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+    status = 1
+    try:
+        os.chdir(folder)
+        sys.argv = list(job.command)
+        try:
+            runpy.run_path(job.command[0], run_name="__main__")
+            code = 0
+        except SystemExit as stop:
+            code = stop.code or 0
+        for file in h5py.h5f.get_obj_ids(types=h5py.h5f.OBJ_FILE):  # PyCBC leaves some to its exit
+            h5py.h5f.flush(file)
+        status = code
+    except BaseException:
+        traceback.print_exc()
+    finally:
+        sys.stdout.flush()
+        os._exit(status)
+
+
+def run_in_one_folder(graph, last, folder):
+    """Run the jobs ``last`` and all that they need, with every file in ``folder``."""
+    for job in filter(with_ancestors(last).__contains__, graph.jobs):
+        for name in (*job.inputs, *job.outputs):
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            if name in job.inputs and not (folder / name).exists():
+                (folder / name).symlink_to(graph.places[name])
+        assert run_forked(job, folder) == 0, job.command

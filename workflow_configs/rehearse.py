@@ -22,6 +22,8 @@ from pycbc.noise import noise_from_string
 
 HERE = Path(__file__).resolve().parent
 GAP_SECONDS = 100
+#: The curves of the plot of sensitive distance.
+SENSITIVITY = "sensitivity.hdf"
 #: Noise that jobs simulate for themselves can have no gaps.
 SIMULATION = [
     f"{section}:fake-strain{option}"
@@ -40,16 +42,19 @@ class Rehearsal:
     noise: str
     #: Of each component of the injections and of the lightest template, in solar masses.
     mass: float
-    injection_kiloparsecs: int
+    #: The injections' largest chirp distance, in megaparsecs: some are found, and some missed.
+    reach: int
+    #: Seconds between the injections.
+    injection_step: int
     #: Whether the search, as shipped, simulates its own noise.
     simulated: bool = False
 
 
 REHEARSALS = {
-    "open_data_bns": Rehearsal((450, 528), 1024, "aLIGOZeroDetHighPower", 1.4, 60_000),
-    "subsolar": Rehearsal((800, 1040), 1024, "aLIGOZeroDetHighPower", 0.9, 40_000),
+    "open_data_bns": Rehearsal((450, 528), 1024, "aLIGOZeroDetHighPower", 1.4, 400, 35),
+    "subsolar": Rehearsal((800, 1040), 1024, "aLIGOZeroDetHighPower", 0.9, 400, 60),
     "einstein_telescope": Rehearsal(
-        (1000, 4912), 256, "EinsteinTelescopeP1600143", 1.9, 1_500_000, simulated=True
+        (1000, 4912), 256, "EinsteinTelescopeP1600143", 1.9, 4000, 150, simulated=True
     ),
 }
 
@@ -95,8 +100,15 @@ def write_inputs(folder: Path, name: str) -> list[str]:
     settings: dict[str, dict[str, object]] = {
         "workflow": {"end-time": end},
         "workflow-segments": {"segments-science": "ON", "segments-vetoes": "OFF"},
-        "workflow-ratiofilter": {"audit-jobs": 1, "audit-templates": 6},
+        "workflow-ratiofilter": {"audit-templates": 6},
         "workflow-coincidence": {"parallelization-factor": 1},
+        next(section for section in cp if section.startswith("coinc-full_data")): {
+            "loudest-keep-values": "[-6:10]"
+        },
+        "dtphase": {"sample-size": 20_000, "batch-size": 20_000},
+        "dtphase-3det": {"smoothing-sigma": 0},
+        "plot_sensitivity": {"max-param": size.reach},
+        "plot_sensitivity-summary_distance": {"hdf-out": folder / SENSITIVITY},
         "workflow-datafind": {
             "datafind-method": "FROM_PREGENERATED_LCF_FILES",
             "datafind-check-segment-gaps": "update_times",
@@ -106,12 +118,12 @@ def write_inputs(folder: Path, name: str) -> list[str]:
         "calculate_psd": {"sample-rate": size.sample_rate},
         "fit_by_template": {"stat-threshold": 4},
         next(section for section in cp if section.startswith("injections-")): {
-            "time-step": size.stretches[1] // 8,
-            "time-interval": 10,
+            "time-step": size.injection_step,
+            "time-interval": 5,
             **dict.fromkeys(("min-mass1", "min-mass2"), size.mass),
             **dict.fromkeys(("max-mass1", "max-mass2"), size.mass * (1 + 2e-5)),
-            "min-distance": size.injection_kiloparsecs // 2,
-            "max-distance": size.injection_kiloparsecs,
+            "min-distance": 1000 * size.reach // 20,
+            "max-distance": 1000 * size.reach,
         },
     }
     for ifo in cp["workflow-ifos"]:
@@ -126,7 +138,7 @@ def write_inputs(folder: Path, name: str) -> list[str]:
 
 
 def rehearse(folder: Path, name: str, processes: int) -> bool:
-    """Run or resume one search. True if it has made its results page."""
+    """Run or resume one search. True if its audit agrees and its results page has a sensitivity."""
     folder.mkdir(parents=True, exist_ok=True)
     overrides = folder / "overrides.txt"
     if not overrides.exists():
@@ -140,7 +152,16 @@ def rehearse(folder: Path, name: str, processes: int) -> bool:
     ]
     offline = runpy.run_path(str(HERE / "demo" / "run.py"))["offline_environment"](folder)
     status = subprocess.call(command, cwd=folder, env=os.environ | offline)
-    return status == 0 and (folder / "search" / "html" / "index.html").exists()
+    return status == 0 and shows_sensitivity(folder)
+
+
+def shows_sensitivity(folder: Path) -> bool:
+    """Whether the page has the plots, with a curve: too few injections give empty axes."""
+    page = (folder / "search" / "html" / "index.html").read_text()
+    with h5py.File(folder / SENSITIVITY) as file:
+        distances = [curve[0] for curve in file.get("data", {}).values()]
+    print(f"Sensitive distance: {', '.join(f'{each:.0f} Mpc' for each in distances) or 'none'}")
+    return any(distances) and all(f"SUMMARY_{plot}" in page for plot in ("DISTANCE", "VOLUME_TIME"))
 
 
 def main() -> int:

@@ -31,17 +31,22 @@ class _SplitBank(BankColumns):
 
 
 def write_split_parts(
-    bank_file: str | Path, paths: Sequence[str | Path], split: Split, first_only: bool = False
+    bank_file: str | Path,
+    paths: Sequence[str | Path],
+    split: Split,
+    first_only: bool = False,
+    most: int | None = None,
 ) -> None:
     """Share the sub-banks out over ``paths``, which appear only once all are written.
 
     Neighbouring sub-banks stay together, since in a sorted bank their templates are alike.
+    ``most`` limits the templates in a part, for a sample.
     """
     bank = _SplitBank(bank_file, split)
     shares = np.array_split(np.arange(1 if first_only else split.count), len(paths))
     with ExitStack() as outputs:
         for path, numbers in zip(paths, shares, strict=True):
-            rows = np.concatenate([bank.sub_banks[number] for number in numbers])
+            rows = np.concatenate([bank.sub_banks[number] for number in numbers])[:most]
             with new_bank_file(outputs.enter_context(atomic_output(path))) as file:
                 bank.write(file, rows, np.zeros_like(rows))  # Building will group them.
                 file.attrs[SPLIT_ATTRIBUTE] = np.bytes_(split.encode())

@@ -1,10 +1,11 @@
 """Generate PyCBC's offline search workflow with ratio filtering, and optionally run it here.
 
-It takes the options and configuration of pycbc_make_offline_search_workflow, and runs it with two
-stages replaced: the bank is grouped and built into ratio banks instead of split, and
-pycbc_ratio_inspiral filters the data. The section [workflow-ratiofilter] takes templates-per-part,
-num-parts or prebuilt-banks, and for an audit by pycbc_inspiral, audit-jobs and audit-templates.
-It prints what the filtering is expected to cost.
+It takes the options and configuration of pycbc_make_offline_search_workflow, and runs it with some
+stages replaced: the bank is grouped and built into ratio banks instead of split,
+pycbc_ratio_inspiral filters the data, and the ratio commands merge, fit and find coincidences.
+PyCBC's programs repeat a sample of the work, and the workflow fails if they disagree. The section
+[workflow-ratiofilter] takes templates-per-part, num-parts or prebuilt-banks, audit-jobs,
+audit-templates and after-filtering. It prints what the search is expected to cost.
 """
 
 import argparse
@@ -14,35 +15,27 @@ import os
 import shutil
 import sys
 import traceback
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 import pycbc.workflow as wf
-from igwn_segments import segmentlist
 
 from pycbc_ratiofilter.cli.common import add_version_option, run_command
-from pycbc_ratiofilter.cli.workflow_checks import check_jobs, check_workflow
-from pycbc_ratiofilter.cli.workflow_estimate import SearchEstimate
+from pycbc_ratiofilter.cli.workflow_stages import Stages
 from pycbc_ratiofilter.errors import InputError, RatioFilterError
 from pycbc_ratiofilter.files import check_writable
 from pycbc_ratiofilter.flags import flag
 from pycbc_ratiofilter.stock.versions import planning_options
 from pycbc_ratiofilter.stock.workflow_generator import GENERATOR, run_generator
 from pycbc_ratiofilter.stock.workflow_plots import notes_for_plots
-from pycbc_ratiofilter.workflow import (
-    injections_need_own_parts,
-    record,
-    setup_ratio_bank_workflow,
-    setup_ratio_matchedfltr_workflow,
-)
-from pycbc_ratiofilter.workflow.cautions import warn_of_bank_plot, warn_of_failures
+from pycbc_ratiofilter.workflow import record
 from pycbc_ratiofilter.workflow.executables import executables_to_set
 from pycbc_ratiofilter.workflow.graph import read_graph
 from pycbc_ratiofilter.workflow.local import find_make, run_locally
-from pycbc_ratiofilter.workflow.settings import FULL_DATA, INJECTIONS, require_plain
+from pycbc_ratiofilter.workflow.ranking import feature_overrides
+from pycbc_ratiofilter.workflow.settings import require_plain
 from pycbc_ratiofilter.workflow.sites import library_path_overrides
-from pycbc_ratiofilter.workflow.source_bank import hdf_bank
 
 NAME = "pycbc_make_ratio_search_workflow"
 
@@ -79,68 +72,6 @@ def parser() -> argparse.ArgumentParser:
     wf.add_workflow_command_line_group(parser)
     wf.add_workflow_settings_cli(parser)
     return parser
-
-
-class _Stages:
-    """Stand-ins for two of the generator's stages, with their signatures."""
-
-    def __init__(self) -> None:
-        self._parts: dict[str, wf.FileList] = {}
-        self.estimate = SearchEstimate()
-
-    def setup_tmpltbank_workflow(
-        self,
-        workflow: wf.Workflow,
-        science_segs: Mapping[str, segmentlist],
-        datafind_outs: wf.FileList,
-        output_dir: str | None = None,
-        psd_files: wf.FileList | None = None,
-        tags: Sequence[str] | None = None,
-        return_format: str | None = None,
-    ) -> wf.FileList:
-        arguments = workflow, science_segs, datafind_outs, output_dir, psd_files, tags
-        if return_format != "hdf":
-            return wf.tmpltbank.setup_tmpltbank_workflow(*arguments, return_format)
-        return hdf_bank(workflow, wf.tmpltbank.setup_tmpltbank_workflow(*arguments))
-
-    def setup_splittable_workflow(
-        self,
-        workflow: wf.Workflow,
-        input_tables: Sequence[wf.File],
-        out_dir: str = "bank",
-        tags: Sequence[str] | None = None,
-    ) -> wf.FileList:
-        # The generator asks twice, with different tags. If they can, all runs share their parts.
-        (bank,) = input_tables
-        injecting = INJECTIONS in (tags or ()) and workflow.cp.get_subsections(INJECTIONS)
-        run = INJECTIONS if injecting and injections_need_own_parts(workflow.cp) else FULL_DATA
-        if run not in self._parts:
-            self._parts[run] = setup_ratio_bank_workflow(workflow, bank, out_dir, run=run)
-            if run == FULL_DATA:
-                warn_of_bank_plot(workflow, bank)
-        return self._parts[run]
-
-    def setup_matchedfltr_workflow(
-        self,
-        workflow: wf.Workflow,
-        science_segs: Mapping[str, segmentlist],
-        datafind_outs: wf.FileList | None,
-        tmplt_banks: wf.FileList,
-        output_dir: str | None = None,
-        injection_file: wf.File | None = None,
-        tags: Sequence[str] | None = None,
-    ) -> wf.FileList:
-        triggers = setup_ratio_matchedfltr_workflow(
-            workflow, science_segs, datafind_outs, tmplt_banks, output_dir, injection_file, tags
-        )
-        if injection_file is None:
-            templates = check_workflow(workflow)
-            self.estimate.learn_bank(templates, tmplt_banks)
-            warn_of_failures(workflow, triggers)
-        else:
-            check_jobs(workflow, (file.node for file in triggers))
-        self.estimate.add_run(triggers, tmplt_banks, injections=injection_file is not None)
-        return triggers
 
 
 @contextmanager
@@ -189,7 +120,7 @@ def _overrides(cp: wf.WorkflowConfigParser, folder: Path) -> list[str]:
     # The page's job runs in a scratch folder, where a relative path would be lost.
     pages = folder / cp.get("results_page", "output-path", fallback="html")
     require_plain(str(pages), "[results_page] output-path =")
-    return [*overrides, f"results_page:output-path:{pages}"]
+    return [*overrides, *feature_overrides(cp), f"results_page:output-path:{pages}"]
 
 
 def _generate(
@@ -199,14 +130,12 @@ def _generate(
     if opt.run_locally is None:  # A local run's jobs have the shell's own variables.
         overrides += library_path_overrides(cp)
     check_writable(folder / f"{opt.workflow_name}.dax", "--output-dir")
-    stages = _Stages()
+    stages = Stages()
     run_generator(
         # The last use of an option is the one that counts.
         [*arguments, "--output-dir", str(folder), "--config-overrides", *overrides],
         {
-            "setup_tmpltbank_workflow": stages.setup_tmpltbank_workflow,
-            "setup_splittable_workflow": stages.setup_splittable_workflow,
-            "setup_matchedfltr_workflow": stages.setup_matchedfltr_workflow,
+            **stages.by_name(),
             **notes_for_plots([ifo.upper() for ifo in cp.options("workflow-ifos")]),
         },
     )

@@ -24,6 +24,7 @@ def parser() -> argparse.ArgumentParser:
     add("--number-of-banks", type=int, required=True, metavar="COUNT", help="Of sub-banks.")
     add("--output-filenames", nargs="+", required=True, metavar="PART.hdf", help="One a part.")
     add("--first-only", action="store_true", help="Write only the first sub-bank, as a sample.")
+    add("--sample-size", type=int, metavar="COUNT", help="Write no more templates than this.")
     order = parser.add_mutually_exclusive_group().add_argument
     order("--mchirp-sort", action="store_true", help="Sort by chirp mass before splitting.")
     order(
@@ -43,11 +44,13 @@ def _split(opt: argparse.Namespace) -> None:
         )
     if opt.first_only and len(opt.output_filenames) > 1:
         raise InputError("--first-only writes one sub-bank. Give one of --output-filenames.")
+    if opt.sample_size is not None and (opt.sample_size < 1 or not opt.first_only):
+        raise InputError("--sample-size must be at least 1, and needs --first-only.")
     if not 0 <= (opt.random_seed or 0) < 2**32:
         raise InputError(f"--random-seed {opt.random_seed} must lie between 0 and 2**32 - 1.")
     check_bank_outputs(opt.output_filenames, "--output-filenames", opt.bank_file)
     split = Split(opt.number_of_banks, opt.mchirp_sort, opt.random_seed)
-    write_split_parts(opt.bank_file, opt.output_filenames, split, opt.first_only)
+    write_split_parts(opt.bank_file, opt.output_filenames, split, opt.first_only, opt.sample_size)
 
 
 def main(argv: list[str] | None = None) -> int:

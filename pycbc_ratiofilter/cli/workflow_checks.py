@@ -12,6 +12,7 @@ from pycbc_ratiofilter.bank.reader import RatioBank, holds_filters
 from pycbc_ratiofilter.cli import (
     build_bank,
     compare,
+    compare_coincs,
     group_bank,
     inspect_bank,
     inspiral,
@@ -26,7 +27,7 @@ from pycbc_ratiofilter.waveforms.templates import Templates
 from pycbc_ratiofilter.workflow import design_options, source_bank
 from pycbc_ratiofilter.workflow.command_lines import Reader, check_command_lines
 from pycbc_ratiofilter.workflow.prebuilt import PREBUILT_BANKS
-from pycbc_ratiofilter.workflow.sites import check_image
+from pycbc_ratiofilter.workflow.sites import check_image, place_of
 
 #: Reading a larger bank is left to the group job, which is the first to run anyway.
 _MOST_TEMPLATES_TO_READ = 1_000_000
@@ -44,6 +45,7 @@ _READERS: dict[str, Reader] = {
     build_bank.NAME: lambda argv: _read_bank_command(build_bank.parser(), argv),
     split_bank.NAME: lambda argv: split_bank.parser().parse_args(argv),
     inspect_bank.NAME: lambda argv: inspect_bank.parser().parse_args(argv),
+    compare_coincs.NAME: lambda argv: compare_coincs.parser().parse_args(argv),
     compare.NAME: lambda argv: compare.parser().parse_args(argv),
 }
 
@@ -53,14 +55,28 @@ def check_jobs(workflow: Workflow, nodes: Iterable[Node]) -> None:
     nodes = list(nodes)
     for executable in dict.fromkeys(node.executable for node in nodes):
         if os.path.basename(program := executable.executable_url) in _READERS:
-            check_image(executable.name, program, executable.place)
+            place = place_of(workflow.cp, executable.name, executable.sections)
+            check_image(executable.name, program, place)
     check_command_lines(workflow.cp, nodes, _READERS)
 
 
 def check_workflow(workflow: Workflow) -> Templates | None:
-    """Raise `InputError` if a job so far would refuse its options, or they do not fit the bank.
+    """Have our commands try their jobs' options and images, and read the bank.
 
-    Returns the bank's templates, if they could be read before any job has run.
+    Parameters
+    ----------
+    workflow
+        A workflow with ratio jobs. Only those added so far are checked.
+
+    Returns
+    -------
+    Templates or None
+        The bank's templates, if they could be read before any job has run.
+
+    Raises
+    ------
+    InputError
+        If a job would refuse its options, or they do not fit the bank.
     """
     nodes = workflow_nodes(workflow)
     check_jobs(workflow, nodes)

@@ -1,31 +1,56 @@
-"""What the filtering of a whole search is expected to cost, by the model of a dry run."""
+"""Where a whole search's core-hours are expected to go, by the model of a dry run."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from pycbc.workflow import File
 
 from pycbc_ratiofilter.design.grouping import group_templates
-from pycbc_ratiofilter.planning import costs
+from pycbc_ratiofilter.planning import after_filtering, costs
 from pycbc_ratiofilter.search.dry_run import bank_size, core_slowness
-from pycbc_ratiofilter.stock.generators import SPA
+from pycbc_ratiofilter.stock.workflow_jobs import node_inputs
 from pycbc_ratiofilter.waveforms.templates import Templates
 from pycbc_ratiofilter.workflow.banks import part_size
-from pycbc_ratiofilter.workflow.keep_loudest import sub_banks_in_a_part
+from pycbc_ratiofilter.workflow.inspiral import InspiralExecutable, inspirals_of
+from pycbc_ratiofilter.workflow.later_stages import Run
 
 
-@dataclass
-class _Total:
-    """Of some filtering jobs, with times in CPU seconds."""
+class CoreHours:
+    """The CPU time of each stage of a search, by PyCBC's programs and by the workflow's."""
 
-    jobs: int = 0
-    seconds: float = 0.0
-    longest: float = 0.0
-    pycbc_inspiral_seconds: float = 0.0
-    megabytes: int = 0
-    triggers: float = 0.0
+    def __init__(self) -> None:
+        self._seconds: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(2))
+
+    def add(self, stage: str, pycbc: float, ours: float) -> None:
+        """Count so many seconds more."""
+        self._seconds[stage] += (pycbc, ours)
+
+    def add_banks(self, templates: float) -> None:
+        """Count the design of the filters."""
+        self.add("Ratio banks", 0, templates * costs.TIMES.design / 1e9)
+
+    def add_filtering(
+        self, stage: str, job: costs.JobSize, part: costs.BankSize, jobs: float
+    ) -> None:
+        """Count so many filtering jobs of one size."""
+        ours = sum(costs.job_seconds(job, part).values())
+        self.add(stage, jobs * costs.pycbc_inspiral_seconds(job, part), jobs * ours)
+
+    def add_later_stages(self, run: Run, suffix: str = "") -> None:
+        """Count the stages that follow the filtering of one run."""
+        sizes = run.templates, run.triggers, list(run.coincidences.values()), run.fitting
+        theirs = after_filtering.stage_seconds(after_filtering.PYCBC, *sizes)
+        for stage, ours in after_filtering.stage_seconds(run.programs, *sizes).items():
+            if ours:
+                self.add(stage + suffix, theirs[stage], ours)
+
+    def rows(self, slowness: float = 1) -> list[tuple[str, str, str]]:
+        """Each stage and the total, with its core-hours by PyCBC and by us."""
+        seconds = {**self._seconds, "Total": sum(self._seconds.values(), np.zeros(2))}
+        hour = 3600 / slowness
+        return [(stage, _figure(a / hour), _figure(b / hour)) for stage, (a, b) in seconds.items()]
 
 
 class SearchEstimate:
@@ -34,7 +59,8 @@ class SearchEstimate:
     def __init__(self) -> None:
         self._bank: costs.BankSize | None = None
         self._templates = self._parts = 0
-        self._full_data, self._injections = _Total(), _Total()
+        self._hours = CoreHours()
+        self._jobs: list[str] = []
 
     def learn_bank(self, templates: Templates | None, parts: Sequence[File]) -> None:
         """Group the bank, if it could be read. Otherwise its groups are taken to be typical."""
@@ -42,32 +68,48 @@ class SearchEstimate:
         if templates is not None:
             self._templates, stored = len(templates), np.ones(len(templates), dtype=bool)
             self._bank = bank_size(templates, group_templates(templates), stored)
+        if parts[0].node is not None:
+            self._hours.add_banks(self._templates)
 
-    def add_run(self, triggers: Sequence[File], parts: Sequence[File], injections: bool) -> None:
-        """Count the jobs that write ``triggers``."""
-        total = self._injections if injections else self._full_data
-        pools = sub_banks_in_a_part(parts)
-        for inspiral in dict.fromkeys(file.node.executable for file in triggers):
-            generated = inspiral.options.get("approximant") != SPA
-            bank = self._bank or costs.BankSize.typical(self._templates, generated)
-            kinds = Counter(
-                (abs(job.data_segment), abs(job.valid_segment), part_size(job.bank))
-                for job in inspiral.jobs
-            )
-            for (data_seconds, trigger_seconds, templates), count in kinds.items():
-                job = inspiral.job_size(data_seconds, trigger_seconds)
-                part = replace(bank.share(templates / bank.templates), pools=pools)
-                seconds = sum(costs.job_seconds(job, part).values())
-                total.jobs += count
-                total.seconds += count * seconds
-                total.longest = max(total.longest, seconds)
-                total.pycbc_inspiral_seconds += count * costs.pycbc_inspiral_seconds(job, part)
-                total.megabytes = max(total.megabytes, inspiral.megabytes)
-                total.triggers += count * costs.kept_triggers(job, part)
+    def _part(self, typical: costs.BankSize) -> costs.BankSize:
+        if self._bank is None:
+            return typical
+        share = self._bank.share(typical.templates / self._bank.templates)
+        return replace(share, pools=typical.pools)
+
+    def add_run(self, inspirals: Sequence[InspiralExecutable], run: Run, injections: bool) -> None:
+        """Count the jobs of the full data, or of one set of injections."""
+        suffix = ", injections (at most)" * injections
+        sizes = sum((inspiral.sizes for inspiral in inspirals), Counter())
+        for (job, part), count in sizes.items():
+            self._hours.add_filtering(f"Filtering{suffix}", job, self._part(part), count)
+        self._hours.add_later_stages(run, suffix)
+        if injections or not sizes:
+            return
+        longest = max(sum(costs.job_seconds(job, self._part(part)).values()) for job, part in sizes)
+        self._jobs.append(
+            f"Full data: {sizes.total():,} filtering jobs of up to "
+            f"{_figure(longest * core_slowness() / 60)} minutes and "
+            f"{max(inspiral.megabytes for inspiral in inspirals)} MB, with "
+            f"{_figure(sum(inspiral.triggers for inspiral in inspirals))} triggers"
+        )
+        self._jobs += (
+            f"  {''.join(ifos)}: {_figure(each.written)} coincidences from {each.jobs:,} jobs"
+            for ifos, each in run.coincidences.items()
+        )
+
+    def add_audit(self, verdicts: Sequence[File]) -> None:
+        """Count the filtering jobs that are run only for these verdicts."""
+        read = (file for verdict in verdicts for file in node_inputs(verdict.node))
+        repeats = [file for file in read if {"STOCK", "RATIO"} & set(file.tags)]
+        for inspiral in inspirals_of(repeats):
+            ((job, part),) = inspiral.sizes
+            ours = sum(costs.job_seconds(job, self._part(part)).values())
+            stock = "STOCK" in inspiral.tags
+            self._hours.add("Audit", 0, costs.pycbc_inspiral_seconds(job, part) if stock else ours)
 
     def describe(self) -> str:
         """The text that the generator prints."""
-        hour = 3600 / core_slowness()
         lines = [f"{self._templates:,} templates in {self._parts} ratio banks:"]
         if bank := self._bank:
             lines += [
@@ -76,18 +118,9 @@ class SearchEstimate:
             ]
         else:
             lines.append("  not read yet, so their groups are taken to be typical")
-        lines.append("Expected of the filtering in Gaussian noise, on cores like this machine's:")
-        for title, total in (
-            ("Full data", self._full_data),
-            ("Injections, at most", self._injections),
-        ):
-            if total.jobs:
-                lines += [
-                    f"  {title}: {_figure(total.seconds / hour)} core-hours, "
-                    f"against {_figure(total.pycbc_inspiral_seconds / hour)} for pycbc_inspiral",
-                    f"    {total.jobs:,} jobs of up to {_figure(60 * total.longest / hour)} "
-                    f"minutes and {total.megabytes} MB, with {_figure(total.triggers)} triggers",
-                ]
+        lines += [*self._jobs, "Expected in Gaussian noise, on cores like this machine's:"]
+        rows = [("Core-hours", "PyCBC", "This search"), *self._hours.rows(core_slowness())]
+        lines += (f"  {stage:<36}{theirs:>12}{ours:>13}" for stage, theirs, ours in rows)
         return "\n".join(lines)
 
 

@@ -84,6 +84,19 @@ def _which_or_usual_place(name: str) -> str:
     return shutil.which(name) or f"/usr/bin/{name}"
 
 
+def _keeping_terminal(init_logging: Callable[..., None]) -> Callable[..., None]:
+    """The generator adds a log file, at which PyCBC after 2.11 drops the terminal's handler."""
+
+    def add_handler(*args: Any, **kwargs: Any) -> None:
+        log = logging.getLogger()
+        earlier = list(log.handlers)
+        init_logging(*args, **kwargs)
+        for handler in earlier:
+            log.addHandler(handler)  # which skips one that is still there
+
+    return add_handler
+
+
 def run_generator(arguments: Sequence[str], stages: Mapping[str, Callable[..., Any]]) -> None:
     """Run the generator in this process, with ``stages`` in place of PyCBC's of those names."""
     generator = find_command(GENERATOR)
@@ -100,6 +113,7 @@ def run_generator(arguments: Sequence[str], stages: Mapping[str, Callable[..., A
         stack.callback(log.setLevel, log.level)
         stack.enter_context(_rebound(log, "handlers", list(log.handlers)))
         stack.enter_context(_rebound(pycbc.workflow.core, "file_input_from_config_dict", {}))
+        stack.enter_context(_rebound(pycbc, "init_logging", _keeping_terminal(pycbc.init_logging)))
         stack.enter_context(_rebound(sys, "argv", [generator, *arguments]))
         stack.enter_context(_rebound(pegasus_sites, "which", _which_or_usual_place))
         for name, replacement in stages.items():

@@ -45,6 +45,13 @@ def node_arguments(node: Node) -> list[str]:
     return shlex.split(" ".join(map(str, node._dax_node.args)))
 
 
+def add_last(workflow: Workflow, node: Node) -> None:
+    """Add a job that waits for all so far. PyCBC does not hand out its results page's job."""
+    earlier = list(workflow._adag.jobs.values())
+    workflow.add_node(node)
+    workflow._adag.add_dependency(node._dax_node, parents=earlier)
+
+
 def show_text(file: File) -> None:
     """Show a job's text file on its results page, which by itself would only link to it."""
     path = Path(file.storage_path)

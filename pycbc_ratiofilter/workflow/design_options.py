@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pycbc.workflow import WorkflowConfigParser
 
 from pycbc_ratiofilter.errors import InputError
-from pycbc_ratiofilter.workflow.settings import sections_of
+from pycbc_ratiofilter.workflow.settings import FULL_DATA, options_of, sections_of
 
 logger = logging.getLogger(__name__)
 
@@ -40,15 +40,7 @@ _LOWEST_LIGO_FREQUENCY = 10.0
 
 def inspiral_options(cp: WorkflowConfigParser, ifo: str) -> dict[str, str]:
     """The options of one detector's filtering jobs on the full data."""
-    ifo = ifo.lower()
-    options: dict[str, str] = {}
-    for tags in ("-defaultvalues", "", "-full_data", f"-{ifo}"):
-        if cp.has_section(f"inspiral{tags}"):
-            options |= cp.items(f"inspiral{tags}")
-    for section in (f"inspiral-full_data-{ifo}", f"inspiral-{ifo}-full_data"):
-        if cp.has_section(section):
-            options |= cp.items(section)
-    return options
+    return options_of(cp, "inspiral", [FULL_DATA, ifo])
 
 
 def inherited_options(

@@ -7,14 +7,13 @@ from pycbc.workflow import File, FileList, Workflow, jobsetup
 
 from pycbc_ratiofilter.errors import InputError
 from pycbc_ratiofilter.stock.workflow_jobs import check_job_setup
-from pycbc_ratiofilter.workflow.audit import setup_audit
-from pycbc_ratiofilter.workflow.banks import BANK_PAGE, part_size
+from pycbc_ratiofilter.workflow.audit import AUDIT_PAGE, setup_audit, verdict_check
+from pycbc_ratiofilter.workflow.banks import part_size
 from pycbc_ratiofilter.workflow.executables import complete_executables
 from pycbc_ratiofilter.workflow.inspiral import InspiralExecutable, InspiralJob
 from pycbc_ratiofilter.workflow.keep_loudest import sub_banks_in_a_part, with_own_cut
 from pycbc_ratiofilter.workflow.settings import FULL_DATA, INJECTIONS
 
-AUDIT_PAGE = f"{BANK_PAGE}/audit"
 _METHOD = "WORKFLOW_INDEPENDENT_IFOS"
 
 
@@ -30,9 +29,32 @@ def setup_ratio_matchedfltr_workflow(
 ) -> FileList:
     """Add pycbc_ratio_inspiral jobs, in place of `setup_matchedfltr_workflow`.
 
-    It takes the same parameters, lays the jobs over the same times and returns the trigger files
-    likewise. ``tmplt_banks`` comes from `setup_ratio_bank_workflow`. A run without injections also
-    gets the audit that [workflow-ratiofilter] asks for, with its verdicts in ``results_dir``.
+    The jobs lie over the same times as PyCBC's. A run without injections is also audited, and a
+    last job fails if the audit disagrees.
+
+    Parameters
+    ----------
+    workflow
+        The workflow to add to. The jobs take their options from [inspiral].
+    science_segs
+        For each detector, the times to search, in GPS seconds.
+    datafind_outs
+        The frame files, or None for simulated noise.
+    tmplt_banks
+        The ratio banks, from `setup_ratio_bank_workflow`.
+    output_dir
+        The folder for the trigger files.
+    injection_file
+        The signals to add to the data, if any.
+    tags
+        The run's tags, which name its files and choose its subsections of [inspiral].
+    results_dir
+        The folder of the results page for the audit's verdicts.
+
+    Returns
+    -------
+    FileList
+        The trigger files, one for each job.
 
     Raises
     ------
@@ -41,6 +63,34 @@ def setup_ratio_matchedfltr_workflow(
     RatioFilterError
         If this PyCBC lays out its jobs in a way that we do not know.
     """
+    triggers, verdicts = setup_filtering(
+        workflow,
+        science_segs,
+        datafind_outs,
+        tmplt_banks,
+        output_dir,
+        injection_file,
+        tags,
+        results_dir,
+    )
+    if verdicts:
+        node = verdict_check(workflow)
+        node.add_input_list_opt("--verdict-files", verdicts)
+        workflow.add_node(node)
+    return triggers
+
+
+def setup_filtering(
+    workflow: Workflow,
+    science_segs: Mapping[str, segmentlist],
+    datafind_outs: FileList | None,
+    tmplt_banks: FileList,
+    output_dir: str | None,
+    injection_file: File | None,
+    tags: Sequence[str] | None,
+    results_dir: str = AUDIT_PAGE,
+) -> tuple[FileList, FileList]:
+    """The same, but it leaves the check to the caller: the triggers, and the audit's verdicts."""
     check_job_setup()
     cp, tags = workflow.cp, list(tags or [])
     complete_executables(cp)
@@ -78,9 +128,10 @@ def setup_ratio_matchedfltr_workflow(
                 "min-analysis-length or [inspiral] segment-length, or search more time."
             )
         jobs += inspiral.jobs
-    if injection_file is None:
-        setup_audit(workflow, jobs, tags, f"{output_dir or 'inspiral'}_audit", results_dir)
-    return outputs
+    if injection_file is not None:
+        return outputs, FileList()
+    folder = f"{output_dir or 'inspiral'}_audit"
+    return outputs, setup_audit(workflow, jobs, tags, folder, results_dir)
 
 
 def _longest_job(inspiral: InspiralExecutable, science: segmentlist) -> float:

@@ -2,19 +2,26 @@
 
 import copy
 import logging
-import math
 import os
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from igwn_segments import segment
+from igwn_segments import segment, segmentlist
 from pycbc.workflow import Executable, File, FileList, Node, WorkflowConfigParser, jobsetup
 
 from pycbc_ratiofilter.errors import InputError
 from pycbc_ratiofilter.planning import costs
+from pycbc_ratiofilter.stock.generators import SPA
+from pycbc_ratiofilter.workflow.banks import part_size
 from pycbc_ratiofilter.workflow.executables import RatioExecutable
-from pycbc_ratiofilter.workflow.settings import require_plain, sections_of, whole_number
+from pycbc_ratiofilter.workflow.settings import (
+    finite_number,
+    require_plain,
+    sections_of,
+    whole_number,
+)
 
 logger = logging.getLogger(__name__)
 
@@ -66,6 +73,7 @@ class InspiralExecutable(RatioExecutable, jobsetup.PyCBCInspiralExecutable):
     ) -> None:
         """Size the jobs to come, given the longest. Call this before `create_node`."""
         self.jobs: list[InspiralJob] = []
+        self.pools = pools
         self._arrange_checkpoints()
         self.processes = self._threads() * self._count("multiprocessing-nprocesses", default=1)
         self.analysed_seconds_per_segment()
@@ -86,6 +94,44 @@ class InspiralExecutable(RatioExecutable, jobsetup.PyCBCInspiralExecutable):
         return costs.JobSize.from_options(
             self.options, data_seconds, trigger_seconds, self.processes
         )
+
+    def typical_part(self, templates: float) -> costs.BankSize:
+        """For the cost model, a part of which only the size is known."""
+        return costs.BankSize.typical(templates, self.options.get("approximant") != SPA, self.pools)
+
+    @property
+    def sizes(self) -> Counter[tuple[costs.JobSize, costs.BankSize]]:
+        """How many of the jobs so far have each size."""
+        kinds = Counter(
+            (abs(job.data_segment), abs(job.valid_segment), part_size(job.bank))
+            for job in self.jobs
+        )
+        return Counter(
+            {
+                (self.job_size(data, valid), self.typical_part(templates)): count
+                for (data, valid, templates), count in kinds.items()
+            }
+        )
+
+    @property
+    def templates(self) -> int:
+        """Roughly the size of the bank that the jobs search."""
+        return sum(map(part_size, {job.bank for job in self.jobs}))
+
+    @property
+    def times(self) -> segmentlist:
+        """The times that they search."""
+        return segmentlist({job.valid_segment for job in self.jobs}).coalesce()
+
+    @property
+    def triggers(self) -> float:
+        """How many they write in Gaussian noise."""
+        return sum(count * costs.kept_triggers(*size) for size, count in self.sizes.items())
+
+    @property
+    def trigger_rate(self) -> float:
+        """The same, for one template and second."""
+        return self.triggers / self.templates / float(abs(self.times))
 
     def _threads(self) -> int:
         count = self.options.get("processing-scheme", "").partition(":")[2]
@@ -152,14 +198,7 @@ class InspiralExecutable(RatioExecutable, jobsetup.PyCBCInspiralExecutable):
 
     def number(self, option: str, default: float | None = None) -> float:
         """The value of a numerical option, which is required unless it has a default."""
-        text = self._text(option, default)
-        try:
-            value = float(text)
-        except ValueError:
-            value = math.nan
-        if not math.isfinite(value):
-            raise InputError(f"[{self._section_of(option)}] {option} = {text} is not a number.")
-        return value
+        return finite_number(self._section_of(option), option, self._text(option, default))
 
     def _count(self, option: str, default: int | None = None, least: int = 1) -> int:
         return whole_number(self._section_of(option), option, self._text(option, default), least)
@@ -191,3 +230,8 @@ class InspiralExecutable(RatioExecutable, jobsetup.PyCBCInspiralExecutable):
             node.add_opt(f"--{_FOLDER_OPTION}", os.path.abspath(CHECKPOINT_FOLDER))
         self.jobs.append(InspiralJob(self.ifo, data_seg, valid_seg, parent, df_parents, output))
         return node
+
+
+def inspirals_of(triggers: Sequence[File]) -> list[InspiralExecutable]:
+    """What writes these files, one for each detector."""
+    return list(dict.fromkeys(file.node.executable for file in triggers))

@@ -12,8 +12,9 @@ from collections.abc import Sequence
 
 from pycbc.workflow import File, WorkflowConfigParser
 
+from pycbc_ratiofilter.errors import InputError
 from pycbc_ratiofilter.stock.workflow_split import SPLITTER, SUB_BANK_COLUMN, Split
-from pycbc_ratiofilter.workflow.settings import INJECTIONS, sections_of, whole_number
+from pycbc_ratiofilter.workflow.settings import INJECTIONS, options_of, sections_of, whole_number
 
 logger = logging.getLogger(__name__)
 
@@ -54,17 +55,14 @@ def split_of_run(cp: WorkflowConfigParser, run: str) -> tuple[Split | None, str 
     if setting("splittable-method") == "NOOP":
         return Split(1), None
     if (banks := setting("splittable-num-banks")) is None:
-        return None, (
-            f"[{_SECTION}] gives no splittable-num-banks, so keep-loudest-num counts within each "
-            "ratio part. Those are large: give the split for which that number was chosen"
+        raise InputError(
+            f"[inspiral] keep-loudest-num counts within a sub-bank, but [{_SECTION}] gives no "
+            "splittable-num-banks. Give the number of sub-banks for which the cut was chosen."
         )
     count = whole_number(_SECTION, "splittable-num-banks", banks, least=1)
     name = setting("splittable-exe-tag") or "splitbank"
     program = os.path.basename(cp.get("executables", name, fallback=SPLITTER))
-    sections = [f"{name}-defaultvalues", name, f"{name}-{''.join(cp.options('workflow-ifos'))}"]
-    options = {
-        k: v for section in sections if cp.has_section(section) for k, v in cp.items(section)
-    }
+    options = options_of(cp, name, ["".join(cp.options("workflow-ifos"))])
     alike = "It gets as many sub-banks, drawn at random, which keep the same number a template"
     if program != SPLITTER:
         return Split(count, random_seed=0), f"The split of {program} cannot be reproduced. {alike}"
@@ -84,23 +82,16 @@ def with_own_cut(cp: WorkflowConfigParser, run: str, parts: Sequence[File]) -> W
         logger.warning("Keep-loudest in the run on %s: %s.", run, fault)
     if split is None:
         return cp
+    if any(part.metadata.get(SPLIT) != split.encode() for part in parts):
+        raise InputError(
+            f"The ratio banks of the run on {run} were not cut along the split of [{_SECTION}], so "
+            "keep-loudest would drop triggers that this split keeps. Remove "
+            "[workflow-ratiofilter] prebuilt-banks, or give those of a workflow with this split."
+        )
     cp = copy.deepcopy(cp)
-    reproduced = all(part.metadata.get(SPLIT) == split.encode() for part in parts)
     for section in _sections_of_run(cp, run):
-        if reproduced and cp.has_option(section, "keep-loudest-interval"):
+        if cp.has_option(section, "keep-loudest-interval"):
             cp.set(section, _COLUMN_OPTION, SUB_BANK_COLUMN)
-        elif not reproduced and cp.has_option(section, "keep-loudest-num"):
-            given = whole_number(
-                section, "keep-loudest-num", cp.get(section, "keep-loudest-num"), 1
-            )
-            scaled = max(1, round(given * split.count / len(parts)))
-            cp.set(section, "keep-loudest-num", str(scaled))
-            logger.warning(
-                "The ratio banks of the run on %s were not cut along the split of [%s], so its "
-                "triggers cannot be reproduced. [%s] keep-loudest-num = %d becomes %d, to keep the "
-                "same number a template.",
-                *(run, _SECTION, section, given, scaled),
-            )
     return cp
 
 

@@ -18,23 +18,25 @@ SECTION = "workflow-ratiofilter"
 FULL_DATA, INJECTIONS = "full_data", "injections"
 #: What a part is taken to hold where its size cannot be known.
 DEFAULT_TEMPLATES_PER_PART = 100_000
-DEFAULT_AUDIT_TEMPLATES = 100
 
 _BANK_OPTIONS = ("num-parts", "templates-per-part", "prebuilt-banks")
-_OPTIONS = (*_BANK_OPTIONS, "audit-jobs", "audit-templates")
+_OPTIONS = (*_BANK_OPTIONS, "audit-jobs", "audit-templates", "after-filtering")
 
 
 @dataclass(frozen=True)
 class Settings:
-    """How the bank is divided, and how much of the search is audited."""
+    """How the bank is divided, how much is audited, and whose programs follow the filtering."""
 
     #: The section that sets the parts.
     section: str
     num_parts: int | None
     templates_per_part: int | None
     prebuilt_banks: list[str]
-    audit_jobs: int
-    audit_templates: int
+    #: None leaves these to the cost model.
+    audit_jobs: int | None
+    audit_templates: int | None
+    #: Whether our programs merge, fit and find coincidences.
+    stand_ins: bool
 
     @classmethod
     def from_config(cls, cp: WorkflowConfigParser, run: str = FULL_DATA) -> "Settings":
@@ -50,8 +52,8 @@ class Settings:
         # Injection runs that set no parts share those of the full data.
         section = next(filter(own.get, (f"{SECTION}-{run}", of_runs[0])), SECTION)
         parts = own.get(section, given)
-        if "audit-templates" in given and "audit-jobs" not in given:
-            raise InputError(f"[{SECTION}] audit-templates needs audit-jobs. Add it, or remove it.")
+        if (programs := given.get("after-filtering", "ratio")) not in ("ratio", "pycbc"):
+            raise InputError(f"[{SECTION}] after-filtering = {programs} must be ratio or pycbc.")
 
         def count(section: str, option: str, least: int = 1) -> int | None:
             value = cp.get(section, option, fallback=None)
@@ -62,8 +64,9 @@ class Settings:
             num_parts=count(section, "num-parts"),
             templates_per_part=count(section, "templates-per-part"),
             prebuilt_banks=parts.get("prebuilt-banks", "").split(),
-            audit_jobs=count(SECTION, "audit-jobs", least=0) or 0,
-            audit_templates=count(SECTION, "audit-templates") or DEFAULT_AUDIT_TEMPLATES,
+            audit_jobs=count(SECTION, "audit-jobs", least=0),
+            audit_templates=count(SECTION, "audit-templates"),
+            stand_ins=programs == "ratio",
         )
 
     def parts_for(self, templates: int | None, best_size: int = DEFAULT_TEMPLATES_PER_PART) -> int:
@@ -104,6 +107,29 @@ def whole_number(section: str, option: str, value: str, least: int) -> int:
     if not re.fullmatch(r"[0-9]+", value) or int(value) < least:
         raise InputError(f"[{section}] {option} = {value} must be a whole number from {least} up.")
     return int(value)
+
+
+def finite_number(section: str, option: str, value: str) -> float:
+    """The value of an option that measures something."""
+    try:
+        number = float(value)
+    except ValueError:
+        number = math.nan
+    if not math.isfinite(number):
+        raise InputError(f"[{section}] {option} = {value} is not a number.")
+    return number
+
+
+def options_of(cp: WorkflowConfigParser, name: str, tags: Iterable[str]) -> dict[str, str]:
+    """What the section ``name`` and its subsections give a job with these tags."""
+    own = {tag.lower() for tag in tags}
+    sections = [f"{name}-defaultvalues", name]
+    sections += (
+        section
+        for section in cp.sections()
+        if section.startswith(f"{name}-") and own.issuperset(section[len(name) + 1 :].split("-"))
+    )
+    return {k: v for section in sections if cp.has_section(section) for k, v in cp.items(section)}
 
 
 def sections_of(cp: WorkflowConfigParser, name: str) -> list[str]:

@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 from workflows import CONFIGS, demo, jobs_of, offline, values
 
+from pycbc_ratiofilter.cli import copy_configs
 from pycbc_ratiofilter.cli.make_workflow import main
 from pycbc_ratiofilter.workflow.graph import read_graph
 
@@ -44,10 +45,10 @@ def command_in(text):
     return shlex.split(re.search(r"pycbc_make_ratio_search_workflow (--.*)", lines)[1])
 
 
-def run_in_clone(folder, arguments):
+def run_with_copies(folder, arguments):
     """Run the generator as a shell would, in a folder that has the configs and a bank."""
     demo.write_inputs(folder, demo.SMALL)
-    (folder / "workflow_configs").symlink_to(CONFIGS)
+    assert copy_configs.main([str(folder / "workflow_configs")]) == 0
     expanded = []
     for word in arguments:
         expanded += map(str, sorted(folder.glob(word))) if word.endswith("*.ini") else [word]
@@ -60,10 +61,18 @@ def run_in_clone(folder, arguments):
 @pytest.mark.parametrize("config", SEARCHES, ids=lambda path: path.stem)
 def test_a_search_generates_as_its_header_says(tmp_path, config):
     arguments = command_in(config.read_text())
-    overrides = [*stand_ins(tmp_path, config), "workflow-coincidence:parallelization-factor:2"]
-    graph = run_in_clone(tmp_path, [*arguments, "--config-overrides", *overrides])
+    overrides = stand_ins(tmp_path, config)
+    graph = run_with_copies(tmp_path, [*arguments, "--config-overrides", *overrides])
     for executable in ("ratio_build_bank", "ratio_compare", "injections", "hdfinjfind"):
         assert jobs_of(graph, executable)
+    plots = jobs_of(graph, "plot_sensitivity")
+    assert {values(plot, "--dist-type")[0] for plot in plots} == {"distance", "vt"}
+    (injections,) = jobs_of(graph, "injections")
+    assert values(injections, "--max-distance") == [values(plots[0], "--max-param")[0] + "000"]
+    for job in jobs_of(graph, "coinc"):
+        assert len(values(job, "--statistic-features")) == 3
+        ifos = job.outputs[0].rpartition("/")[2].partition("-")[0]
+        assert any(name.startswith(f"{ifos}-DTPHASE") for name in values(job, "--statistic-files"))
     for job in jobs_of(graph, "inspiral"):
         if "--fake-strain" not in job.command:
             (frame,) = values(job, "--frame-files")
@@ -84,13 +93,22 @@ def write_existing_search(folder):
         cp.write(file)
 
 
-@pytest.mark.parametrize("source", [CONFIGS / "ratio_overlay.ini", DOCS], ids=["header", "docs"])
-def test_the_overlay_turns_a_stock_search_into_a_ratio_search(tmp_path, source):
+def test_copies_never_replace_an_edited_file(tmp_path, capsys):
+    assert copy_configs.main([str(tmp_path)]) == copy_configs.main([str(tmp_path)]) == 0
+    (tmp_path / "subsolar.ini").write_text("mine")
+    assert copy_configs.main([str(tmp_path)]) == 2
+    assert "subsolar.ini differs from the shipped file" in capsys.readouterr().err
+    assert (tmp_path / "subsolar.ini").read_text() == "mine"
+
+
+def test_the_overlay_turns_a_stock_search_into_a_ratio_search(tmp_path):
     write_existing_search(tmp_path)
-    graph = run_in_clone(tmp_path, command_in(source.read_text()))
+    graph = run_with_copies(tmp_path, command_in(DOCS.read_text()))
+    header = command_in((CONFIGS / "ratio_overlay.ini").read_text())
+    assert set(header) <= set(command_in(DOCS.read_text()))
     assert not jobs_of(graph, "splitbank")
     assert len(jobs_of(graph, "ratio_build_bank")) == 1
-    assert len(jobs_of(graph, "ratio_compare")) == 2
+    assert len(jobs_of(graph, "ratio_compare")) == 1
     for job in jobs_of(graph, "inspiral", "FULL_DATA-"):
         assert Path(job.command[0]).name == "pycbc_ratio_inspiral"
         assert "--ratio-checkpoint-dir" in job.command
@@ -110,3 +128,5 @@ def test_the_docs_own_generator(tmp_path, monkeypatch):
     graph = read_graph(tmp_path / "demo", "demo")
     assert len(jobs_of(graph, "inspiral", "_BANK")) == 4
     assert len(jobs_of(graph, "hdf_trigger_merge")) == 2
+    (check,) = jobs_of(graph, "ratio_check_audit")
+    assert check.parents == jobs_of(graph, "ratio_compare")

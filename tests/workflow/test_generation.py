@@ -1,12 +1,14 @@
 """What the generator writes, and the mistakes that it stops."""
 
 import configparser
+import logging
 import os
 import re
 from pathlib import Path
 
 import h5py
 import numpy as np
+import pycbc
 import pytest
 from workflows import demo, generate, jobs_of, offline, run_small, values
 
@@ -57,9 +59,13 @@ def test_the_saved_configuration_and_version_page_name_our_commands(folder, grap
     assert "pycbc_ratio_build_bank" in values(versions, "--executables")
 
 
-def test_the_results_page_comes_last_and_has_an_absolute_path(folder, graph):
-    (page,) = (job for job in graph.jobs if job.executable == "results_page")
-    assert with_ancestors([page]) == set(graph.jobs)
+def test_the_results_page_waits_for_all_but_the_check_of_the_audit(folder, graph):
+    (page,), (check,) = jobs_of(graph, "results_page"), jobs_of(graph, "ratio_check_audit")
+    assert with_ancestors([page]) == set(graph.jobs) - {check}
+    assert page in check.parents
+    comparisons = jobs_of(graph, "ratio_compare") + jobs_of(graph, "ratio_compare_coincs")
+    verdicts = [str(graph.places[values(job, "--output-file")[0]]) for job in comparisons]
+    assert values(check, "--verdict-files") == verdicts
     assert values(page, "--output-path") == [str(folder / "demo" / "html")]
 
 
@@ -169,6 +175,16 @@ def test_the_audit_judges_the_search_s_own_triggers(graph):
     assert values(compare, "--bank-file") == values(stock, "--bank-file")
 
 
+def test_the_default_audit_takes_a_hundredth_of_the_filtering(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("pycbc_ratiofilter.workflow.banks.count_templates", lambda _: 3_000_000)
+    monkeypatch.setattr("pycbc_ratiofilter.cli.workflow_checks._read_plain_bank", lambda _: None)
+    deleted = [f"workflow-ratiofilter:audit-{option}" for option in ("jobs", "templates")]
+    graph = generate(tmp_path, SHORT, options=["--config-delete", *deleted])
+    assert len(jobs_of(graph, "ratio_compare")) > 1
+    hours = dict(re.findall(r"^  (\w+) +[\d.,]+ +([\d.]+)$", capsys.readouterr().out, re.M))
+    assert float(hours["Audit"]) == pytest.approx(0.01 * float(hours["Filtering"]), rel=0.2)
+
+
 def test_the_audit_leaves_out_cuts_across_templates(tmp_path, caplog):
     graph = generate(
         tmp_path,
@@ -224,6 +240,10 @@ def test_the_audit_leaves_out_cuts_across_templates(tmp_path, caplog):
         ("ratio_build_bank:psd-model:LIGO", "[ratio_build_bank] psd-model: argument"),
         ("ratio_build_bank:nprocesses:0", "[ratio_build_bank] nprocesses = 0 must be"),
         ("ratio_inspect_bank:verify:all", "[ratio_inspect_bank] verify: argument"),
+        ("workflow-ratiofilter:after-filtering:stock", "must be ratio or pycbc"),
+        ("coinc-full_data:loudest-keep-values:[6:0.5]", "[coinc] loudest-keep-values = [6:0.5]"),
+        ("coinc:statistic-keywords:reference_ifos:H1,V1", "Set [coinc] statistic-keywords ="),
+        ("coinc-full_data:timeslide-interval:1e-6", "The background of H1L1 would hold"),
         ("workflow:end-time:1000000100", "No science segment of H1 is long enough"),
         (
             "workflow-matchedfilter:matchedfilter-method:WORKFLOW_MULTIPLE_IFOS",
@@ -247,6 +267,15 @@ def test_mistakes_surface_at_generation(tmp_path, capsys, change, message):
         (["--config-delete", "inspiral:low-frequency-cutoff"], "low-frequency-cutoff is missing"),
         (["--config-delete", "executables:coinc"], "No option 'coinc' in section: 'executables'"),
         (["--config-delete", "plot_hist-summary"], "allhists[0]"),
+        (
+            [
+                "--config-delete",
+                "dtphase",
+                "--config-overrides",
+                "coinc:statistic-features:phasetd",
+            ],
+            "phasetd without sensitive_volume",
+        ),
         (["--output-dir", "my search"], "holds the character ' '"),
         (["--output-dir", "it's"], 'holds the character "\'"'),
         (["--output-dir", "$(pwd)"], "holds the character '$'"),
@@ -296,17 +325,32 @@ def test_only_the_same_search_is_resumed(tmp_path, capsys):
     assert "[workflow-tmpltbank] tmpltbank-pregenerated-bank was" in capsys.readouterr().err
 
 
-def test_what_would_stop_the_search_later_is_foretold(tmp_path, caplog, capsys):
-    generate(tmp_path, SHORT, name="sound")
+def test_what_would_stop_the_search_later_is_foretold(tmp_path, monkeypatch, caplog, capsys):
+    generate(tmp_path, "workflow:stop-after:statmap", name="sound")
     warnings = ("min-analysis-length = 272", "coincidences of H1L1", "Set [plot_bank] f-lower")
     assert not any(warning in caplog.text for warning in warnings)
-    assert re.search(r"Full data: [\d.]+ core-hours.*\n +4 jobs", capsys.readouterr().out)
+    printed = capsys.readouterr().out
+    assert "Full data: 4 filtering jobs" in printed
+    hours = dict(re.findall(r"^  (\w+) +[\d.]+ +([\d.]+)$", printed, re.M))
+    assert list(hours) == ["Filtering", "Merging", "Fitting", "Coincidence", "Significance", "Audit", "Total"]
+    original = pycbc.init_logging
+
+    def as_in_the_next_pycbc(*args, **kwargs):
+        logging.root.handlers.clear()
+        original(*args, **kwargs)
+
+    monkeypatch.setattr(pycbc, "init_logging", as_in_the_next_pycbc)
     with h5py.File(tmp_path / "bank.hdf", "r+") as bank:
         del bank["f_lower"]
         bank.attrs["parameters"] = list(bank)
     generate(
         tmp_path,
-        *(SHORT, "inspiral:snr-threshold:6.5", "inspiral:allow-zero-padding:"),
+        *(
+            "workflow:stop-after:statmap",
+            "inspiral:snr-threshold:6.5",
+            "inspiral:allow-zero-padding:",
+        ),
         *("workflow:end-time:1000000200", "workflow-matchedfilter:min-analysis-length:100"),
     )
-    assert all(warning in caplog.text for warning in warnings)
+    terminal = capsys.readouterr().err
+    assert all(terminal.count(warning) == 1 for warning in warnings)

@@ -7,7 +7,7 @@ import sys
 import h5py
 import numpy as np
 import pytest
-from workflows import demo, generate, jobs_of, offline, values
+from workflows import demo, generate, jobs_of, offline, run_small, values
 
 from pycbc_ratiofilter.cli import build_bank, inspiral, split_bank
 from pycbc_ratiofilter.stock.workflow_generator import find_command, run_generator
@@ -93,6 +93,7 @@ def test_the_sub_banks_are_those_of_pycbcs_splitter(tmp_path, monkeypatch, their
     [
         (["--number-of-banks", "1"], "cannot fill 2 parts"),
         (["--number-of-banks", "82"], "81 templates, too few"),
+        (["--sample-size", "5"], "needs --first-only"),
         (["--random-seed", "-1"], "--random-seed -1 must lie"),
         (["--bank-file", "injections.hdf.gone"], "is not a template bank"),
     ],
@@ -128,7 +129,7 @@ def test_injections_follow_a_split_of_their_own(tmp_path, caplog):
         assert all(values(job, "--ratio-keep-loudest-column") == ["ratio_sub_bank"] for job in jobs)
 
 
-def test_prebuilt_banks_of_another_split_keep_the_same_number_a_template(tmp_path, caplog):
+def test_prebuilt_banks_must_have_the_search_s_split(tmp_path, capsys):
     demo.write_inputs(tmp_path, demo.SMALL)
     part, built = str(tmp_path / "part.hdf"), str(tmp_path / "built.hdf")
     split = ["--bank-file", str(tmp_path / "bank.hdf"), "--number-of-banks", "3"]
@@ -136,15 +137,13 @@ def test_prebuilt_banks_of_another_split_keep_the_same_number_a_template(tmp_pat
     waveform = "--approximant TaylorF2 --low-frequency-cutoff 40 --sample-rate 1024"
     options = [*waveform.split(), "--psd-model", "aLIGOZeroDetHighPower"]
     assert build_bank.main([*options, "--bank-file", part, "--output", built]) == 0
-    for sub_banks, number in ((3, "3"), (5, "15")):
-        graph = generate(
-            tmp_path,
-            *(SHORT, *CUT, f"workflow-ratiofilter:prebuilt-banks:{built}"),
-            f"workflow-splittable:splittable-num-banks:{sub_banks}",
-            options=["--config-delete", "workflow-ratiofilter:num-parts"],
-            name=f"split{sub_banks}",
-        )
-        job, _ = jobs_of(graph, "inspiral", "INSPIRAL_FULL_DATA-")
-        assert values(job, "--keep-loudest-num") == [number]
-        assert ("--ratio-keep-loudest-column" in job.command) == (sub_banks == 3)
-        assert ("cannot be reproduced" in caplog.text) == (sub_banks == 5)
+    changes = (SHORT, *CUT, f"workflow-ratiofilter:prebuilt-banks:{built}")
+    delete = ["--config-delete", "workflow-ratiofilter:num-parts"]
+    sub_banks = "workflow-splittable:splittable-num-banks"
+    assert run_small(tmp_path, *changes, f"{sub_banks}:5", options=delete) == 2
+    assert "keep-loudest would drop triggers that this split keeps" in capsys.readouterr().err
+    assert run_small(tmp_path, *changes, options=[*delete, sub_banks]) == 2
+    assert "gives no splittable-num-banks" in capsys.readouterr().err
+    graph = generate(tmp_path, *changes, f"{sub_banks}:3", options=delete)
+    job, _ = jobs_of(graph, "inspiral", "INSPIRAL_FULL_DATA-")
+    assert values(job, "--ratio-keep-loudest-column") == ["ratio_sub_bank"]

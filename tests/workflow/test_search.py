@@ -1,5 +1,6 @@
 """The demo's small search, run once through each generator, from the bank to found injections."""
 
+import os
 import subprocess
 import sys
 
@@ -7,11 +8,20 @@ import h5py
 import numpy as np
 import pytest
 from pycbc.results.render import setup_template_render
-from workflows import CONFIGS, demo, generate, jobs_of, offline, run_small, values
+from workflows import (
+    CONFIGS,
+    demo,
+    generate,
+    jobs_of,
+    offline,
+    run_in_one_folder,
+    run_small,
+    values,
+)
 
+from pycbc_ratiofilter.cli import check_audit
 from pycbc_ratiofilter.stock.workflow_generator import run_generator
 from pycbc_ratiofilter.workflow.graph import read_graph
-from pycbc_ratiofilter.workflow.local import run_locally
 
 
 def run_demo(folder):
@@ -39,20 +49,20 @@ def ours(folder, printed):
 
 @pytest.fixture(scope="module")
 def stock(folder, printed):
+    """PyCBC's programs throughout, with our run's histograms."""
+    (histograms,) = folder.glob("demo/full_data/*DTPHASE*")
+    ranking = ["coinc:statistic-features:sensitive_volume normalize_fit_rate phasetd"]
+    ranking += [f"coinc:statistic-files:{histograms}"]
     with offline(folder):
-        run_generator(demo.search_options(demo.SMALL, "stock"), stages={})
+        run_generator([*demo.search_options(demo.SMALL, "stock"), *ranking], stages={})
         graph = read_graph(folder / "stock", "stock")
-        assert {job.command[0].rpartition("/")[2] for job in jobs_of(graph, "inspiral")} == {
-            "pycbc_inspiral"
-        }
-        # One injection set, so its own result is enough.
-        graph.jobs.remove(*jobs_of(graph, "hdfinjfind", "ALL_INJECTIONS"))
-        run_locally(graph, folder / "stock" / "local", 2, until=["hdfinjfind"])
-    return folder / "stock"
+        assert not any("pycbc_ratio" in os.path.basename(job.command[0]) for job in graph.jobs)
+        run_in_one_folder(graph, jobs_of(graph, "hdfinjfind", "_BNS_"), folder / "stock" / "files")
+    return folder / "stock" / "files"
 
 
 def read(workflow, pattern, group):
-    (path,) = workflow.glob(pattern)
+    (path,) = (*workflow.glob(pattern), *workflow.glob(os.path.basename(pattern)))
     with h5py.File(path) as file:
         names = []
         file[group].visit(names.append)
@@ -103,10 +113,10 @@ def test_the_jobs_use_the_stored_filters(ours):
 
 
 def test_the_audit_compares_a_sample_that_has_triggers(ours):
-    (sample,) = ours.glob("full_data_audit/AUDIT_SAMPLE*")
+    (sample,) = ours.glob("full_data_audit/*AUDIT_SAMPLE*")
     (triggers,) = ours.glob("demo-local/files/*/*AUDIT0_STOCK*")
     with h5py.File(sample) as bank, h5py.File(triggers) as file:
-        assert 10 <= len(bank["template_hash"]) <= 30
+        assert len(bank["template_hash"]) == 20
         assert set(file["H1/template_hash"]) == set(bank["template_hash"])
 
 
@@ -117,6 +127,7 @@ def test_the_results_page_shows_the_bank_and_the_verdict(ours):
     audit = setup_template_render(str(page / "audit" / "well.html"), "")
     assert "The files agree." in audit
     assert "<img" in audit
+    assert check_audit.main(["--verdict-files", *map(str, page.glob("*/*COMPARE*.html"))]) == 0
 
 
 def test_the_same_command_resumes(folder, ours, capfd):

@@ -1,0 +1,117 @@
+"""The ranking of coincidences: the signal histograms that it needs, and options that spoil it."""
+
+import logging
+import math
+import shlex
+from collections.abc import Mapping, Sequence
+from itertools import combinations
+
+from pycbc.workflow import Executable, FileList, Workflow, WorkflowConfigParser
+
+from pycbc_ratiofilter.errors import InputError
+from pycbc_ratiofilter.workflow.executables import HISTOGRAMS, RatioExecutable
+from pycbc_ratiofilter.workflow.settings import finite_number, sections_of
+
+logger = logging.getLogger(__name__)
+
+_FEATURES = "statistic-features"
+#: Without sensitive_volume, exp_fit hands the histograms a sigmasq of zero, and ranks all alike.
+_CONSISTENCY = ("phasetd", "sensitive_volume")
+#: PyCBC's default for the keyword benchmark_lograte.
+_BENCHMARK_LOG_RATE = -14.6
+#: The histograms are normalised over all ratios of SNR, while noise has ratios near 1, as signals
+#: do. That raises the rate of loud noise by at most this factor for each detector after the first.
+_CONSISTENCY_GAIN = 3.0
+#: pycbc_dtphase keeps every bin in a dictionary. In MiB, for two detectors and for more.
+_HISTOGRAM_MEGABYTES = 1000, 8000
+
+
+class _HistogramExecutable(RatioExecutable):
+    current_retention_level = Executable.MERGED_TRIGGERS
+
+
+def feature_overrides(cp: WorkflowConfigParser) -> list[str]:
+    """Overrides that make the ranking use the histograms which [dtphase] asks for."""
+    if not cp.has_section(HISTOGRAMS):
+        return []
+    given = [section for section in sections_of(cp, "coinc") if cp.has_option(section, _FEATURES)]
+    overrides = []
+    for section in given or ["coinc"]:
+        features = [*cp.get(section, _FEATURES, fallback="").split(), *_CONSISTENCY]
+        overrides.append(f"{section}:{_FEATURES}:{' '.join(dict.fromkeys(features))}")
+    return overrides
+
+
+def setup_signal_histograms(workflow: Workflow, output_dir: str | None) -> FileList:
+    """With a section [dtphase], add a job of pycbc_dtphase for each set of detectors."""
+    files = FileList()
+    for size in range(2, len(workflow.ifos) + 1) if workflow.cp.has_section(HISTOGRAMS) else ():
+        for ifos in combinations(workflow.ifos, size):
+            maker = _HistogramExecutable(workflow.cp, HISTOGRAMS, ifos, output_dir, [f"{size}det"])
+            maker.request(_HISTOGRAM_MEGABYTES[size > 2])
+            node = maker.create_node()
+            node.add_list_opt("--ifos", ifos)
+            if not maker.has_opt("relative-sensitivities"):
+                node.add_list_opt("--relative-sensitivities", [1] * size)
+            files.append(node.new_output_file_opt(workflow.analysis_time, ".hdf", "--output-file"))
+            workflow.add_node(node)
+    return files
+
+
+def _statistic(options: Mapping[str, str]) -> tuple[set[str], dict[str, str]]:
+    """The features and the keywords."""
+    pairs = (word.partition(":") for word in shlex.split(options.get("statistic-keywords", "")))
+    return set(options.get(_FEATURES, "").split()), {key: value for key, _, value in pairs}
+
+
+def check_ranking(workflow: Workflow, ifos: Sequence[str], options: Mapping[str, str]) -> None:
+    """Refuse the ``options`` of a coincidence job, if it would crash on them or rank all alike."""
+    if options.get("ranking-statistic") != "exp_fit":
+        return
+    features, keywords = _statistic(options)
+    if "phasetd" in features and "sensitive_volume" not in features:
+        raise InputError(
+            f"[coinc] {_FEATURES} has phasetd without sensitive_volume, and PyCBC then ignores "
+            "the phases, times and amplitudes. Add sensitive_volume."
+        )
+    made = workflow.cp.has_section(HISTOGRAMS)
+    if "phasetd" in features and not made and "statistic-files" not in options:
+        raise InputError(
+            f"[coinc] {_FEATURES} has phasetd, which needs signal histograms. Add a section "
+            f"[{HISTOGRAMS}] to have them made, or give them as [coinc] statistic-files."
+        )
+    reference = keywords.get("reference_ifos", "H1,L1")
+    if "sensitive_volume" in features and not set(reference.split(",")) <= set(workflow.ifos):
+        raise InputError(
+            f"The feature sensitive_volume compares with the detectors {reference}, which the "
+            "search lacks. Set [coinc] statistic-keywords = "
+            f"reference_ifos:{','.join(workflow.ifos[:2])}"
+        )
+    if "normalize_fit_rate" not in features and len(ifos) == len(workflow.ifos) > 2:
+        logger.warning(
+            "[coinc] %s lacks normalize_fit_rate, so counts of triggers serve as rates, and the "
+            "more detectors a coincidence has, the lower it ranks. Add it.",
+            _FEATURES,
+        )
+
+
+def lowest_statistic(options: Mapping[str, str], density: float, seconds: Sequence[float]) -> float:
+    """The rank of a coincidence at the threshold, or minus infinity if its scale is not known.
+
+    ``density`` is the rate of such coincidences in a template, for each unit of each detector's
+    ranking, and ``seconds`` holds each detector's searched time.
+    """
+    features, keywords = _statistic(options)
+    known = options.get("ranking-statistic") == "exp_fit" and not features & {"kde", "chirp_mass"}
+    if not known or not density:
+        return -math.inf
+    statistic = -math.log(density) + sum(
+        finite_number("coinc", "statistic-keywords", keywords.get(key, str(default)))
+        for key, default in (
+            ("benchmark_lograte", _BENCHMARK_LOG_RATE),
+            ("statistic_correction", 0),
+        )
+    )
+    if "normalize_fit_rate" not in features:
+        statistic -= sum(map(math.log, seconds))
+    return statistic + ("phasetd" in features) * (len(seconds) - 1) * math.log(_CONSISTENCY_GAIN)
