@@ -19,7 +19,7 @@ OTHER_STAGES = $(notdir $(wildcard benchmarks/coincidence benchmarks/placement))
 
 .PHONY: demo test lint docs sanitize demo-live demo-workflow rehearse environment environment-live
 .PHONY: bench bench-quick bench-agreement bench-losses bench-costs bench-live bench-kernels
-.PHONY: bench-kinds bench-peer $(OTHER_STAGES:%=bench-%)
+.PHONY: bench-kinds bench-peer bench-core-hours $(OTHER_STAGES:%=bench-%)
 
 demo: environment
 	$(RUN) python -m examples.demo $(ARGS)
@@ -64,6 +64,9 @@ bench-agreement: $(VENV)/.bench
 
 bench-losses: $(VENV)/.bench
 	$(RUN) $(WITH_MKL) python -m benchmarks.losses $(ARGS)
+
+bench-core-hours: environment
+	$(RUN) python -m benchmarks.core_hours
 
 bench-costs: $(VENV)/.bench
 	$(RUN) python -m benchmarks.speed.costs $(ARGS)

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from pycbc_ratiofilter.cli.check_audit import AGREEMENT, DISAGREEMENT_EXIT_CODE
 from pycbc_ratiofilter.cli.common import add_version_option, run_command
 from pycbc_ratiofilter.errors import InputError
-from pycbc_ratiofilter.files import atomic_output, check_writable
+from pycbc_ratiofilter.files import WRITER, atomic_output, check_writable
 from pycbc_ratiofilter.report.coincidences import compare_coincidences
 
 NAME = "pycbc_ratio_compare_coincs"
@@ -79,6 +79,7 @@ def _compare(opt: argparse.Namespace) -> int:
     ]
     if not found.problems and not found.identical:
         lines.append("Neither has any, so this says nothing about accuracy.")
+    lines.append(f"Compared by {WRITER}")
     print(verdict, *lines, sep="\n")
     if opt.output_file:
         paragraphs = "".join(f"<p>{html.escape(line)}</p>\n" for line in lines)

@@ -31,13 +31,6 @@ class CoreHours:
         """Count the design of the filters."""
         self.add("Ratio banks", 0, templates * costs.TIMES.design / 1e9)
 
-    def add_filtering(
-        self, stage: str, job: costs.JobSize, part: costs.BankSize, jobs: float
-    ) -> None:
-        """Count so many filtering jobs of one size."""
-        ours = sum(costs.job_seconds(job, part).values())
-        self.add(stage, jobs * costs.pycbc_inspiral_seconds(job, part), jobs * ours)
-
     def add_later_stages(self, run: Run, suffix: str = "") -> None:
         """Count the stages that follow the filtering of one run."""
         sizes = run.templates, run.triggers, list(run.coincidences.values()), run.fitting
@@ -77,16 +70,20 @@ class SearchEstimate:
         share = self._bank.share(typical.templates / self._bank.templates)
         return replace(share, pools=typical.pools)
 
+    def _seconds(self, job: costs.JobSize, typical: costs.BankSize) -> float:
+        return sum(costs.job_seconds(job, self._part(typical)).values())
+
     def add_run(self, inspirals: Sequence[InspiralExecutable], run: Run, injections: bool) -> None:
         """Count the jobs of the full data, or of one set of injections."""
         suffix = ", injections (at most)" * injections
         sizes = sum((inspiral.sizes for inspiral in inspirals), Counter())
         for (job, part), count in sizes.items():
-            self._hours.add_filtering(f"Filtering{suffix}", job, self._part(part), count)
+            theirs = costs.pycbc_inspiral_seconds(job, self._part(part))
+            self._hours.add(f"Filtering{suffix}", count * theirs, count * self._seconds(job, part))
         self._hours.add_later_stages(run, suffix)
         if injections or not sizes:
             return
-        longest = max(sum(costs.job_seconds(job, self._part(part)).values()) for job, part in sizes)
+        longest = max(self._seconds(job, part) for job, part in sizes)
         self._jobs.append(
             f"Full data: {sizes.total():,} filtering jobs of up to "
             f"{_figure(longest * core_slowness() / 60)} minutes and "
@@ -104,7 +101,7 @@ class SearchEstimate:
         repeats = [file for file in read if {"STOCK", "RATIO"} & set(file.tags)]
         for inspiral in inspirals_of(repeats):
             ((job, part),) = inspiral.sizes
-            ours = sum(costs.job_seconds(job, self._part(part)).values())
+            ours = self._seconds(job, part)
             stock = "STOCK" in inspiral.tags
             self._hours.add("Audit", 0, costs.pycbc_inspiral_seconds(job, part) if stock else ours)
 

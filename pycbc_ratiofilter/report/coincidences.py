@@ -45,7 +45,7 @@ def _read(path: str, templates: NDArray[np.int64] | None) -> _Coincidences:
             rows = slice(None) if templates is None else np.isin(found, templates)
 
             def table(names: list[str], dtype: type) -> NDArray:
-                columns = [file[name][:][rows] if found.size else [] for name in names]
+                columns: list = [file[name][:][rows] if found.size else [] for name in names]
                 return np.array(columns, dtype).T
 
             identity = ["template_id", "timeslide_id", *(f"{ifo}/trigger_id" for ifo in ifos)]
@@ -58,7 +58,7 @@ def _read(path: str, templates: NDArray[np.int64] | None) -> _Coincidences:
         ) from error
 
 
-def _close(a: NDArray | float, b: NDArray | float) -> NDArray[np.bool_]:
+def _close(a: NDArray, b: NDArray) -> NDArray[np.bool_]:
     return np.isclose(a, b, _RELATIVE_ERROR, _ABSOLUTE_ERROR, equal_nan=True)
 
 

@@ -30,8 +30,9 @@ AUDIT_SHARE = 0.01
 #: Where the user gives no number, an audit has at least so many templates, and there are at most
 #: so many audits: each is a verdict for someone to read.
 _FEWEST_TEMPLATES, _MOST_JOBS = 100, 20
-#: Keep-loudest ties a template's triggers to the other templates. Exact sums are not PyCBC's.
-_INCOMPARABLE = ("keep-loudest-", "ratio-keep-loudest-", "ratio-exact-sums")
+#: Keep-loudest ties a template's triggers to the other templates.
+_INCOMPARABLE = ("keep-loudest-", "ratio-keep-loudest-")
+_SUMS = ("ratio-exact-sums", "ratio-pycbc-sums")
 #: PyCBC refuses these, crashes on them, or with several processes spoils its bank chi-squared.
 _NOT_FOR_STOCK = (
     "ratio-",
@@ -154,17 +155,20 @@ class _Audit:
         if not _is_incomparable(job.output.node.executable):
             return job
         # The whole ratio bank again: a sparse sample would be filtered directly, and test nothing.
-        return self._repeat(_shortened(job), "inspiral", "RATIO", _INCOMPARABLE)
+        # With PyCBC's sums, the vetoes can be compared trigger by trigger.
+        left_out = _INCOMPARABLE + _SUMS
+        return self._repeat(_shortened(job), "inspiral", "RATIO", left_out, "ratio-pycbc-sums")
 
     def run_stock(self, job: InspiralJob) -> InspiralJob:
         """The job as pycbc_inspiral runs it."""
         return self._repeat(job, "audit_inspiral", "STOCK", _INCOMPARABLE + _NOT_FOR_STOCK)
 
     def _repeat(
-        self, job: InspiralJob, program: str, tag: str, left_out: tuple[str, ...]
+        self, job: InspiralJob, program: str, tag: str, left_out: tuple[str, ...], *flags: str
     ) -> InspiralJob:
         cp = without_options(self.workflow.cp, left_out)
         cp.set("executables", "inspiral", cp.get("executables", program, raw=True))
+        cp.read_dict({"inspiral": dict.fromkeys(flags, "")})
         tags = [*self.tags, tag]
         inspiral = InspiralExecutable(cp, "inspiral", job.ifo, self.output_dir, tags=tags)
         inspiral.prepare(part_size(job.bank), abs(job.data_segment), abs(job.valid_segment))

@@ -66,7 +66,8 @@ def setup_ratio_bank_workflow(
 
     Returns
     -------
-    The ratio banks, for every call of `setup_ratio_matchedfltr_workflow`.
+    FileList
+        The ratio banks, for every call of `setup_ratio_matchedfltr_workflow`.
 
     Raises
     ------
@@ -89,7 +90,18 @@ def setup_ratio_bank_workflow(
 
 
 def injections_need_own_parts(cp: WorkflowConfigParser) -> bool:
-    """Whether the injection runs set their own parts, or keep the loudest by another split."""
+    """Whether the injection runs set their own parts, or keep the loudest by another split.
+
+    Parameters
+    ----------
+    cp
+        The workflow's configuration.
+
+    Returns
+    -------
+    bool
+        If true, call `setup_ratio_bank_workflow` again with ``run="injections"``.
+    """
     ours, theirs = (Settings.from_config(cp, run) for run in (FULL_DATA, INJECTIONS))
     if theirs.section != ours.section:
         return True

@@ -332,7 +332,15 @@ def test_what_would_stop_the_search_later_is_foretold(tmp_path, monkeypatch, cap
     printed = capsys.readouterr().out
     assert "Full data: 4 filtering jobs" in printed
     hours = dict(re.findall(r"^  (\w+) +[\d.]+ +([\d.]+)$", printed, re.M))
-    assert list(hours) == ["Filtering", "Merging", "Fitting", "Coincidence", "Significance", "Audit", "Total"]
+    assert list(hours) == [
+        "Filtering",
+        "Merging",
+        "Fitting",
+        "Coincidence",
+        "Significance",
+        "Audit",
+        "Total",
+    ]
     original = pycbc.init_logging
 
     def as_in_the_next_pycbc(*args, **kwargs):

@@ -149,7 +149,7 @@ def report(workflow: Path) -> bool:
     verdict = verdict.partition("<h3>")[2].partition("</h3>")[0]
     print(f"Audit by pycbc_inspiral: {verdict}")
     print(f"The bank's plots and the audit are in {page}")
-    return len(rows) == len(mchirp) and verdict == "The files agree."
+    return len(rows) == len(mchirp) and verdict.startswith("The files agree.")
 
 
 def main() -> int:

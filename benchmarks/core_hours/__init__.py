@@ -1,0 +1,1 @@
+"""Where the core-hours of a whole search go."""
