@@ -20,8 +20,8 @@ _CONSISTENCY = ("phasetd", "sensitive_volume")
 #: PyCBC's default for the keyword benchmark_lograte.
 _BENCHMARK_LOG_RATE = -14.6
 #: The histograms are normalised over all ratios of SNR, while noise has ratios near 1, as signals
-#: do. That raises the rate of loud noise by at most this factor for each detector after the first.
-_CONSISTENCY_GAIN = 3.0
+#: do. That raises the rate of loud noise by about this factor for each detector after the first.
+_CONSISTENCY_GAIN = 4.0
 #: pycbc_dtphase keeps every bin in a dictionary. In MiB, for two detectors and for more.
 _HISTOGRAM_MEGABYTES = 1000, 8000
 
