@@ -59,7 +59,7 @@ def _read(path: str, templates: NDArray[np.int64] | None) -> _Coincidences:
 
 
 def _close(a: NDArray, b: NDArray) -> NDArray[np.bool_]:
-    return np.isclose(a, b, _RELATIVE_ERROR, _ABSOLUTE_ERROR, equal_nan=True)
+    return np.asarray(np.isclose(a, b, _RELATIVE_ERROR, _ABSOLUTE_ERROR, equal_nan=True))
 
 
 def _same_setting(theirs: object, ours: object) -> bool:
