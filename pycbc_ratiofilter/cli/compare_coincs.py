@@ -2,7 +2,8 @@
 
 They agree if they have the same times and settings, and in the templates that PyCBC searched, the
 same triggers in the same slides, with the same thinning and with statistics within 0.001. A
-coincidence within that of a threshold of the thinning may fall on either side.
+coincidence within that of a threshold of the thinning may fall on either side. For detectors
+other than H1 and L1, PyCBC's thinning loses some background, so ours may have up to 3% more.
 Exit status: 0 if the files agree, 1 if they disagree, 2 on bad input.
 """
 
@@ -77,6 +78,8 @@ def _compare(opt: argparse.Namespace) -> int:
         f"{found.at_a_threshold:,} lie at a threshold of the thinning.",
         *found.problems,
     ]
+    if found.skipped_by_pycbc:
+        lines.append(f"Ours has {found.skipped_by_pycbc:,} more, which PyCBC's thinning can lose.")
     if not found.problems and not found.identical:
         lines.append("Neither has any, so this says nothing about accuracy.")
     lines.append(f"Compared by {WRITER}")

@@ -3,8 +3,9 @@
 import argparse
 import os
 import shlex
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import closing
+from functools import partial
 
 from pycbc.workflow import File, Node, Workflow
 
@@ -13,9 +14,13 @@ from pycbc_ratiofilter.cli import (
     build_bank,
     compare,
     compare_coincs,
+    find_coincs,
+    fit_by_template,
     group_bank,
     inspect_bank,
     inspiral,
+    merge_triggers,
+    smooth_fits,
     split_bank,
 )
 from pycbc_ratiofilter.cli.bank_common import frequency_bins, templates_from_cli
@@ -39,14 +44,21 @@ def _read_bank_command(parser: argparse.ArgumentParser, argv: list[str]) -> None
     frequency_bins(opt)
 
 
+def _parse(parser: Callable[[], argparse.ArgumentParser], argv: list[str]) -> None:
+    parser().parse_args(argv)
+
+
 _READERS: dict[str, Reader] = {
     inspiral.NAME: inspiral.parse,
     group_bank.NAME: lambda argv: _read_bank_command(group_bank.parser(), argv),
     build_bank.NAME: lambda argv: _read_bank_command(build_bank.parser(), argv),
-    split_bank.NAME: lambda argv: split_bank.parser().parse_args(argv),
-    inspect_bank.NAME: lambda argv: inspect_bank.parser().parse_args(argv),
-    compare_coincs.NAME: lambda argv: compare_coincs.parser().parse_args(argv),
-    compare.NAME: lambda argv: compare.parser().parse_args(argv),
+    **{
+        command.NAME: partial(_parse, command.parser)
+        for command in (
+            *(split_bank, inspect_bank, compare, compare_coincs),
+            *(merge_triggers, fit_by_template, smooth_fits, find_coincs),
+        )
+    },
 }
 
 

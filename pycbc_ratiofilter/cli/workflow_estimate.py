@@ -7,8 +7,9 @@ from dataclasses import replace
 import numpy as np
 from pycbc.workflow import File
 
-from pycbc_ratiofilter.design.grouping import group_templates
+from pycbc_ratiofilter.planning.grouping import group_templates
 from pycbc_ratiofilter.planning import after_filtering, costs
+from pycbc_ratiofilter.planning.table import TIMES
 from pycbc_ratiofilter.search.dry_run import bank_size, core_slowness
 from pycbc_ratiofilter.stock.workflow_jobs import node_inputs
 from pycbc_ratiofilter.waveforms.templates import Templates
@@ -29,7 +30,7 @@ class CoreHours:
 
     def add_banks(self, templates: float) -> None:
         """Count the design of the filters."""
-        self.add("Ratio banks", 0, templates * costs.TIMES.design / 1e9)
+        self.add("Ratio banks", 0, templates * TIMES.design / 1e9)
 
     def add_later_stages(self, run: Run, suffix: str = "") -> None:
         """Count the stages that follow the filtering of one run."""

@@ -1,6 +1,6 @@
 """The time and memory of the stages after filtering, and the size of a search's background.
 
-Times are CPU seconds on the core of `costs.TIMES`, and all counts are for Gaussian noise.
+Times are CPU seconds on the core of `table.TIMES`, and all counts are for Gaussian noise.
 """
 
 import math
@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 from scipy.special import gammaincc, gammainccinv
 
-from pycbc_ratiofilter.planning.costs import SIZES, TIMES
+from pycbc_ratiofilter.planning.table import SIZES, TIMES
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,8 @@ class Programs:
     merge_seconds: Cost
     fit_seconds: Cost
     coinc_seconds: Cost
+    #: What each further coincidence job takes to read the triggers again.
+    reread_seconds: Cost
     merge_bytes: Cost
     fit_bytes: Cost
     coinc_bytes: Cost
@@ -43,6 +45,7 @@ PYCBC = Programs(
     merge_seconds=Cost(template=9e-4, trigger=3e-6),
     fit_seconds=Cost(template=9e-4, trigger=3e-6),
     coinc_seconds=Cost(template=3.6e-2, trigger=1e-5, coincidence=2.3e-6),
+    reread_seconds=Cost(trigger=2e-8),
     merge_bytes=Cost(template=1000, trigger=50),
     fit_bytes=Cost(template=500, trigger=60),
     coinc_bytes=Cost(template=300, trigger=10, coincidence=150, job=5e8),
@@ -51,16 +54,19 @@ RATIO = Programs(
     merge_seconds=Cost(template=9e-5, trigger=1e-6),
     fit_seconds=Cost(template=2e-5, trigger=3e-7),
     coinc_seconds=Cost(template=1e-4, trigger=2e-6, coincidence=7e-7),
+    reread_seconds=Cost(trigger=2e-7),
     merge_bytes=Cost(template=500, job=8e8),
     fit_bytes=Cost(template=500, job=8e8),
     coinc_bytes=Cost(template=300, job=8e8),
 )
 #: pycbc_coinc_statmap, which both sets end in. The jobs that follow it hold no more.
 STATMAP_SECONDS, STATMAP_BYTES = Cost(coincidence=1e-5), Cost(coincidence=250)
-#: PyCBC's plots of one detector's triggers, which read them all.
+#: On disk, for a merging job: its inputs, its scratch file and its output.
+MERGE_DISK_BYTES = Cost(template=900, trigger=200)
+#: pycbc_fit_sngls_binned, the one plot that holds all of a detector's triggers.
 PLOT_BYTES = Cost(template=200, trigger=60)
-#: A coincidence job is given this many seconds of work, and writes at most this many rows.
-_JOB_SECONDS, _JOB_ROWS = 1800, 5e6
+#: A coincidence job is given this many seconds of work, and holds at most this many bytes of them.
+_JOB_SECONDS, _JOB_BYTES = 3600, 1e9
 #: Each step of a suggested thinning keeps one slide in this many.
 _THINNING_STEP = 10
 _MOST_THINNING_STEPS = 8
@@ -144,9 +150,16 @@ class Coincidences:
         visited = self.templates * math.prod(-math.expm1(-count) for count in each)
         return programs.coinc_seconds.of(visited, self.templates * sum(each), self.formed)
 
+    def total_seconds(self, programs: Programs) -> float:
+        """The same, with what it costs to share the work among the jobs."""
+        triggers = self.templates * sum(self.rates) * self.seconds
+        sharing = (self.jobs - 1) * programs.reread_seconds.of(0, triggers)
+        return self.jobs * START_SECONDS + sharing + self.search_seconds(programs)
+
     def best_jobs(self, programs: Programs) -> int:
         """The number of jobs to share the bank among."""
-        jobs = max(self.search_seconds(programs) / _JOB_SECONDS, self.formed / _JOB_ROWS, 1)
+        held = self.formed * programs.coinc_bytes.coincidence
+        jobs = max(self.search_seconds(programs) / _JOB_SECONDS, held / _JOB_BYTES, 1)
         return math.ceil(min(jobs, self.templates))
 
 
@@ -163,9 +176,7 @@ def stage_seconds(
         "Fitting": sum(
             2 * START_SECONDS + programs.fit_seconds.of(templates, n) for n in triggers if fitting
         ),
-        "Coincidence": sum(
-            each.jobs * START_SECONDS + each.search_seconds(programs) for each in coincidences
-        ),
+        "Coincidence": sum(each.total_seconds(programs) for each in coincidences),
         "Significance": sum(
             START_SECONDS + STATMAP_SECONDS.of(0, 0, each.written) for each in coincidences
         ),

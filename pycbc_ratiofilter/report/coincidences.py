@@ -11,6 +11,9 @@ from pycbc_ratiofilter.errors import InputError
 
 #: The statistic is a sum of float32 terms, which reach about 100 for a loud signal.
 _ABSOLUTE_ERROR, _RELATIVE_ERROR = 1e-3, 1e-5
+#: While it thins, PyCBC skips pairs by a bound on their rank, which does not hold for detectors far
+#: apart. It then loses about 0.5% of the background. This share, and 3 more, are put down to that.
+_MOST_SKIPPED = 0.03
 _SETTINGS = ("timeslide_interval", "coinc_time", "num_of_ifos", "pivot", "fixed", "num_slides")
 
 
@@ -31,6 +34,8 @@ class CoincidenceComparison:
     identical: int
     #: Found by one alone, or thinned differently, within rounding of a step of the thinning.
     at_a_threshold: int
+    #: Background that ours alone has, where PyCBC's thinning is known to lose some.
+    skipped_by_pycbc: int
     problems: list[str]
 
 
@@ -83,7 +88,7 @@ def compare_coincidences(
         if not all(_same_setting(value, part.settings.get(name)) for part in parts)
     ]
     if "They differ in ifos." in problems:
-        return CoincidenceComparison(len(templates), 0, 0, problems)
+        return CoincidenceComparison(len(templates), 0, 0, 0, problems)
     values = np.concatenate([part.values for part in parts])
     identities = np.concatenate([stock.identity, *(part.identity for part in parts)])
     labels = np.unique(identities, axis=0, return_inverse=True)[1].ravel()
@@ -96,9 +101,14 @@ def compare_coincidences(
     a, b = stock.values[theirs], values[ours]
     ranked, thinned, timed = ~_close(a[:, 0], b[:, 0]), a[:, 1] != b[:, 1], a[:, 2:] != b[:, 2:]
     missing, extra = np.delete(stock.values, theirs, axis=0), np.delete(values, ours, axis=0)
+    slid = identities[len(stock.identity) :, 1] != 0
+    skipped = np.delete(slid & (np.bincount(labels)[our_labels] == 1), ours) & ~undecided(extra)
+    bounded = not thresholds or stock.settings["ifos"] == ["H1", "L1"]
+    if bounded or skipped.sum() > _MOST_SKIPPED * len(a) + 3:
+        skipped[:] = False
     faults = {
         "are missing from ours": ~undecided(missing),
-        "are in ours alone, or in ours twice": ~undecided(extra),
+        "are in ours alone, or in ours twice": ~undecided(extra) & ~skipped,
         "have another statistic": ranked,
         "have another decimation_factor": thinned & ~undecided(a),
         "have other times": timed.any(axis=1),
@@ -108,5 +118,6 @@ def compare_coincidences(
         templates=len(templates),
         identical=int((~(ranked | thinned | timed.any(axis=1))).sum()),
         at_a_threshold=int(sum(undecided(rows).sum() for rows in (missing, extra, a[thinned]))),
+        skipped_by_pycbc=int(skipped.sum()),
         problems=problems,
     )

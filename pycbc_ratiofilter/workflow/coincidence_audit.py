@@ -2,6 +2,7 @@
 
 import copy
 import random
+import re
 from collections.abc import Callable, Sequence
 
 from pycbc.workflow import Executable, File, Node, Workflow
@@ -13,7 +14,7 @@ from pycbc_ratiofilter.workflow.background import tags_of
 from pycbc_ratiofilter.workflow.banks import BANK_PAGE
 from pycbc_ratiofilter.workflow.executables import RatioExecutable
 from pycbc_ratiofilter.workflow.later_stages import Run
-from pycbc_ratiofilter.workflow.settings import options_of
+from pycbc_ratiofilter.workflow.settings import options_of, sections_of
 
 COINCIDENCE_PAGE = f"{BANK_PAGE}/coincidence_audit"
 #: The sample is as large as gives so many coincidences, if PyCBC can search it in the time allowed.
@@ -21,6 +22,8 @@ _COINCIDENCES = 20_000
 _FEWEST_TEMPLATES = 10
 #: The comparison needs these options of the search, to know the sample and the thinning.
 _SHARED_OPTIONS = ("randomize-template-order", "loudest-keep-values")
+#: For a cut on one of these, PyCBC tests the values of other triggers.
+_MISREAD_CUT = re.compile(r"(?<!\w)(snr|end_time|psd_var_val|sigmasq|sigma_multiple):")
 
 #: Makes a coincidence job of a program, for a --template-fraction-range.
 NodeMaker = Callable[[Executable, str], Node]
@@ -50,10 +53,14 @@ def setup_coincidence_audit(
     sample = f"{random.Random(searcher.ifo_string).randrange(pieces)}/{pieces}"
     held = PYCBC.coinc_bytes.of(run.templates, max(run.triggers), expected.formed / pieces)
     megabytes = after_filtering.megabytes(held)
+    options = options_of(workflow.cp, "coinc", tags_of(searcher.ifo_list, searcher.tags))
+    misread = _MISREAD_CUT.search(options.get("trigger-cuts", ""))
 
     def repeat(program: str, tag: str) -> File:
         cp = copy.deepcopy(workflow.cp)
         cp.set("executables", "coinc", cp.get("executables", program, raw=True))
+        for section in sections_of(cp, "coinc") if misread else ():
+            cp.remove_option(section, "trigger-cuts")
         tags = [*searcher.tags, f"AUDIT_{tag}"]
         folder = f"{searcher.out_dir}_audit"
         finder = PyCBCFindCoincExecutable(
@@ -66,7 +73,7 @@ def setup_coincidence_audit(
         return node.output_file
 
     # Clustering ties a template's coincidences to those of the other templates in its job.
-    ours = [repeat("coinc", "RATIO")] if expected.cluster_window else found
+    ours = [repeat("coinc", "RATIO")] if expected.cluster_window or misread else found
     stock = repeat("audit_coinc", "STOCK")
     comparer = RatioExecutable(
         workflow.cp,
@@ -81,7 +88,6 @@ def setup_coincidence_audit(
     node.add_input_list_opt("--ratio-files", ours)
     node.add_input_opt("--template-bank", bank)
     node.add_opt("--template-fraction-range", sample)
-    options = options_of(workflow.cp, "coinc", tags_of(searcher.ifo_list, searcher.tags))
     for option in filter(options.__contains__, _SHARED_OPTIONS):
         node.add_opt(f"--{option}", options[option] or None)
     node.add_opt("--exit-zero")  # A failed job would keep its verdict off the results page.

@@ -61,7 +61,6 @@ def executables_to_set(cp: WorkflowConfigParser) -> dict[str, str]:
         name: ours
         for name, (theirs, ours) in replaced.items()
         if os.path.basename(paths.get(name, "")) == theirs
-        and (name == "inspiral" or find_command(ours))
     }
     added = dict(_BANK_COMMANDS)
     if settings.audit_jobs != 0:

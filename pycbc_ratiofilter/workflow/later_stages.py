@@ -13,7 +13,7 @@ from pycbc.workflow import File, Workflow, WorkflowConfigParser
 from pycbc_ratiofilter.planning import after_filtering
 from pycbc_ratiofilter.planning.after_filtering import Coincidences, Programs
 from pycbc_ratiofilter.workflow.background import check_background, expected_coincidences, tags_of
-from pycbc_ratiofilter.workflow.executables import megabytes_in, memory_request, runs_stand_in
+from pycbc_ratiofilter.workflow.executables import megabytes_in, runs_stand_in
 from pycbc_ratiofilter.workflow.inspiral import inspirals_of
 from pycbc_ratiofilter.workflow.ranking import check_ranking
 from pycbc_ratiofilter.workflow.settings import FULL_DATA, options_of, whole_number
@@ -21,7 +21,6 @@ from pycbc_ratiofilter.workflow.settings import FULL_DATA, options_of, whole_num
 logger = logging.getLogger(__name__)
 
 _SECTION, _JOBS = "workflow-coincidence", "parallelization-factor"
-_MEMORY = "condor|request_memory"
 
 
 @dataclass(frozen=True)
@@ -43,7 +42,7 @@ def _programs(cp: WorkflowConfigParser) -> Programs:
 
     merge, fit, coinc = of("hdf_trigger_merge"), of("fit_by_template"), of("coinc")
     return Programs(
-        *(merge.merge_seconds, fit.fit_seconds, coinc.coinc_seconds),
+        *(merge.merge_seconds, fit.fit_seconds, coinc.coinc_seconds, coinc.reread_seconds),
         *(merge.merge_bytes, fit.fit_bytes, coinc.coinc_bytes),
     )
 
@@ -69,7 +68,7 @@ def plan_later_stages(workflow: Workflow, triggers: Sequence[File], tags: Sequen
     # PyCBC gives all the jobs of a program the request of the first, which is of the full data.
     if full_data and run.triggers:
         check_background(cp, expected)
-        _request_memory(cp, run)
+        _request_room(cp, run)
     return run
 
 
@@ -85,7 +84,7 @@ def _share_out(
     return best
 
 
-def _request_memory(cp: WorkflowConfigParser, run: Run) -> None:
+def _request_room(cp: WorkflowConfigParser, run: Run) -> None:
     sizes, programs = (run.templates, max(run.triggers)), run.programs
     held = {"hdf_trigger_merge": programs.merge_bytes.of(*sizes)}
     if run.fitting:
@@ -96,15 +95,25 @@ def _request_memory(cp: WorkflowConfigParser, run: Run) -> None:
         backgrounds = [after_filtering.STATMAP_BYTES.of(0, 0, each.written) for each in found]
         held |= dict.fromkeys(("statmap", "statmap_inj", "exclude_zerolag"), max(backgrounds))
         held["combine_statmap"] = sum(backgrounds)
-        plots = "plot_snrchi", "plot_singles", "plot_hist", "plot_binnedhist"
-        held |= dict.fromkeys(plots, after_filtering.PLOT_BYTES.of(*sizes))
-    least = megabytes_in(cp.get("pegasus_profile", _MEMORY, fallback="")) or 0
+        held["plot_binnedhist"] = after_filtering.PLOT_BYTES.of(*sizes)
     for name, size in held.items():
-        need, section = after_filtering.megabytes(size), f"pegasus_profile-{name}"
-        if not cp.has_option(section, _MEMORY):
-            cp.read_dict({section: {_MEMORY: f"{max(need, least):.0f}M"}})
-        elif (given := memory_request(cp, name)) and given < need:
-            logger.warning(
-                "[%s] %s = %s is less than the %dM that %s may need.",
-                *(section, _MEMORY, cp.get(section, _MEMORY), need, name),
-            )
+        _request(cp, name, "memory", after_filtering.megabytes(size))
+    disk = after_filtering.megabytes(after_filtering.MERGE_DISK_BYTES.of(*sizes))
+    _request(cp, "hdf_trigger_merge", "disk", disk)
+
+
+def _request(cp: WorkflowConfigParser, name: str, resource: str, need: int) -> None:
+    """Ask for ``need`` MiB, or for what every job gets if that is more, unless the user has."""
+    section, option = f"pegasus_profile-{name}", f"condor|request_{resource}"
+    if not cp.has_option(section, option):
+        least = megabytes_in(cp.get("pegasus_profile", option, fallback="")) or 0
+        cp.read_dict({section: {option: f"{max(need, least):.0f}M"}})
+    elif (megabytes_in(given := cp.get(section, option)) or need) < need:
+        logger.warning(
+            "[%s] %s = %s is less than the %dM that %s may need.",
+            section,
+            option,
+            given,
+            need,
+            name,
+        )

@@ -70,7 +70,8 @@ def check_image(name: str, program: str, place: Place) -> None:
     raise InputError(
         f"The jobs of [executables] {name} would run on the site {place.site} in the image "
         f"{place.image}, {fault}. Build an image from workflow_configs/container.def and give it "
-        f"as [pegasus_profile-{name}] {option}, or run these jobs outside a container."
+        f"as [pegasus_profile-{name}] {option}, or run these jobs outside a container. For "
+        "the stages after filtering, [workflow-ratiofilter] after-filtering = pycbc also serves."
     )
 
 

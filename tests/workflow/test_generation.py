@@ -13,6 +13,7 @@ import pytest
 from workflows import demo, generate, jobs_of, offline, run_small, values
 
 from pycbc_ratiofilter.cli.make_workflow import main
+from pycbc_ratiofilter.workflow.executables import STAND_INS
 from pycbc_ratiofilter.workflow.graph import with_ancestors
 
 #: Leaves out the stages after the full-data filtering, to save time.
@@ -175,6 +176,25 @@ def test_the_audit_judges_the_search_s_own_triggers(graph):
     assert values(compare, "--bank-file") == values(stock, "--bank-file")
 
 
+def test_our_later_programs_take_pycbc_s_places_unless_told_not_to(tmp_path, graph):
+    theirs = generate(
+        tmp_path,
+        *("workflow:stop-after:statmap", "workflow-ratiofilter:after-filtering:pycbc"),
+        options=["--config-delete", "workflow-coincidence:parallelization-factor"],
+    )
+    for name, programs in STAND_INS.items():
+        jobs = jobs_of(theirs, name)[0], jobs_of(graph, name)[0]
+        assert tuple(Path(job.command[0]).name for job in jobs) == programs
+        assert all(megabytes(job) >= 2000 for job in jobs)
+    assert len(jobs_of(theirs, "coinc")) == 1
+    assert not jobs_of(theirs, "ratio_compare_coincs")
+    (compare,), (stock,) = jobs_of(graph, "ratio_compare_coincs"), jobs_of(graph, "coinc", "STOCK")
+    assert Path(stock.command[0]).name == "pycbc_coinc_findtrigs"
+    assert values(compare, "--ratio-files") == jobs_of(graph, "statmap")[0].inputs
+    for option in ("--template-fraction-range", "--loudest-keep-values"):
+        assert values(compare, option) == values(stock, option)
+
+
 def test_the_default_audit_takes_a_hundredth_of_the_filtering(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr("pycbc_ratiofilter.workflow.banks.count_templates", lambda _: 3_000_000)
     monkeypatch.setattr("pycbc_ratiofilter.cli.workflow_checks._read_plain_bank", lambda _: None)
@@ -204,7 +224,7 @@ def test_the_audit_leaves_out_cuts_across_templates(tmp_path, caplog):
         (ours,) = (job for job in compare.parents if "_RATIO-" in job.outputs[0])
         (stock,) = (job for job in compare.parents if "_STOCK-" in job.outputs[0])
         assert "RATIO_BUILD_BANK" in values(ours, "--bank-file")[0]
-        assert "--ratio-miss-probability" in ours.command
+        assert {"--ratio-miss-probability", "--ratio-pycbc-sums"} < set(ours.command)
         assert not any("-keep-loudest" in word for word in ours.command)
         assert not any(word.startswith(("--keep-loudest", "--ratio")) for word in stock.command)
         for option in (
@@ -245,6 +265,7 @@ def test_the_audit_leaves_out_cuts_across_templates(tmp_path, caplog):
         ("coinc-full_data:loudest-keep-values:[6:0.5]", "[coinc] loudest-keep-values = [6:0.5]"),
         ("coinc:statistic-keywords:reference_ifos:H1,V1", "Set [coinc] statistic-keywords ="),
         ("coinc-full_data:timeslide-interval:1e-6", "The background of H1L1 would hold"),
+        ("fit_over_param:smoothing-widht:1", "[fit_over_param] smoothing-widht: unrecognized"),
         ("workflow:end-time:1000000100", "No science segment of H1 is long enough"),
         (
             "workflow-matchedfilter:matchedfilter-method:WORKFLOW_MULTIPLE_IFOS",

@@ -73,6 +73,7 @@ def read(workflow, pattern, group):
 def test_the_demo_finds_its_injections_and_passes_its_audit(printed):
     assert "Found 4 of 4 injections." in printed
     assert "Audit by pycbc_inspiral: The files agree." in printed
+    assert "Audit by pycbc_coinc_findtrigs: The files agree." in printed
 
 
 def test_stock_finds_the_same_injections(ours, stock):
@@ -96,9 +97,9 @@ def test_stock_finds_the_same_loudest_coincidences(ours, stock, group, count):
             & (found["L1/time"] == expected["L1/time"][row])
         )
         assert found["template_id"][same] == expected["template_id"][row]
-        assert found["stat"][same] == pytest.approx(expected["stat"][row], rel=0.01)
+        assert found["stat"][same] == pytest.approx(expected["stat"][row], abs=0.01)
     np.testing.assert_allclose(
-        np.sort(found["stat"])[::-1][:count], expected["stat"][loudest], 0.01
+        np.sort(found["stat"])[::-1][:count], expected["stat"][loudest], atol=0.01
     )
 
 

@@ -69,6 +69,17 @@ def test_a_difference_reaches_the_workflow_s_last_job(capsys, rows, changes, fau
     assert check_audit.main(["--verdict-files", "verdict.html"]) == bool(fault)
 
 
+@pytest.mark.parametrize(("extra", "status"), [([2], 0), ([1], 1), ([2, 2], 1)])
+def test_pycbc_may_lose_some_background_with_virgo(extra, status):
+    for name, rows in (("stock.hdf", [3]), ("ours.hdf", [3, *extra]), ("empty.hdf", [])):
+        write(name, rows)
+        with h5py.File(name, "r+") as file:
+            file.attrs["ifos"] = "H1 V1"
+            if rows:
+                file.move("L1", "V1")
+    assert compare() == status
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

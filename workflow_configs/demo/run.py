@@ -20,7 +20,7 @@ HERE = Path(__file__).resolve().parent
 CONFIG_FILES = [*sorted((HERE.parent / "common").glob("*.ini")), HERE / "search.ini"]
 START_TIME = 1_000_000_000
 #: The last jobs of the search proper, the bank's summary and the audit. No plots are among them.
-SEARCH_JOBS = ["hdfinjfind", "ratio_inspect_bank", "ratio_compare"]
+SEARCH_JOBS = ["hdfinjfind", "ratio_inspect_bank", "ratio_compare", "ratio_compare_coincs"]
 
 
 @dataclass(frozen=True)
@@ -145,11 +145,15 @@ def report(workflow: Path) -> bool:
         print(f"Found {len(rows)} of {len(mchirp)} injections.")
 
     page = workflow / "results" / "ratio_filtering"
-    verdict = next(page.glob("audit/*RATIO_COMPARE*.html")).read_text()
-    verdict = verdict.partition("<h3>")[2].partition("</h3>")[0]
-    print(f"Audit by pycbc_inspiral: {verdict}")
+    verdicts = []
+    for folder, program in (("audit", "inspiral"), ("coincidence_audit", "coinc_findtrigs")):
+        verdict = next(page.glob(f"{folder}/*RATIO_COMPARE*.html")).read_text()
+        verdicts.append(verdict.partition("<h3>")[2].partition("</h3>")[0])
+        print(f"Audit by pycbc_{program}: {verdicts[-1]}")
     print(f"The bank's plots and the audit are in {page}")
-    return len(rows) == len(mchirp) and verdict.startswith("The files agree.")
+    return len(rows) == len(mchirp) and all(
+        each.startswith("The files agree.") for each in verdicts
+    )
 
 
 def main() -> int:
