@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 from pycbc.workflow import File
 
-from pycbc_ratiofilter.planning.grouping import group_templates
 from pycbc_ratiofilter.planning import after_filtering, costs
+from pycbc_ratiofilter.planning.grouping import group_templates
 from pycbc_ratiofilter.planning.table import TIMES
 from pycbc_ratiofilter.search.dry_run import bank_size, core_slowness
 from pycbc_ratiofilter.stock.workflow_jobs import node_inputs
