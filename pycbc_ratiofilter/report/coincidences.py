@@ -96,7 +96,7 @@ def compare_coincidences(
     _, theirs, ours = np.intersect1d(their_labels, our_labels, return_indices=True)
 
     def undecided(rows: NDArray[np.float64]) -> NDArray[np.bool_]:
-        return _close(rows[:, :1], np.array(thresholds)).any(axis=1)
+        return _close(rows[:, :1], np.array(thresholds)).sum(axis=1) > 0
 
     a, b = stock.values[theirs], values[ours]
     ranked, thinned, timed = ~_close(a[:, 0], b[:, 0]), a[:, 1] != b[:, 1], a[:, 2:] != b[:, 2:]

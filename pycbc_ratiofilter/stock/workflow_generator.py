@@ -12,7 +12,7 @@ import os
 import runpy
 import shutil
 import sys
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +21,7 @@ import pycbc.workflow
 from pycbc.workflow import pegasus_sites
 
 from pycbc_ratiofilter.errors import RatioFilterError
+from pycbc_ratiofilter.stock.patching import replaced
 from pycbc_ratiofilter.stock.versions import TESTED_SERIES
 
 GENERATOR = "pycbc_make_offline_search_workflow"
@@ -69,16 +70,6 @@ def check_stages(generator: Path, stages: Mapping[str, Callable[..., Any]]) -> N
         )
 
 
-@contextlib.contextmanager
-def _rebound(owner: object, name: str, value: object) -> Iterator[None]:
-    original = getattr(owner, name)
-    setattr(owner, name, value)
-    try:
-        yield
-    finally:
-        setattr(owner, name, original)
-
-
 def _which_or_usual_place(name: str) -> str:
     # The site catalogue insists on finding pegasus-plan, though it only notes its folder.
     return shutil.which(name) or f"/usr/bin/{name}"
@@ -111,13 +102,12 @@ def run_generator(arguments: Sequence[str], stages: Mapping[str, Callable[..., A
         # The script changes folder and adds log handlers, and PyCBC remembers inputs by name.
         stack.callback(os.chdir, os.getcwd())
         stack.callback(log.setLevel, log.level)
-        stack.enter_context(_rebound(log, "handlers", list(log.handlers)))
-        stack.enter_context(_rebound(pycbc.workflow.core, "file_input_from_config_dict", {}))
-        stack.enter_context(_rebound(pycbc, "init_logging", _keeping_terminal(pycbc.init_logging)))
-        stack.enter_context(_rebound(sys, "argv", [generator, *arguments]))
-        stack.enter_context(_rebound(pegasus_sites, "which", _which_or_usual_place))
-        for name, replacement in stages.items():
-            stack.enter_context(_rebound(pycbc.workflow, name, replacement))
+        stack.enter_context(replaced(log, handlers=list(log.handlers)))
+        stack.enter_context(replaced(pycbc.workflow.core, file_input_from_config_dict={}))
+        stack.enter_context(replaced(pycbc, init_logging=_keeping_terminal(pycbc.init_logging)))
+        stack.enter_context(replaced(sys, argv=[generator, *arguments]))
+        stack.enter_context(replaced(pegasus_sites, which=_which_or_usual_place))
+        stack.enter_context(replaced(pycbc.workflow, **stages))
         try:
             runpy.run_path(generator, run_name="__main__")
         except SystemExit as stop:  # It leaves this way on success, too.
