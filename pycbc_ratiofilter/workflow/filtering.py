@@ -12,7 +12,7 @@ from pycbc_ratiofilter.workflow.banks import part_size
 from pycbc_ratiofilter.workflow.executables import complete_executables
 from pycbc_ratiofilter.workflow.inspiral import InspiralExecutable, InspiralJob
 from pycbc_ratiofilter.workflow.keep_loudest import sub_banks_in_a_part, with_own_cut
-from pycbc_ratiofilter.workflow.settings import FULL_DATA, INJECTIONS
+from pycbc_ratiofilter.workflow.settings import FULL_DATA, INJECTIONS, Settings
 
 _METHOD = "WORKFLOW_INDEPENDENT_IFOS"
 
@@ -105,6 +105,7 @@ def setup_filtering(
     run = FULL_DATA if injection_file is None else INJECTIONS
     cp = with_own_cut(cp, run, tmplt_banks)
     pools = sub_banks_in_a_part(tmplt_banks)
+    parts_per_job = Settings.from_config(cp).parts_per_job
     outputs = FileList()
     jobs: list[InspiralJob] = []
     for ifo, science in science_segs.items():
@@ -118,7 +119,7 @@ def setup_filtering(
             inspiral,
             science,
             datafind_outs,
-            parents=tmplt_banks,
+            parents=inspiral.share_jobs(tmplt_banks, parts_per_job),
             allow_overlap=False,
         )
         if science and not inspiral.jobs:

@@ -3,9 +3,9 @@
 import copy
 import logging
 import os
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from igwn_segments import segment, segmentlist
@@ -74,6 +74,7 @@ class InspiralExecutable(RatioExecutable, jobsetup.PyCBCInspiralExecutable):
         """Size the jobs to come, given the longest. Call this before `create_node`."""
         self.jobs: list[InspiralJob] = []
         self.pools = pools
+        self._further_parts: dict[File | None, list[File]] = {}
         self._arrange_checkpoints()
         self.processes = self._threads() * self._count("multiprocessing-nprocesses", default=1)
         self.analysed_seconds_per_segment()
@@ -215,6 +216,33 @@ class InspiralExecutable(RatioExecutable, jobsetup.PyCBCInspiralExecutable):
         sections = (*self.sections, "inspiral-defaultvalues")
         return next((name for name in sections if self.cp.has_option(name, option)), self.name)
 
+    def share_jobs(self, parts: FileList, count: int) -> FileList:
+        """The parts for which to make jobs, each of which then searches up to ``count`` parts."""
+        alike: dict[tuple[str, segment], list[File]] = defaultdict(list)
+        for part in parts:
+            alike[part.ifo_string, part.segment].append(part)
+        for same in alike.values():
+            for start in range(0, len(same), count):
+                self._further_parts[same[start]] = same[start + 1 : start + count]
+        return FileList(self._further_parts)
+
+    def _output_for(self, part: File, first: InspiralJob) -> File:
+        """Named as PyCBC would name that of the part's own job."""
+        tags = [tag for tag in part.tags if "bank" in tag.lower()]
+        tags += [tag for tag in self.tags if not ("bank" in tag.lower() and tag in first.bank.tags)]
+        output = File(
+            self.ifo_list,
+            self.name,
+            first.valid_segment,
+            extension=self.ext,
+            store_file=self.retain_files,
+            directory=self.out_dir,
+            tags=tags,
+            use_tmp_subdirs=True,
+        )
+        output.add_metadata("data_seg", first.output.metadata["data_seg"])
+        return output
+
     def create_node(
         self,
         data_seg: segment,
@@ -228,7 +256,13 @@ class InspiralExecutable(RatioExecutable, jobsetup.PyCBCInspiralExecutable):
         checkpoints = self.options.keys() & {"checkpoint-interval", "checkpoint-exit-maxtime"}
         if checkpoints and _FOLDER_OPTION not in self.options:
             node.add_opt(f"--{_FOLDER_OPTION}", os.path.abspath(CHECKPOINT_FOLDER))
-        self.jobs.append(InspiralJob(self.ifo, data_seg, valid_seg, parent, df_parents, output))
+        first = InspiralJob(self.ifo, data_seg, valid_seg, parent, df_parents, output)
+        parts = self._further_parts.get(parent, [])
+        more = [replace(first, bank=part, output=self._output_for(part, first)) for part in parts]
+        if more:
+            node.add_input_list_opt("--ratio-more-bank-files", parts)
+            node.add_output_list_opt("--ratio-more-outputs", [job.output for job in more])
+        self.jobs += [first, *more]
         return node
 
 

@@ -20,7 +20,7 @@ FULL_DATA, INJECTIONS = "full_data", "injections"
 DEFAULT_TEMPLATES_PER_PART = 100_000
 
 _BANK_OPTIONS = ("num-parts", "templates-per-part", "prebuilt-banks")
-_OPTIONS = (*_BANK_OPTIONS, "audit-jobs", "audit-templates", "after-filtering")
+_OPTIONS = (*_BANK_OPTIONS, "parts-per-job", "audit-jobs", "audit-templates", "after-filtering")
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,8 @@ class Settings:
     num_parts: int | None
     templates_per_part: int | None
     prebuilt_banks: list[str]
+    #: How many parts one filtering job searches, after conditioning its data once.
+    parts_per_job: int
     #: None leaves these to the cost model.
     audit_jobs: int | None
     audit_templates: int | None
@@ -64,6 +66,7 @@ class Settings:
             num_parts=count(section, "num-parts"),
             templates_per_part=count(section, "templates-per-part"),
             prebuilt_banks=parts.get("prebuilt-banks", "").split(),
+            parts_per_job=count(SECTION, "parts-per-job") or 1,
             audit_jobs=count(SECTION, "audit-jobs", least=0),
             audit_templates=count(SECTION, "audit-templates"),
             stand_ins=programs == "ratio",

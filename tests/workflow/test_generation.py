@@ -10,7 +10,7 @@ import h5py
 import numpy as np
 import pycbc
 import pytest
-from workflows import demo, generate, jobs_of, offline, run_small, values
+from workflows import demo, generate, jobs_of, offline, run_in_one_folder, run_small, values
 
 from pycbc_ratiofilter.cli.make_workflow import main
 from pycbc_ratiofilter.workflow.executables import STAND_INS
@@ -50,6 +50,23 @@ def test_both_runs_share_one_group_job_and_a_build_job_for_each_part(graph):
         assert {Path(job.command[0]).name for job in jobs} == {"pycbc_ratio_inspiral"}
         banks = sorted(values(job, "--bank-file") for job in jobs)
         assert banks == sorted(2 * [build.outputs for build in builds])
+
+
+def test_parts_that_share_a_job_keep_their_files(tmp_path):
+    graph = generate(
+        tmp_path,
+        "workflow:stop-after:hdf_trigger_merge",
+        "workflow-ratiofilter:parts-per-job:2",
+    )
+    parts = sorted(build.outputs[0] for build in jobs_of(graph, "ratio_build_bank"))
+    jobs = [j for j in jobs_of(graph, "inspiral", "_FULL_DATA-") if "AUDIT" not in j.outputs[0]]
+    assert len(jobs) == 2
+    for job in jobs:
+        assert sorted(values(job, "--bank-file") + values(job, "--ratio-more-bank-files")) == parts
+        outputs = values(job, "--output") + values(job, "--ratio-more-outputs")
+        (merge,) = (m for m in jobs_of(graph, "hdf_trigger_merge") if job in m.parents)
+        assert sorted(outputs) == sorted(job.outputs) == sorted(values(merge, "--trigger-files"))
+    run_in_one_folder(graph, [merge], tmp_path / "run")
 
 
 def test_the_saved_configuration_and_version_page_name_our_commands(folder, graph):
