@@ -1,4 +1,4 @@
-"""Banks that no short filter follows, beside pycbc_inspiral: their triggers and their speed.
+"""Unusual kinds of bank, beside pycbc_inspiral: their triggers and their speed.
 
 Each is a few hundred neighbouring templates in a ratio bank, searched with the bns options. The
 speed-up is that of the time for each added template. Exits with 1 if the triggers disagree.
@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from benchmarks.common import banks
 from benchmarks.common.banks import Table
@@ -28,13 +29,23 @@ class Kind:
 
     approximant: str
     searches: list[tuple[float, float]]
-    columns: dict[str, float] = field(default_factory=dict)
+    #: The templates take each column's values in turn.
+    columns: dict[str, ArrayLike] = field(default_factory=dict)
     #: On the first mass, which gives higher modes their strength.
     mass_factor: float = 1
     compressed: bool = False
 
 
+#: Numbers from 0 to 1, in no order.
+_SCATTERED = np.random.default_rng(0).random((2, 10_000))
+_TIDES = dict(zip(("lambda1", "lambda2"), 700_000 * _SCATTERED, strict=True))
 KINDS = {
+    "plain": Kind("TaylorF2", [(5.5, 1e-4)]),
+    "tides": Kind("TaylorF2", [(5.5, 1e-4)], _TIDES),
+    "eccentric-inspiral": Kind(
+        "TaylorF2Ecc", [(5.5, 1e-4)], {"eccentricity": 0.28 * _SCATTERED[0]}
+    ),
+    "early-warning": Kind("PreTaylorF2", [(5.5, 1e-4)], {"f_final": [29.0, 32, 38, 44, 49, 56]}),
     "compressed": Kind("IMRPhenomD", [(5.5, 1e-4), (4, 1e-2)], compressed=True),
     "time-domain": Kind("TaylorT4", [(5.5, 1e-4), (4.5, 3e-2)]),
     "eccentric": Kind("EccentricFD", [(5.5, 1e-4)], {"eccentricity": 0.02}),
@@ -65,7 +76,7 @@ def _write(bench: Bench, kind: Kind, table: Table) -> Path:
 
 def measure(bench: Bench, name: str, table: Table, sampled: int) -> list[dict[str, str]]:
     kind, count = KINDS[name], banks.size(table)
-    table = table | {column: np.full(count, value) for column, value in kind.columns.items()}
+    table = table | {column: np.resize(value, count) for column, value in kind.columns.items()}
     table["mass1"] = table["mass1"] * kind.mass_factor
     # The sample is spread over the bank, since a peak of noise triggers many neighbours at once.
     sample = banks.rows(table, banks.spread_rows(table, min(sampled, count)))

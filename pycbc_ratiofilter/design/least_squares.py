@@ -49,11 +49,11 @@ class _Fitter:
         column[0] += max(goal**2, 1e-11) * self.weights.sum()
         self.solver = ToeplitzSolver(column, _LENGTHS)
 
-    def fit(self, ratios: NDArray[np.complex128]) -> dict[int, Fit]:
+    def fit(self, ratios: NDArray[np.complex128], at_top: NDArray) -> dict[int, Fit]:
         """By position, each ratio's filter, if this grid holds one that is good enough."""
         shares = np.abs(ratios) ** 2 * self.weights
         power = shares.sum(axis=1)
-        delays = ratio_delays(ratios, self.grid.delta_f) * self.tap_rate
+        delays = ratio_delays(ratios, self.grid.delta_f, at_top) * self.tap_rate
         # Where a template has died away, its delay means nothing.
         significant = (
             np.minimum(shares[:, 1:], shares[:, :-1]) > 1e-2 * self.goal**2 * power[:, None]
@@ -106,6 +106,7 @@ def design_group(
     chirp, longest = reference_chirp(templates, rows, delays), delays.ranges.max()
     size = power_of_two(OVERSAMPLING * (min(longest, LARGEST_SPREAD) + MARGINS[3]) * tap_rate)
     fits: dict[int, Fit] = {}
+    at_top = delays.middle[-1] - delays.each[:, -1]
     for refined in (size, 2 * size, 4 * size):
         pending = np.setdiff1d(np.arange(len(rows)), list(fits))
         if not len(pending) or refined > LONGEST_PERIOD * tap_rate:
@@ -114,7 +115,8 @@ def design_group(
         step = max(_VALUES_PER_CHUNK // refined, SMALLEST_GROUP)
         for chunk in np.split(pending, range(step, len(pending), step)):
             ratios = member_ratios(templates, rows[chunk], chirp, fitter.grid, widths[chunk])
-            fits |= {int(chunk[index]): fit for index, fit in fitter.fit(ratios).items()}
+            found = fitter.fit(ratios, at_top[chunk])
+            fits |= {int(chunk[index]): fit for index, fit in found.items()}
     if not (group := gather(templates, rows, fits, chirp, bands, widths, STRIDE, noise)):
         return None
     confirmed = errors_off_grid(group, templates) <= _OFF_GRID_FACTOR * tolerance

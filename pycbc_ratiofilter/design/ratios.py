@@ -88,16 +88,18 @@ def _continue(ratio: NDArray[np.complex128], frequencies: NDArray[np.float64], k
     ratio[known:] = edge[0] * np.exp(continued)
 
 
-def ratio_delays(ratios: NDArray[np.complex128], delta_f: float) -> NDArray[np.float64]:
+def ratio_delays(
+    ratios: NDArray[np.complex128], delta_f: float, at_top: NDArray | float = 0
+) -> NDArray[np.float64]:
     """The lag at which each filter acts, between neighbouring frequencies of its grid.
 
     Lags beyond the grid's period are recovered by following them from the highest frequency at
-    which the ratio is strong, where every template's lag is small.
+    which the ratio is strong, where each lag is about ``at_top`` seconds.
     """
     steps = (ratios[:, 1:] * ratios[:, :-1].conj()).astype(np.complex64)[:, ::-1]
     cycles = np.angle(steps) / np.float32(2 * np.pi)
     cycles[:, 1:] -= np.cumsum(np.rint(np.diff(cycles)), axis=1)
     power = np.abs(steps)
     anchor = np.argmax(power > 0.1 * power.max(axis=1, keepdims=True), axis=1)
-    cycles -= np.rint(np.take_along_axis(cycles, anchor[:, None], axis=1))
+    cycles -= np.rint(cycles[np.arange(len(cycles)), anchor] + at_top * delta_f)[:, None]
     return cycles[:, ::-1] / np.float64(-delta_f)

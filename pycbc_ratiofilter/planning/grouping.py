@@ -17,14 +17,33 @@ LARGEST_GROUP = 1536
 LARGEST_SPREAD = 12.0
 #: Start frequencies in a group differ by at most this fraction, so starts need no taper.
 START_RANGE = 0.08
+#: An end is early under so many times the start. A correction there holds about 1% of the power.
+_EARLY_END = 8
+#: In Hz: the band that a member needs if it ends before its reference.
+_ROOM_FOR_CORRECTIONS = 16.0
 _DELAY_FREQUENCIES = 6
 
 
+def _shared_ends(templates: Templates, rows: Rows) -> NDArray[np.float64]:
+    """The frequency at which each row's reference must end too, or 0 if it may end later.
+
+    A member that ends inside its group's band needs a correction there. Soon after the start that
+    holds much of its power, so templates that end together then get a reference of their own.
+    """
+    starts, ends = templates.bands(rows).T
+    _, which, counts = np.unique(ends, return_inverse=True, return_counts=True)
+    early = (ends < np.minimum(_EARLY_END * starts, templates.nyquist)) & (
+        counts[which] >= SMALLEST_GROUP
+    )
+    return ends * (early | (ends - starts < _ROOM_FOR_CORRECTIONS))
+
+
 def compatible_sets(templates: Templates, rows: Rows) -> list[Rows]:
-    """Split rows into sets that may share a reference: one model, and nearly one start."""
-    sets = []
-    for kind in np.unique(templates.kind[rows]):
-        remaining = rows[templates.kind[rows] == kind]
+    """Split rows into sets that may share a reference: by model, start, and any early end."""
+    sets, ends = [], _shared_ends(templates, rows)
+    keys = templates.kind[rows] * len(rows) + np.unique(ends, return_inverse=True)[1]
+    order = np.argsort(keys, kind="stable")
+    for remaining in np.split(rows[order], np.flatnonzero(np.diff(keys[order])) + 1):
         remaining = remaining[np.argsort(templates.f_lower[remaining], kind="stable")]
         starts = templates.f_lower[remaining]
         begin = 0
@@ -43,9 +62,9 @@ def sharing_rows(templates: Templates, rows: Rows) -> Rows:
 
 def _delays(templates: Templates, rows: Rows) -> NDArray[np.float64]:
     """Delays up the band, counted from its top, since a common shift costs no taps."""
-    f_lower = templates.f_lower[rows].min()
-    frequencies = f_lower * 1.6 ** np.arange(_DELAY_FREQUENCIES)
-    frequencies[-1] = max(frequencies[-1], templates.nyquist)
+    f_lower, top = templates.f_lower[rows].min(), templates.f_end[rows].max()
+    frequencies = np.minimum(f_lower * 1.6 ** np.arange(_DELAY_FREQUENCIES), top)
+    frequencies[-1] = top
     delays = templates.approximate_delays(rows, frequencies)
     return delays[:, :-1] - delays[:, -1:]
 
@@ -102,6 +121,6 @@ def _split(delays: NDArray[np.float64], costs: GroupCosts) -> NDArray[np.bool_] 
         return lower
     if len(delays) <= LARGEST_GROUP:
         return None
-    lower = np.zeros(len(delays), dtype=bool)
-    lower[np.argsort(along, kind="stable")[: len(delays) // 2]] = True
+    lower, parts = np.zeros(len(delays), dtype=bool), -(-len(delays) // LARGEST_GROUP)
+    lower[np.argsort(along, kind="stable")[: len(delays) * (parts // 2) // parts]] = True
     return lower

@@ -75,12 +75,9 @@ def wrapping(
     """The power, filtered from ``f_lower`` Hz, that lies over ``pad`` seconds before the end."""
     rows = np.arange(len(templates))
     start, end = np.maximum(templates.f_lower, f_lower), templates.f_end
-    # This model is shifted so that its last frequency, and not the merger, is at time zero.
-    shifted = templates.approximant == "PreTaylorF2"
-    origin = shifted * templates.approximate_delays(rows, end[:, None])[:, 0]
 
     def lead(frequencies: NDArray[np.float64]) -> NDArray[np.float64]:
-        return origin[rows] - templates.approximate_delays(rows, frequencies[:, None])[:, 0]
+        return -templates.approximate_delays(rows, frequencies[:, None])[:, 0]
 
     durations = lead(start)
     rows = np.flatnonzero(durations > pad)

@@ -1,10 +1,9 @@
 """A PyCBC ``FilterBank`` seen column by column, without generating its waveforms."""
 
 import copy
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
-import lal
 import numpy as np
 from numpy.typing import NDArray
 from pycbc.conversions import mchirp_from_mass1_mass2
@@ -13,6 +12,7 @@ from pycbc.waveform import FilterBank
 from pycbc.waveform.bank import TemplateBank
 
 from pycbc_ratiofilter.stock import generators
+from pycbc_ratiofilter.waveforms.delays import inspiral_delays
 
 Rows = NDArray[np.int64]
 
@@ -148,7 +148,7 @@ class TemplateTable:
         return -self.approximate_delays(rows, self.f_lower[:, None])[:, 0]
 
     def approximate_delays(self, rows: Rows, frequencies: NDArray) -> NDArray[np.float64]:
-        """When each template passes each frequency, at 2.5 post-Newtonian order.
+        """When each template passes each frequency, in seconds from its time zero.
 
         Filters are fitted to the waveforms themselves, never to this.
 
@@ -164,26 +164,25 @@ class TemplateTable:
         ndarray, shape (rows, frequencies)
             In seconds, negative before the merger.
         """
-        mass1, mass2, spin1, spin2, eccentricity = (
-            self.column(name, rows)[:, None]
-            for name in ("mass1", "mass2", "spin1z", "spin2z", "eccentricity")
-        )
-        total = mass1 + mass2
-        eta = mass1 * mass2 / total**2
-        own1, own2 = spin1 * (mass1 / total) ** 2, spin2 * (mass2 / total) ** 2
-        spin_orbit = 113 / 12 * (own1 + own2) + 25 / 4 * eta * (spin1 + spin2)
-        spin_spin = 79 / 8 * eta * spin1 * spin2 + 81 / 16 * (own1 * spin1 + own2 * spin2)
-        seconds = total * lal.MTSUN_SI
-        # The series diverges past the last stable orbit, where little time is left anyway.
-        v = np.minimum(np.cbrt(np.pi * seconds * frequencies), 6**-0.5)
-        series = np.pi * (13 * eta / 3 - 7729 / 252)
-        series = 3058673 / 508032 + eta * (5429 / 504 + eta * 617 / 72) - 2 * spin_spin + v * series
-        series = 8 / 5 * (spin_orbit - 4 * np.pi) + v * series
-        series = 1 + v**2 * (743 / 252 + 11 * eta / 3 + v * series)
-        if eccentricity.any():
-            decay = (self.f_lower[rows, None] / frequencies) ** (19 / 9)
-            series = series / (1 + 157 / 43 * eccentricity**2 * decay)
-        return -5 / 256 * seconds / eta * np.maximum(series, 0) / v**8
+        models = self.approximant[rows, None]
+
+        def parameter(name: str, beyond_masses: bool = True) -> NDArray[np.float64]:
+            values = self.column(name, rows)[:, None]
+            if self.settings.get(name) is not None:
+                values[:] = self.settings[name]
+            if name == "f_ref":
+                return np.where(values > 0, values, self.f_lower[rows, None])
+            if name.startswith("mass") or not values.any():
+                return values
+            return values * (beyond_masses and ("spin" in name or models != generators.SPA))
+
+        linear = models == "TaylorF2Ecc"
+        delays = inspiral_delays(parameter, frequencies, linear)
+        # This model moves its last frequency to time zero, going by its masses alone.
+        if (shifted := models == "PreTaylorF2").any():
+            masses = partial(parameter, beyond_masses=False)
+            delays -= shifted * inspiral_delays(masses, self.f_end[rows, None], linear)
+        return delays
 
     def chirp_masses(self, rows: Rows) -> NDArray[np.float64]:
         # Not the bank's own column, which XML files may leave at zero.

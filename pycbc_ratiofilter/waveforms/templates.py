@@ -19,8 +19,8 @@ from pycbc_ratiofilter.waveforms.table import Rows, TemplateTable
 
 __all__ = ["NARROWEST_BAND", "Rows", "Templates"]
 
-#: Ratio filters need room for the corrections at a template's band edges, in Hz.
-NARROWEST_BAND = 16.0
+#: In Hz. A narrower band has too few frequencies at which to check a filter.
+NARROWEST_BAND = 8.0
 
 
 class Templates(TemplateTable):

@@ -122,6 +122,29 @@ def test_groups_cover_the_bank_whatever_its_order(tmp_path):
         assert np.ptp(templates.durations(rows)) < 1.2 * LARGEST_SPREAD
 
 
+@pytest.mark.parametrize(
+    ("approximant", "columns", "options"),
+    [
+        ("TaylorF2", {"lambda1": 1e5, "lambda2": 7e5, "spin1z": 0.3}, {}),
+        ("TaylorF2", {"lambda1": 7e5, "dquad_mon1": 3.0, "spin1z": 0.3}, {}),
+        ("TaylorF2Ecc", {"eccentricity": 0.28}, {}),
+        ("TaylorF2Ecc", {"eccentricity": 0.2}, {"f_ref": 60}),
+        ("SPAtmplt", {"eccentricity": 0.28, "lambda1": 7e5}, {}),
+        ("PreTaylorF2", {"f_final": 400.0, "spin1z": 0.3}, {}),
+    ],
+)
+def test_groups_go_by_the_waveforms_own_delays(tmp_path, approximant, columns, options):
+    table = {"mass1": np.full(2, 0.6), "mass2": 0.4, "f_final": 400.0, "template_hash": [1, 2]}
+    table |= {name: [table.get(name, 0), value] for name, value in columns.items()}
+    templates = make_templates(tmp_path, table, approximant, 50, 128, sample_rate=1024, **options)
+    frequencies, rows = np.array([51, 70, 120, 250, 390]), np.arange(2)
+    waveforms = templates.source(rows).coarse(rows, 1 / 128, 400 * 128)
+    steps = waveforms[:, 128 * frequencies + 1] / waveforms[:, 128 * frequencies]
+    expected = -128 * np.angle(steps[1] / steps[0]) / (2 * np.pi)
+    found = np.diff(templates.approximate_delays(rows, frequencies + 1 / 256), axis=0)[0]
+    np.testing.assert_allclose(found, expected, atol=0.02, rtol=0.02)
+
+
 @given(st.integers(0, 2**32), st.integers(2, 60))
 def test_toeplitz_solver(seed, length):
     rng = np.random.default_rng(seed)
