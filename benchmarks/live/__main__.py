@@ -50,6 +50,9 @@ GLITCHES = [(35, 8, 100), (70, 25, 40), (250, 100, 30), (700, 3, 100), (24, 1, 2
 SHARES = {"sparse share": (0, 8), "neutron-star share": (1, 2), "sub-solar share": (0, 2)}
 #: The speed-ups that are asked of dense banks in quiet data. The others must only never be slower.
 TARGETS = {"neighbours": 25, "neutron-star share": 40, "sub-solar share": 40}
+TARGETS["early warning"] = 10
+#: In Hz, as in PyCBC Live's early-warning search.
+EARLY_ENDS = [29.0, 32, 38, 44, 49, 56]
 
 
 def agreement(opt: argparse.Namespace, model: str) -> Row:
@@ -109,7 +112,11 @@ def speed(opt: argparse.Namespace, case: str) -> Row:
         workload.options["approximant"],
         workload.placement.f_lower,
     )
-    bank = search.bank()
+    if case == "early warning":
+        table["f_final"] = np.resize(EARLY_ENDS, banks.size(table))
+        path = banks.write_bank(opt.output_folder / "early.hdf", table)
+        search = Search(path, "PreTaylorF2", 17, rate=256, block=1)
+    bank, block = search.bank(), search.block
     if case in SHARES:
         bank = bank.share(*SHARES[case])
     start = time.process_time()
@@ -132,7 +139,8 @@ def speed(opt: argparse.Namespace, case: str) -> Row:
         for _ in range(longest // BLOCK):
             reader.advance(BLOCK)
     spent = np.zeros((2, blocks + 1))
-    for number, _ in zip(*(reader.blocks(blocks + 1) for reader in readers), strict=True):
+    steps = [reader.blocks(blocks + 1, BLOCK // block, block) for reader in readers]
+    for number, _ in zip(*steps, strict=True):
         spent[0, number] = _seconds(ours.process_data, readers[0])
         spent[1, number] = sum(_seconds(readers[1].overwhitened_data, df) for df in pycbc.delta_fs)
         spent[1, number] += scale * _seconds(pycbc.process_data, readers[1])
@@ -149,7 +157,7 @@ def speed(opt: argparse.Namespace, case: str) -> Row:
         "Mean block, s (PyCBC's)": "{:.3f} ({:.2f})".format(*mean),
         "Slowest block": "{:.3f} ({:.2f})".format(*spent.max(axis=1)),
         "First block": "{:.3f} ({:.2f})".format(*first),
-        "Real-time templates a core": "{:,.0f} ({:,.0f})".format(*len(bank) * BLOCK / mean),
+        "Real-time templates a core": "{:,.0f} ({:,.0f})".format(*len(bank) * block / mean),
         "Start-up, s": f"{start_up:.0f}",
         VERDICT: _verdict(gains.min() >= 1 and mean[1] / mean[0] >= TARGETS.get(case, 1)),
     }
@@ -217,7 +225,7 @@ def memory(opt: argparse.Namespace, model: str) -> Row:
 
 PARTS: dict[str, tuple[Callable[[argparse.Namespace, str], Row], list[str]]] = {
     "agreement": (agreement, ["TaylorF2", "SPAtmplt", "IMRPhenomD"]),
-    "speed": (speed, ["neighbours", "glitches", *SHARES]),
+    "speed": (speed, ["neighbours", "glitches", "early warning", *SHARES]),
     "coincidence": (coincidence, ["1", "2"]),
     "memory": (memory, ["SPAtmplt", "IMRPhenomD"]),
 }
