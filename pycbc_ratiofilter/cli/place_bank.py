@@ -96,8 +96,9 @@ def _given(opt: argparse.Namespace, region: Region, model: Model) -> Points | No
     return bank_file.read_given(opt.bank_file, model, columns) if opt.bank_file else None
 
 
-def expected_templates(opt: argparse.Namespace) -> int:
+def expected_templates(argv: list[str]) -> int:
     """Roughly the size of the bank. Raises `InputError` where the command would refuse."""
+    opt = parser().parse_args(argv)
     region, model = _setting(opt)
     given = _given(opt, region, model)
     return _checked_estimate(opt, region, model).total() + (count(given) if given else 0)

@@ -12,6 +12,7 @@ from pycbc.waveform.bank import TemplateBank, tuple_to_hash
 
 from pycbc_ratiofilter import __version__
 from pycbc_ratiofilter.errors import InputError
+from pycbc_ratiofilter.files import VERSION_KEY
 from pycbc_ratiofilter.placement.models import Model
 from pycbc_ratiofilter.placement.points import Points, by_chirp_mass, count, take
 from pycbc_ratiofilter.placement.suitability import has_tides, obstacle
@@ -20,7 +21,6 @@ from pycbc_ratiofilter.waveforms.loading import approximant_names, load_bank
 
 #: The options that placed a bank, as JSON.
 RECORD = "placement"
-VERSION = "pycbc_ratiofilter_version"
 ALIGNED = ("mass1", "mass2", "spin1z", "spin2z")
 OPTIONAL = ("lambda1", "lambda2", "eccentricity")
 _LABELS = ("approximant", "f_lower", "f_final", "template_duration", "template_hash")
@@ -109,7 +109,7 @@ def _storable(values: NDArray) -> NDArray:
 def stamp(file: h5py.File, record: Mapping[str, Any]) -> None:
     # As text of a fixed length, which the file's checksums cover.
     file.attrs[RECORD] = np.bytes_(json.dumps(record, sort_keys=True))
-    file.attrs[VERSION] = np.bytes_(__version__)
+    file.attrs[VERSION_KEY] = np.bytes_(__version__)
 
 
 def read_record(path: str | Path) -> dict[str, Any]:

@@ -16,8 +16,9 @@ from pycbc_ratiofilter.placement.models import Shapes
 _DIMENSIONS = 6
 #: A direction in which the pilots spread by less than this adds a mismatch of about 1e-4.
 _LEAST_SPREAD = 0.01
-#: Cells are weighed as by the quietest pilots, so that a distance seldom overstates a mismatch.
-_QUIET_SHARE = 0.1
+#: Cells are weighed by this quantile of the pilots' power. One that most have left, by merging or
+#: by starting late, holds phases that mean nothing.
+_QUIET_SHARE = 0.45
 #: The first guess of a time shift ignores this share of the power, at the highest frequencies.
 #: Phases may part widely there at little cost to the match, and would lever a straight fit.
 _TAIL_POWER = 0.05

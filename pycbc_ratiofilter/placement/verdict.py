@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pycbc_ratiofilter import __version__
-from pycbc_ratiofilter.files import atomic_output
-from pycbc_ratiofilter.placement.bank_file import ALIGNED, OPTIONAL, VERSION
+from pycbc_ratiofilter.files import VERSION_KEY, WRITER, atomic_output
+from pycbc_ratiofilter.placement.bank_file import ALIGNED, OPTIONAL
 from pycbc_ratiofilter.placement.fitting import Fits
 from pycbc_ratiofilter.placement.points import Points, chirp_masses, count, effective_spins
 
@@ -60,11 +60,11 @@ class Verdict:
         for row in np.argsort(found, kind="stable")[:_WEAKEST]:
             values = "".join(f"{self.signals[name][row]:14.6g}" for name in names)
             lines.append(f"{found[row]:14.4f}{values}")
-        return "\n".join([*lines, f"Verified by pycbc_ratiofilter {__version__}"])
+        return "\n".join([*lines, f"Verified by {WRITER}"])
 
     def write(self, file: h5py.File) -> None:
         file.attrs.update(self.figures())
-        file.attrs[VERSION] = __version__
+        file.attrs[VERSION_KEY] = __version__
         file.attrs["setting"] = [f"{name}: {value}" for name, value in self.setting.items()]
         file["fitting_factor"] = self.fits.fitting_factors
         file["template_id"] = self.fits.templates
@@ -99,9 +99,9 @@ class Verdict:
             axes.set(yscale=_scale(y) if up == "Mass 2" else "linear")
         figure.colorbar(dots, ax=maps, label="Fitting factor. Ringed: under the minimal match")
         figure.suptitle(f"{len(found):,} signals in a bank of {count(self.bank):,} templates")
-        stamp = {"Creator": f"pycbc_ratiofilter {__version__}"}
+        figure.text(0.998, 0.002, WRITER, ha="right", va="bottom", fontsize=6, color="0.5")
         with atomic_output(path) as draft:
-            figure.savefig(draft, dpi=110, metadata=stamp)
+            figure.savefig(draft, dpi=110)
 
     def _telling_parameter(self) -> tuple[str, NDArray[np.float64]]:
         """The parameter, other than the masses, that the fitting factors follow most."""
