@@ -32,13 +32,22 @@ class Band:
         self._fine = np.append(bins, bins[-1] + 1) * psd.delta_f, np.append(0, power / power[-1])
         self._below_edges = self._power_below(edges)
 
-    def power(self, f_lower: NDArray, f_end: NDArray) -> NDArray[np.float32]:
-        """For each start and end in Hz, each cell's share of a whole inspiral's power."""
-        edges = self._below_edges
-        first, last = self._power_below(f_lower), self._power_below(f_end)
-        shares = np.tile(np.diff(edges).astype(np.float32), (len(first), 1))
-        if len(cut := np.flatnonzero((first > edges[0]) | (last < edges[-1]))):
-            shares[cut] = np.diff(np.clip(edges, first[cut, None], last[cut, None]))
+    def spans(self, f_lower: NDArray, f_end: NDArray) -> NDArray[np.float32]:
+        """Starts and ends in Hz as places among the cells, of shape (binaries, 2).
+
+        At 3.25, the cells 0 to 2 and a quarter of the power of cell 3 lie below.
+        """
+        below = self._power_below(np.column_stack([f_lower, f_end]))
+        places = np.interp(below, self._below_edges, np.arange(len(self._below_edges)))
+        return places.astype(np.float32)
+
+    def power(self, spans: NDArray[np.float32]) -> NDArray[np.float32]:
+        """For each of ``spans``, each cell's share of a whole inspiral's power."""
+        whole = np.diff(self._below_edges).astype(np.float32)
+        shares, cells = np.tile(whole, (len(spans), 1)), np.arange(len(whole), dtype=np.float32)
+        cut = np.flatnonzero((spans[:, 0] > 0) | (spans[:, 1] < len(whole)))
+        filled = np.minimum(spans[cut, 1:], cells + 1) - np.maximum(spans[cut, :1], cells)
+        shares[cut] *= np.maximum(filled, 0)
         return shares
 
     def _power_below(self, frequencies: NDArray) -> NDArray[np.float64]:

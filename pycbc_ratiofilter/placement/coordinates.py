@@ -4,7 +4,7 @@ The coordinates only nominate pairs. Whether a template covers a binary is decid
 so poor coordinates can cost templates, but never leave a hole.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -45,10 +45,8 @@ class Located:
 
     @staticmethod
     def join(sets: "list[Located]") -> "Located":
-        amplitudes = np.concatenate([each.shapes.amplitudes for each in sets])
-        phases = np.concatenate([each.shapes.phases for each in sets])
         positions = np.concatenate([each.positions for each in sets])
-        return Located(Shapes(amplitudes, phases), positions)
+        return Located(Shapes.join([each.shapes for each in sets]), positions)
 
 
 class Chart:
@@ -60,6 +58,8 @@ class Chart:
         power = pilots.amplitudes.astype(np.float64) ** 2
         weights = np.quantile(power, _QUIET_SHARE, axis=0) + 1e-9 * power.mean(axis=0) + 1e-30
         weights /= weights.sum()
+        #: The mean mismatch that comes of shifting time only by whole samples.
+        self.sampling_loss = float(weights @ rates**2 - (weights @ rates) ** 2) / 24
         self._origin = pilots.phases.mean(axis=0)
 
         roots = np.sqrt(weights)
@@ -82,7 +82,7 @@ class Chart:
     def locate(self, shapes: Shapes) -> Located:
         phases = shapes.phases - self._origin
         positions = phases @ self._phase_axes + shapes.amplitudes @ self._amplitude_axes
-        return Located(Shapes(shapes.amplitudes, phases.astype(np.float32)), positions)
+        return Located(replace(shapes, phases=phases.astype(np.float32)), positions)
 
     def matches(
         self, ours: Located, rows: NDArray, theirs: Located, others: NDArray, enough: float = 1
@@ -96,7 +96,7 @@ class Chart:
         for start in range(0, len(rows), _CHUNK):
             chunk = slice(start, start + _CHUNK)
             first, second = ours.shapes[rows[chunk]], theirs.shapes[others[chunk]]
-            weights = first.amplitudes * second.amplitudes
+            weights = first.weights(second)
             found[chunk] = self._climb(weights, first.phases - second.phases, enough)
         return found
 

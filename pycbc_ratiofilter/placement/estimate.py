@@ -20,7 +20,7 @@ from pycbc_ratiofilter.placement.points import Points
 from pycbc_ratiofilter.placement.region import Region
 
 #: Templates overlap: a covered binary lies within reach of about so many. Measured on placed banks.
-_THICKNESS = 2.4
+_THICKNESS = 2.3
 #: Of a slab, in the logarithm of chirp mass. A narrow region still has a few slabs.
 _SLAB_WIDTH, _LEAST_SLABS = 0.3, 3
 #: The sample doubles until most probes have enough neighbours in it.
@@ -94,7 +94,8 @@ def _slab(
         across = cdist(probes, sample, "sqeuclidean") - along**2
         centres, chords = own_times - along / speeds, []
         for min_match in min_matches:
-            half = np.sqrt(np.maximum(radius(min_match) ** 2 - across, 0)) / speeds
+            left = (1 - min_match) / (1 - min_match + chart.sampling_loss)
+            half = np.sqrt(np.maximum(left * radius(min_match) ** 2 - across, 0)) / speeds
             chord = np.clip(centres + half, first, last) - np.clip(centres - half, first, last)
             chords.append((chord.mean(axis=1), np.count_nonzero(chord, axis=1)))
         fewest = min(np.quantile(neighbours, 0.25) for _, neighbours in chords)

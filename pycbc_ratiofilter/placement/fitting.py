@@ -141,5 +141,5 @@ def late_start_shares(model: Model, signals: Points) -> NDArray[np.float64]:
     """The share of each signal's SNR that is left once it starts at its own ``f_lower``."""
     band, aligned = model.band, _describable(model, signals)
     whole = aligned | {"f_lower": np.full(count(signals), band.f_lower)}
-    overlaps = model.describe(aligned).amplitudes * model.describe(whole).amplitudes
+    overlaps = model.describe(aligned).weights(model.describe(whole))
     return overlaps.sum(axis=1, dtype=np.float64)

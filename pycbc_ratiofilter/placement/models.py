@@ -1,6 +1,6 @@
 """Describing binaries by their whitened amplitude and their phase in each cell of a band."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,10 +17,9 @@ from pycbc_ratiofilter.stock import generators, phasing
 ECCENTRIC = "TaylorF2Ecc"
 #: What stands for a merger-ringdown model where that has no estimate of its duration.
 TYPICAL_MERGER = "IMRPhenomD"
-#: Each step towards a start frequency cuts the error in the duration at least tenfold.
-_START_STEPS = 4
-#: The share by which a start frequency is raised beyond need, so that rounding cannot undo it.
-_START_MARGIN = 1e-4
+#: A template that starts late falls short of the longest duration by this share at most, unless
+#: its estimate is too ragged to be met in so many steps.
+_LENGTH_SLACK, _START_STEPS = 1e-3, 12
 #: A relative step in frequency that is short enough to tell the phase's slope without doubt.
 _SLOPE_STEP = 1e-3
 _TIMING = ("f_lower", "template_duration")
@@ -32,12 +31,30 @@ class Shapes:
 
     amplitudes: NDArray[np.float32]
     phases: NDArray[np.floating]
+    #: Where each starts and ends, as `Band.spans` gives it.
+    spans: NDArray[np.float32]
 
     def __len__(self) -> int:
         return len(self.phases)
 
     def __getitem__(self, rows: NDArray | slice) -> "Shapes":
-        return Shapes(self.amplitudes[rows], self.phases[rows])
+        return Shapes(self.amplitudes[rows], self.phases[rows], self.spans[rows])
+
+    @staticmethod
+    def join(sets: "Sequence[Shapes]") -> "Shapes":
+        columns = zip(*((each.amplitudes, each.phases, each.spans) for each in sets), strict=True)
+        return Shapes(*map(np.concatenate, columns))
+
+    def weights(self, others: "Shapes") -> NDArray[np.float32]:
+        """What each cell could add to the overlap of each waveform with its own of ``others``."""
+        weights = self.amplitudes * others.amplitudes
+        # Two that are cut within one cell share only the smaller of their parts of it.
+        for side in (0, 1):
+            ours, theirs = self.spans[:, side], others.spans[:, side]
+            rows = np.flatnonzero((ours != theirs) & (np.floor(ours) == np.floor(theirs)))
+            parts = np.abs(np.stack([ours[rows], theirs[rows]]) % 1 - (1 - side))
+            weights[rows, ours[rows].astype(int)] *= np.sqrt(parts.min(0) / parts.max(0))
+        return weights
 
 
 @dataclass(frozen=True)
@@ -82,28 +99,28 @@ class Model:
         names = self.names(points)
         if (names == names[0]).all():
             return self._describe(str(names[0]), points)
-        size = count(points), len(self.band.frequencies)
-        shapes = Shapes(np.empty(size, np.float32), np.empty(size))
-        for name in np.unique(names):
-            rows = np.flatnonzero(names == name)
-            own = self._describe(str(name), take(points, rows))
-            shapes.amplitudes[rows], shapes.phases[rows] = own.amplitudes, own.phases
-        return shapes
+        rows = {str(name): np.flatnonzero(names == name) for name in np.unique(names)}
+        shapes = Shapes.join([self._describe(name, take(points, rows[name])) for name in rows])
+        return shapes[np.argsort(np.concatenate(list(rows.values())))]
 
     def as_templates(self, points: Points) -> Points:
         """``points`` with each one's approximant, start frequency and duration."""
         if not count(points):
             empty = np.empty(0)
             return points | {"approximant": empty.astype(str)} | dict.fromkeys(_TIMING, empty)
-        names, terms = self.names(points), phasing.series(points, self.order, tidal=False)
-        starts = self._starts(points, terms, np.isin(names, phasing.POST_NEWTONIAN))
-        rows = points | {"approximant": names, "f_lower": starts}
-        durations = self._durations(rows, terms)
-        # PyCBC's own estimate is what a search will hold against its padding.
-        limit = self.longest if self.longest and "f_lower" not in points else np.inf
-        while len(late := np.flatnonzero(durations > limit)):
-            starts[late] *= (durations[late] / limit) ** (3 / 8) * (1 + _START_MARGIN)
-            durations[late] = self._durations(take(rows, late), terms[late])
+        rows = points | {"approximant": self.names(points)}
+        starts = np.full(count(points), self.band.f_lower, dtype=np.float64)
+        rows = {"f_lower": starts} | rows
+        durations = self._durations(rows)
+        if self.longest and "f_lower" not in points:
+            late = np.flatnonzero(durations > self.longest)
+            own = take(rows, late)
+            starts[late], durations[late] = _shorten(
+                lambda some, at: self._durations(take(own, some) | {"f_lower": at}),
+                starts[late],
+                durations[late],
+                self.longest,
+            )
         return rows | {"template_duration": durations}
 
     def start_frequencies(self, points: Points) -> NDArray[np.float64]:
@@ -121,41 +138,67 @@ class Model:
         return np.where(given > 0, np.minimum(given, self.band.nyquist), ends)
 
     def _describe(self, name: str, points: Points) -> Shapes:
-        frequencies = self.band.frequencies
-        terms = phasing.series(points, self.order, tidal=name != generators.SPA)
-        starts = self._starts(points, terms, name in phasing.POST_NEWTONIAN)
-        amplitudes = np.sqrt(self.band.power(starts, self.ends(name, points)))
+        frequencies, delays = self.band.frequencies, None
+        envelopes: NDArray[np.float32] | np.float32
+        # SPAtmplt takes every order, whatever it is told.
+        order = self.order if name in ("TaylorF2", ECCENTRIC) else -1
+        terms = phasing.series(points, order, tidal=name != generators.SPA)
         if name in phasing.POST_NEWTONIAN:
-            phases = terms @ phasing.basis(frequencies)
-            if name == ECCENTRIC and "eccentricity" in points:
-                phases += phasing.eccentric_phase(points, starts, frequencies)
+            envelopes, phases = np.float32(1), terms @ phasing.basis(frequencies)
         else:
             envelopes, phases = _sample(name, points, terms, frequencies)
-            amplitudes *= envelopes
+            if self.longest:
+                delays = -np.diff(phases) / (2 * np.pi * np.diff(frequencies))
+        starts = self._starts(points, delays)
+        if name == ECCENTRIC and "eccentricity" in points:
+            phases += phasing.eccentric_phase(points, starts, frequencies)
+        spans = self.band.spans(starts, self.ends(name, points))
+        amplitudes = np.sqrt(self.band.power(spans)) * envelopes
         norms = np.sqrt(np.einsum("pc,pc->p", amplitudes, amplitudes))
         amplitudes /= np.where(norms > 0, norms, np.float32(1))[:, None]
-        return Shapes(amplitudes, phases)
+        return Shapes(amplitudes, phases, spans)
 
-    def _starts(
-        self, points: Points, terms: NDArray[np.float64], inspiral: NDArray[np.bool_] | bool
-    ) -> NDArray[np.float64]:
+    def _starts(self, points: Points, delays: NDArray[np.float64] | None) -> NDArray[np.float64]:
+        """Nearly the starts of `as_templates`, at far less cost. For TaylorF2Ecc, the very same.
+
+        ``delays`` holds a merger model's seconds to its end, from each edge between two cells.
+        """
         if "f_lower" in points:
             return points["f_lower"].astype(np.float64)
         starts = np.full(count(points), self.band.f_lower, dtype=np.float64)
-        if self.longest:
-            padding = np.where(inspiral, 1, phasing.MERGER_PADDING) * np.ones(len(starts))
-            aim = self.longest * (1 - 8 * _START_MARGIN) / padding
-            late = np.flatnonzero(phasing.time_left(terms, starts) > aim)
-            for _ in range(_START_STEPS):
-                excess = phasing.time_left(terms[late], starts[late]) / aim[late]
-                starts[late] *= np.clip(excess, 0.5, None) ** (3 / 8)
-        return np.maximum(starts, self.band.f_lower)
+        if not self.longest:
+            return starts
+        if delays is None:
+            terms = self._spinless(points)
+            durations = phasing.time_left(terms, starts)
+            late = np.flatnonzero(durations > self.longest)
+            starts[late] = _shorten(
+                lambda some, at: phasing.time_left(terms[late[some]], at),
+                starts[late],
+                durations[late],
+                self.longest,
+            )[0]
+            return starts
+        excess = np.maximum(delays * phasing.MERGER_PADDING / self.longest, 0)
+        edge = np.argmax(excess <= 1, axis=1)
+        edges = np.sqrt(self.band.frequencies[1:] * self.band.frequencies[:-1])
+        # From the last edge that is too early, or else from the first.
+        edge = np.maximum(edge - 1, 0)
+        return np.maximum(starts, edges[edge] * excess[np.arange(len(edge)), edge] ** (3 / 8))
 
-    def _durations(self, rows: Points, terms: NDArray[np.float64]) -> NDArray[np.float64]:
+    def _spinless(self, points: Points) -> NDArray[np.float64]:
+        """The series behind PyCBC's estimate of an inspiral's duration."""
+        still = dict.fromkeys(("spin1z", "spin2z"), np.zeros(count(points)))
+        return phasing.series(points | still, self.order, tidal=False)
+
+    def _durations(self, rows: Points) -> NDArray[np.float64]:
         """PyCBC's estimate where it has one, and otherwise that of a similar model."""
         names = ("mass1", "mass2", "spin1z", "spin2z", "f_lower")
         values = np.column_stack([rows[name] for name in names]).tolist()
-        durations = np.maximum(phasing.time_left(terms, rows["f_lower"]), 0)
+        durations, eccentric = np.empty(count(rows)), rows["approximant"] == ECCENTRIC
+        if eccentric.any():
+            own = take(rows, eccentric)
+            durations[eccentric] = phasing.time_left(self._spinless(own), own["f_lower"])
         for row, model in enumerate(rows["approximant"].tolist()):
             if model != ECCENTRIC:
                 given = dict(zip(names, values[row], strict=True), phase_order=self.order)
@@ -163,6 +206,30 @@ class Model:
                 if np.isnan(durations[row]):
                     durations[row] = generators.template_duration(TYPICAL_MERGER, given)
         return durations
+
+
+def _shorten(
+    duration: Callable[[NDArray[np.int64], NDArray[np.float64]], NDArray[np.float64]],
+    starts: NDArray[np.float64],
+    durations: NDArray[np.float64],
+    longest: float,
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """The starts that make ``durations`` just under ``longest``, and those durations.
+
+    It is the secant method on their logarithms. ``duration`` takes some rows and their starts.
+    """
+    rows, slopes, steps = np.arange(len(starts)), np.full(len(starts), 8 / 3), 0
+    aim, shortest = longest * (1 - _LENGTH_SLACK / 2), longest * (1 - _LENGTH_SLACK)
+    while len(rows):
+        before = np.maximum(durations[rows], longest / 4)
+        step = np.log(before / aim) / slopes[rows]
+        starts[rows] *= np.exp(step)
+        durations[rows] = after = duration(rows, starts[rows])
+        steps += 1
+        going = (after > longest) | ((after < shortest) & (steps < _START_STEPS))
+        rows, before, after, step = rows[going], before[going], after[going], step[going]
+        slopes[rows] = np.clip(np.log(before / np.maximum(after, longest / 4)) / step, 2, 20)
+    return starts, durations
 
 
 def _sample(

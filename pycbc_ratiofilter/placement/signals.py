@@ -19,6 +19,8 @@ from pycbc_ratiofilter.stock import generators
 
 #: A signal's place and time change neither its shape nor its match.
 _IGNORED = ("distance", "delta_t", "delta_f", "f_final", "approximant")
+#: Kept even as text or zeros.
+_ALWAYS = ("taper", "phase_order", "amplitude_order")
 _LABELS = ("approximant", "template_duration", "template_hash", "taper", "f_final")
 #: Time-domain models need their ringdown below Nyquist. These rates are tried in turn, in Hz.
 _GENERATOR_RATES = (4096, 16384, 65536)
@@ -45,12 +47,15 @@ def read_injections(path: str) -> Points:
             "hold at least one binary, with mass1, mass2 and an approximant."
         ) from error
     masses = np.concatenate([points["mass1"], points["mass2"]])
-    if not size or not np.all(np.isfinite(masses) & (masses > 0)):
-        raise InputError(f"--injection-file {path} must hold binaries with positive masses.")
+    spins = np.concatenate([points["spin1z"], points["spin2z"]])
+    if not size or not np.all(np.isfinite(masses) & (masses > 0) & (np.abs(spins) <= 1)):
+        raise InputError(
+            f"--injection-file {path} must hold binaries with positive masses and spins up to 1."
+        )
     for name, values in columns.items():
         if generators.takes(name) and name not in (*_IGNORED, *ALIGNED):
             values = values.astype(str) if values.dtype.kind in "OS" else values
-            if name == "taper" or (values.dtype.kind in "fiu" and values.any()):
+            if name in _ALWAYS or (values.dtype.kind in "fiu" and values.any()):
                 points[name] = values
     return points
 
@@ -58,10 +63,13 @@ def read_injections(path: str) -> Points:
 def _columns(table: Any) -> dict[str, NDArray]:
     if hasattr(table, "fieldnames"):
         return {name: np.asarray(table[name]) for name in table.fieldnames}
-    columns = {name: np.array(list(table.getColumnByName(name))) for name in table.columnnames}
+    # A cell that was left empty reads as None.
+    columns = {
+        name: np.array([getattr(row, name) or 0 for row in table]) for name in table.columnnames
+    }
     names, orders = zip(*map(legacy_approximant_name, columns["waveform"].tolist()), strict=True)
     named = {"approximant": np.array(names), "phase_order": np.array(orders)}
-    return columns | named | {"amplitude_order": columns.get("amp_order", np.full(len(table), -1))}
+    return columns | named | {"amplitude_order": columns.get("amp_order", np.zeros(len(table)))}
 
 
 def real_waveform(model: Model, points: Points, row: int, kind: str) -> FrequencySeries:
