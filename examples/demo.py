@@ -30,7 +30,7 @@ SIGNAL_SNR = 14
 #: A trigger this near the signal's time, in seconds, has found it.
 FOUND_WITHIN = 0.1
 
-PLACEMENT = banks.Placement("bank", (1, 2), (1.18, 1.26), 0, 20, ADVANCED_LIGO, 100_000)
+PLACEMENT = banks.Placement("bank", (1, 2), (1.18, 1.26), 0, 20, ADVANCED_LIGO)
 OPTIONS = BNS_OPTIONS | {
     "gps_end_time": START + 1216,
     "approximant": "TaylorF2",

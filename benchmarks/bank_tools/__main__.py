@@ -17,7 +17,7 @@ from benchmarks.common.workloads import ADVANCED_LIGO
 from pycbc_ratiofilter.cli.common import run_command
 from pycbc_ratiofilter.files import atomic_output
 
-WHOLE_BANK = banks.Placement("paper", (1, 3), (0.87, None), 0, 20, ADVANCED_LIGO, 1_500_000)
+WHOLE_BANK = banks.Placement("paper", (1, 3), (0.87, None), 0, 20, ADVANCED_LIGO)
 WAVEFORM = {"approximant": "TaylorF2", "low_frequency_cutoff": 20, "sample_rate": 2048}
 PARTS = 20
 VERIFIED = 50

@@ -1,6 +1,6 @@
 """Placing, slicing and sampling the benchmarks' template banks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -10,16 +10,18 @@ from numpy.typing import NDArray
 from pycbc.conversions import mchirp_from_mass1_mass2
 from pycbc.waveform import FilterBank, compress
 
-from benchmarks.common.runs import arguments, command, run
+from benchmarks.common.runs import Options, arguments, command, run
 from pycbc_ratiofilter.errors import InputError
 from pycbc_ratiofilter.files import atomic_output
 
 Table = dict[str, NDArray[Any]]
+#: The benchmarks choose the model and vary the rows, so labels that go with those are dropped.
+_PLACED_COLUMNS = ("mass1", "mass2", "spin1z", "spin2z", "f_lower")
 
 
 @dataclass(frozen=True)
 class Placement:
-    """A region for ``pycbc_aligned_stoch_bank`` to fill at a minimal match of 0.97."""
+    """A region for ``pycbc_ratio_place_bank`` to fill: by default with TaylorF2, to 0.97."""
 
     name: str
     masses: tuple[float, float]
@@ -27,7 +29,8 @@ class Placement:
     largest_spin: float
     f_lower: float
     psd_model: str
-    seeds: int
+    #: Further options of the command.
+    options: Options = field(default_factory=dict)
 
     def place(self, folder: Path) -> Path:
         """The bank's file in ``folder``, placed now unless it is there."""
@@ -41,19 +44,15 @@ class Placement:
             **dict.fromkeys(("max_ns_spin_mag", "max_bh_spin_mag"), self.largest_spin),
             "min_chirp_mass": self.chirp_masses[0],
             "max_chirp_mass": self.chirp_masses[1],
-            "min_match": 0.97,
-            "pn_order": "threePointFivePN",
-            "f0": 70,
-            "f_low": self.f_lower,
-            "f_upper": 1024,
-            "delta_f": 1 / 16,
+            "approximant": "TaylorF2",
+            "low_frequency_cutoff": self.f_lower,
             "psd_model": self.psd_model,
-            "num_seeds": self.seeds,
-            "random_seed": 1,
-            "output_file": draft,
+            "output": draft,
         }
-        run([command("pycbc_aligned_stoch_bank"), *arguments(options)], draft)
-        return draft.replace(path)
+        run([command("pycbc_ratio_place_bank"), *arguments(options | self.options)], draft)
+        table = read_bank(draft)
+        draft.unlink()
+        return write_bank(path, {name: table[name] for name in _PLACED_COLUMNS})
 
 
 def read_bank(path: Path) -> Table:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import h5py
 import numpy as np
-from pycbc.conversions import mass1_from_mchirp_q, mass2_from_mchirp_q
+from pycbc.conversions import mass1_from_mchirp_q, mass2_from_mchirp_q, mchirp_from_mass1_mass2
 from pycbc.events.ranking import get_sngls_ranking_from_trigs
 from pycbc.frame import write_frame
 from pycbc.inject import InjectionSet
@@ -63,37 +63,53 @@ REJECTOR: Options = {
     "injection_filter_rejector_chirp_time_window": 5,
     "injection_filter_rejector_match_threshold": 0.5,
 }
-#: Neutron stars, mixed binaries and black holes: the number of templates, the ranges of their
-#: chirp mass and start frequency in Hz, their largest mass ratio, and each body's largest spin.
+#: Neutron stars, mixed binaries and black holes: the ranges of their chirp mass and start
+#: frequency in Hz, their largest mass ratio, and the largest spins of a black hole and a star.
 SLICES = (
-    (1563, (1.2, 1.245), (22.4, 21.9), 2, (0.05, 0.05)),
-    (15995, (2.75, 3.35), (24, 21.2), 10, (0.99, 0.4)),
-    (5188, (6, 60), (20, 20), 4, (0.95, 0.95)),
+    ((1.2, 1.245), (22.4, 21.9), 2, (0.05, 0.05)),
+    ((2.75, 3.35), (24, 21.2), 10, (0.99, 0.4)),
+    ((6, 60), (20, 20), 4, (0.95, 0.95)),
 )
+#: This gives the slices about 23,000 templates. A denser bank would only favour ratio filters.
+MIN_MATCH = 0.94
 #: How far two programs may rank a trigger apart: by its SNR, and by a share if it has chi-squared.
 SNR_ALLOWANCE, CHISQ_ALLOWANCE = 0.01, 0.02
 
 
 def bank(folder: Path) -> Table:
-    """``catalogue.hdf`` in ``folder``, or else random templates as many as a placed bank has."""
+    """``catalogue.hdf`` in ``folder``, placed now unless it is there."""
     path = folder / "catalogue.hdf"
     if not path.exists():
-        rng = np.random.default_rng(0)
-        parts = [_draw(rng, *each) for each in SLICES]
+        parts = [_place(folder, f"catalogue-{n}", *each) for n, each in enumerate(SLICES)]
         banks.write_bank(
             path, {name: np.concatenate([p[name] for p in parts]) for name in parts[0]}
         )
     return banks.read_bank(path)
 
 
-def _draw(
-    rng: np.random.Generator,
-    count: int,
+def _place(
+    folder: Path,
+    name: str,
     chirp_masses: tuple[float, float],
     f_lowers: tuple[float, float],
     largest_ratio: float,
     spins: tuple[float, float],
 ) -> Table:
+    options = {
+        "max_mass_ratio": largest_ratio,
+        "max_bh_spin_mag": spins[0],
+        "min_match": MIN_MATCH,
+        # The search's IMRPhenomD matches it closely, and is slower to make.
+        "approximant": ("SPAtmplt:mtotal<4", "IMRPhenomXAS:else"),
+    }
+    region = banks.Placement(name, (1, 200), chirp_masses, spins[1], min(f_lowers), NOISE, options)
+    table = banks.read_bank(region.place(folder))
+    chirp_mass = mchirp_from_mass1_mass2(table["mass1"], table["mass2"])
+    return table | {"f_lower": np.interp(chirp_mass, chirp_masses, f_lowers).round(1)}
+
+
+def _draw_mixed_binaries(rng: np.random.Generator, count: int) -> Table:
+    chirp_masses, _, largest_ratio, spins = SLICES[1]
     # A placed bank is roughly even in chirp time.
     chirp_mass = rng.uniform(*np.power(chirp_masses[::-1], -5 / 3), count) ** (-3 / 5)
     ratio = rng.uniform(1, largest_ratio, count)
@@ -102,7 +118,6 @@ def _draw(
         "mass2": mass2_from_mchirp_q(chirp_mass, ratio),
         "spin1z": spins[0] * rng.uniform(-1, 1, count),
         "spin2z": spins[1] * rng.uniform(-1, 1, count),
-        "f_lower": np.interp(chirp_mass, chirp_masses, f_lowers).round(1),
     }
 
 
@@ -151,8 +166,7 @@ def with_injections(options: Options, path: Path) -> Options:
     """Add a mixed binary every 100 s, and the rejector that an injection run uses."""
     times = np.arange(options["gps_start_time"] + 130, options["gps_end_time"] - 50, 100.0)
     rng, count = np.random.default_rng(1), len(times)
-    columns = _draw(rng, count, *SLICES[1][1:])
-    del columns["f_lower"]
+    columns = _draw_mixed_binaries(rng, count)
     for angle in ("ra", "polarization", "coa_phase"):
         columns[angle] = rng.uniform(0, 2 * np.pi, count)
     columns["dec"], columns["inclination"] = rng.uniform(-1, 1, count), rng.uniform(0, 1, count)

@@ -67,19 +67,17 @@ class Workload:
         return replace(self, options=self.options | options)
 
 
-BNS = Workload(
-    Placement("bns", (1, 3), (1.35, None), 0, 20, ADVANCED_LIGO, 700_000), BNS_OPTIONS, 300
-)
+BNS = Workload(Placement("bns", (1, 3), (1.35, None), 0, 20, ADVANCED_LIGO), BNS_OPTIONS, 300)
 SSM = Workload(
-    Placement("ssm", (0.3, 1), (0.44, 0.445), 0.05, 30, ADVANCED_LIGO, 400_000),
+    Placement("ssm", (0.3, 1), (0.44, 0.445), 0.05, 30, ADVANCED_LIGO),
     BNS_OPTIONS | TAYLORF2_64_BINS,
     64,
 ).but(
     gps_end_time=START + 2384, segment_length=1024, segment_start_pad=320, low_frequency_cutoff=30
 )
-# Placed from 20 Hz, which gives some 900 templates. A denser bank would only favour ratio filters.
+# Placed from 20 Hz, for about a thousand templates. A denser bank would only favour ratio filters.
 ET = Workload(
-    Placement("et", (1.1, 2), (1.2, 1.21), 0.05, 20, EINSTEIN_TELESCOPE, 50_000),
+    Placement("et", (1.1, 2), (1.2, 1.21), 0.05, 20, EINSTEIN_TELESCOPE),
     BNS_OPTIONS | TAYLORF2_64_BINS | EINSTEIN_NOISE,
     20,
 ).but(

@@ -29,7 +29,7 @@ _ANGLES = ("inclination", "coa_phase", "distance")
 #: PyCBC cuts the names of ``--approximant`` to the width of the column that they replace.
 _TEXT = "S64"
 _STRIPS, _EDGES = "strips", "strip_edges"
-_CHUNK = 2**14
+_CHUNK = 2**11
 
 
 def read_bank(path: str | Path, model: Model) -> Points:
