@@ -1,8 +1,8 @@
 """Run each shipped search to its results page, scaled down and with gaps in its data.
 
-Segment lengths, pads and job lengths stay as shipped. The bank is tiny, the sample rate and the
-thresholds are lower, and simulated frames, with a gap, stand in for the data. The files go to
-results/rehearsal, and running it again resumes. PyCBC's sensitivity plots need the FFTW library.
+Segment lengths, pads and job lengths stay as shipped. The bank's ranges are tiny, the sample rate
+and the thresholds are lower, and simulated frames, with a gap, stand in for the data. The files go
+to results/rehearsal, and running it again resumes. PyCBC's sensitivity plots need the FFTW library.
 """
 
 import argparse
@@ -16,7 +16,6 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import h5py
-import numpy as np
 from pycbc.frame import write_frame
 from pycbc.noise import noise_from_string
 
@@ -42,6 +41,8 @@ class Rehearsal:
     noise: str
     #: Of each component of the injections and of the lightest template, in solar masses.
     mass: float
+    #: Of each component of the heaviest template, for a bank of about fifty.
+    heaviest: float
     #: The injections' largest chirp distance, in megaparsecs: some are found, and some missed.
     reach: int
     #: Seconds between the injections.
@@ -51,22 +52,12 @@ class Rehearsal:
 
 
 REHEARSALS = {
-    "open_data_bns": Rehearsal((450, 528), 1024, "aLIGOZeroDetHighPower", 1.4, 400, 35),
-    "subsolar": Rehearsal((800, 1040), 1024, "aLIGOZeroDetHighPower", 0.9, 400, 60),
+    "open_data_bns": Rehearsal((450, 528), 1024, "aLIGOZeroDetHighPower", 1.4, 1.403, 400, 35),
+    "subsolar": Rehearsal((800, 1040), 1024, "aLIGOZeroDetHighPower", 0.9, 0.9012, 400, 60),
     "einstein_telescope": Rehearsal(
-        (1000, 4912), 256, "EinsteinTelescopeP1600143", 1.9, 4000, 150, simulated=True
+        (1000, 4912), 256, "EinsteinTelescopeP1600143", 1.9, 1.9002, 4000, 150, simulated=True
     ),
 }
-
-
-def write_bank(path: Path, lightest: float, f_lower: float) -> None:
-    """Four clumps of close templates: groups to filter, and a range of durations to fit."""
-    mass = lightest * np.add.outer([1, 1.02, 1.04, 1.06], 2e-6 * np.arange(12)).ravel()
-    columns = {"mass1": mass, "mass2": mass, "spin1z": 0 * mass, "spin2z": 0 * mass}
-    columns["f_lower"] = np.full_like(mass, f_lower)
-    with h5py.File(path, "w") as file:
-        file.update(columns)
-        file.attrs["parameters"] = list(columns)
 
 
 def write_frames(
@@ -86,7 +77,7 @@ def write_frames(
 
 
 def write_inputs(folder: Path, name: str) -> list[str]:
-    """Write the bank and the data of one search, and return the overrides that scale it down."""
+    """Write the data of one search, and return the overrides that scale it down."""
     size = REHEARSALS[name]
     cp = configparser.ConfigParser(interpolation=None)
     cp.read(HERE / f"{name}.ini")
@@ -94,12 +85,15 @@ def write_inputs(folder: Path, name: str) -> list[str]:
     resumed = start + size.stretches[0] + GAP_SECONDS
     end = resumed + size.stretches[1]
     science = [(start, resumed - GAP_SECONDS), (resumed, end)]
-    f_lower = cp.getfloat("inspiral&calculate_psd", "low-frequency-cutoff")
-    write_bank(folder / "bank.hdf", size.mass, f_lower)
 
     settings: dict[str, dict[str, object]] = {
         "workflow": {"end-time": end},
         "workflow-segments": {"segments-science": "ON", "segments-vetoes": "OFF"},
+        "ratio_place_bank": {
+            **dict.fromkeys(("min-mass1", "min-mass2"), size.mass),
+            **dict.fromkeys(("max-mass1", "max-mass2"), size.heaviest),
+        },
+        "ratio_verify_bank": {"signals": 100},
         "workflow-ratiofilter": {"audit-templates": 6},
         "workflow-coincidence": {"parallelization-factor": 1},
         next(section for section in cp if section.startswith("coinc-full_data")): {

@@ -20,8 +20,10 @@ from pycbc_ratiofilter.cli import (
     inspect_bank,
     inspiral,
     merge_triggers,
+    place_bank,
     smooth_fits,
     split_bank,
+    verify_bank,
 )
 from pycbc_ratiofilter.cli.bank_common import frequency_bins, templates_from_cli
 from pycbc_ratiofilter.design.options import DesignOptions
@@ -55,7 +57,7 @@ _READERS: dict[str, Reader] = {
     **{
         command.NAME: partial(_parse, command.parser)
         for command in (
-            *(split_bank, inspect_bank, compare, compare_coincs),
+            *(place_bank, verify_bank, split_bank, inspect_bank, compare, compare_coincs),
             *(merge_triggers, fit_by_template, smooth_fits, find_coincs),
         )
     },

@@ -7,6 +7,7 @@ import pycbc.workflow as wf
 from igwn_segments import segmentlist
 from pycbc.results import layout
 
+from pycbc_ratiofilter.cli.place_bank import expected_templates
 from pycbc_ratiofilter.cli.workflow_checks import check_jobs, check_workflow
 from pycbc_ratiofilter.cli.workflow_estimate import SearchEstimate
 from pycbc_ratiofilter.stock.workflow_jobs import add_last, node_inputs, workflow_nodes
@@ -18,6 +19,7 @@ from pycbc_ratiofilter.workflow.executables import runs_stand_in
 from pycbc_ratiofilter.workflow.filtering import setup_filtering
 from pycbc_ratiofilter.workflow.inspiral import inspirals_of
 from pycbc_ratiofilter.workflow.later_stages import Run, plan_later_stages
+from pycbc_ratiofilter.workflow.placement import places_its_bank, setup_placement
 from pycbc_ratiofilter.workflow.ranking import setup_signal_histograms
 from pycbc_ratiofilter.workflow.settings import FULL_DATA, INJECTIONS
 from pycbc_ratiofilter.workflow.source_bank import hdf_bank
@@ -54,6 +56,8 @@ class Stages:
         tags: Sequence[str] | None = None,
         return_format: str | None = None,
     ) -> wf.FileList:
+        if places_its_bank(workflow.cp):
+            return wf.FileList([setup_placement(workflow, expected_templates, output_dir or ".")])
         arguments = workflow, science_segs, datafind_outs, output_dir, psd_files, tags
         if return_format != "hdf":
             return wf.tmpltbank.setup_tmpltbank_workflow(*arguments, return_format)

@@ -31,7 +31,7 @@ logger = logging.getLogger(__name__)
 
 #: Relative to the workflow's folder. The results page shows every folder under results/.
 BANK_PAGE = "results/ratio_filtering"
-#: The key under which a ratio bank's `File.metadata` holds its size, if that is known roughly.
+#: The key under which a bank's `File.metadata` holds its size, if that is known roughly.
 TEMPLATES = "templates"
 
 
@@ -208,7 +208,8 @@ def _divide_and_build(
 ) -> FileList:
     cp, ifo = workflow.cp, workflow.ifos[0]
     split = split_of_run(cp, run)[0]
-    sizes = _part_sizes(workflow, count_templates(bank), settings, split)
+    templates = count_templates(bank) or bank.metadata.get(TEMPLATES)
+    sizes = _part_sizes(workflow, templates, settings, split)
     budget = sizes[0] or DEFAULT_TEMPLATES_PER_PART
 
     node = _dividing_node(workflow, split, budget * len(sizes), output_dir, tags)

@@ -38,6 +38,8 @@ STAND_INS = {
     "fit_over_param": ("pycbc_fit_sngls_over_multiparam", "pycbc_ratio_smooth_fits"),
     "coinc": ("pycbc_coinc_findtrigs", "pycbc_ratio_find_coincs"),
 }
+#: The sections, and the entries of [executables], that place the bank and verify it.
+PLACE, VERIFY = "ratio_place_bank", "ratio_verify_bank"
 #: The section, and the entry of [executables], that makes the ranking's signal histograms.
 HISTOGRAMS = "dtphase"
 #: Jobs that read another entry's sections, and so run where that one's do.
@@ -70,6 +72,8 @@ def executables_to_set(cp: WorkflowConfigParser) -> dict[str, str]:
             added["ratio_compare_coincs"] = "pycbc_ratio_compare_coincs"
     if any(split_of_run(cp, run)[0] for run in (FULL_DATA, INJECTIONS)):
         added["ratio_split_bank"] = "pycbc_ratio_split_bank"
+    if cp.has_section(PLACE):
+        added |= {name: f"pycbc_{name}" for name in (PLACE, VERIFY)}
     if cp.has_section(HISTOGRAMS):
         added[HISTOGRAMS] = "pycbc_dtphase"
     wanted |= {name: command for name, command in added.items() if name not in given}

@@ -16,16 +16,20 @@ from pycbc_ratiofilter.planning import costs
 from pycbc_ratiofilter.stock.workflow_jobs import show_text
 from pycbc_ratiofilter.workflow import design_options
 from pycbc_ratiofilter.workflow.banks import TEMPLATES
-from pycbc_ratiofilter.workflow.executables import RatioExecutable, complete_executables
+from pycbc_ratiofilter.workflow.executables import (
+    PLACE,
+    VERIFY,
+    RatioExecutable,
+    complete_executables,
+)
 from pycbc_ratiofilter.workflow.settings import check_sections, whole_number
 from pycbc_ratiofilter.workflow.source_bank import PREGENERATED_BANK
 
 logger = logging.getLogger(__name__)
 
-PLACE, VERIFY = "ratio_place_bank", "ratio_verify_bank"
 #: Relative to the workflow's folder.
 VERIFICATION_PAGE = "results/bank_verification"
-#: Ten strips, which take from half a minute to ten.
+#: About ten strips, so that few are left for the job that joins them.
 TEMPLATES_PER_JOB = 100_000
 #: Whatever the bank's size, a process that places needs no more than one that holds so many rows.
 _ROWS_OF_A_STRIP = 300_000
