@@ -64,9 +64,9 @@ def setup_placement(
     """
     cp = workflow.cp
     complete_executables(cp)
-    for name, options in _SET_BY_THE_WORKFLOW.items():
+    for name, reserved in _SET_BY_THE_WORKFLOW.items():
         check_sections(cp, name, RatioExecutable.file_input_options)
-        for option in (option for option in options if cp.has_option(name, option)):
+        for option in (option for option in reserved if cp.has_option(name, option)):
             raise InputError(f"[{name}] {option} is set by the workflow. Remove it.")
     own = dict(cp.items(PLACE))
     options = _waveform_options(workflow, own) | _psd_options(workflow, own) | own
