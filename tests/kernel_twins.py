@@ -94,12 +94,12 @@ def sum_band(spectrum, length, response, first, stop, times):
     return np.exp(2j * np.pi * turns) @ weigh_band(spectrum, response, first, stop)
 
 
-def bin_powers(spectrum, length, stride, filters, member, edges, index):
+def bin_sums(spectrum, length, stride, filters, member, edges, index):
     taps = filters.taps[filters.bounds[member] : filters.bounds[member + 1]]
     impulse = np.zeros(length, complex)
     impulse[(stride * (filters.first_tap[member] + np.arange(len(taps))) - index) % length] = taps
     terms = np.fft.fft(impulse)[: len(spectrum)] * spectrum
-    return sum(abs(terms[first:stop].sum()) ** 2 for first, stop in pairwise(edges))
+    return [terms[first:stop].sum() for first, stop in pairwise(edges)]
 
 
 def tile_powers(data, psd, first, stop, centre, quality, phase_step):

@@ -1,9 +1,21 @@
-"""A job's floors, as a group's filter may take them."""
+"""A job's floors, as a group's filter and its vetoes may take them."""
+
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from pycbc_ratiofilter.batch.task import Task
+from pycbc_ratiofilter.batch.task import Task, time_origin
 from pycbc_ratiofilter.filtering import Floors, Segment
+
+
+class SegmentFloors(NamedTuple):
+    """By sample of one segment."""
+
+    #: For clustered triggers, which meet again only where two segments join.
+    triggers: Floors
+    #: For samples, which may suppress a trigger.
+    samples: Floors
 
 
 def witness_snr(task: Task) -> float:
@@ -18,33 +30,32 @@ def witness_snr(task: Task) -> float:
 
 def in_segment(floors: Floors, segment: Segment) -> Floors:
     """The job's ``floors`` by sample of one segment."""
-    first, span = segment.series.cumulative_index, segment.analyze
-    return floors.part(first - span.start, first, first + span.stop - span.start)
+    origin, span = time_origin(segment), segment.analyze
+    return floors.part(origin, origin + span.start, origin + span.stop - 1)
 
 
-def for_clustering(floors: Floors, task: Task) -> tuple[Floors, Floors]:
-    """Lower ``floors`` for the triggers and for the samples that may suppress a trigger above them.
-
-    Returns
-    -------
-    Floors
-        For clustered triggers, which meet again only where two segments join.
-    Floors
-        For samples.
-    """
-    window, last = task.settings.cluster_window, task.segments[-1].series
-    firsts = [segment.series.cumulative_index for segment in task.segments]
-    ends = np.array([*firsts, last.cumulative_index + last.analyze.stop - last.analyze.start])
-    reach = np.add.outer(ends[1:-1], [-window - 1, window + 1]).ravel()
-    steps = np.union1d(floors.widened(window).steps, np.append(floors.steps, reach))
-    starts = np.append(steps.min(initial=0) - 1, steps)
-    opened, closed = (
-        np.searchsorted(side, starts, side="right") for side in (reach[::2], reach[1::2])
-    )
-    levels = np.where(opened > closed, floors.widened(window).at(starts), floors.at(starts))
-    triggers = Floors(steps, levels)
+def for_clustering(floors: Floors, task: Task, number: int) -> SegmentFloors:
+    """The job's ``floors`` in a segment, lowered for whatever may suppress a trigger above them."""
+    segment, window = task.segments[number], task.settings.cluster_window
+    span, triggers = segment.analyze, in_segment(floors, segment)
+    if not task.settings.clustering:
+        return SegmentFloors(triggers, triggers)
+    for join, joined in ((span.start, number > 0), (span.stop, number < len(task.segments) - 1)):
+        if joined:
+            near = np.array([join - window, join + window])
+            (level,) = floors.lowest(*(near[:, None] + time_origin(segment)))
+            triggers = triggers.lowered_to(Floors(near, np.array([np.inf, level, np.inf])))
     if task.settings.clustering == "findchirp":
         # Its chains of ever louder samples have no longest length.
-        return triggers, Floors(steps[:0], floors.lowest(ends[:1], ends[-1:]))
-    # In symmetric clustering, a sample's fate hangs on the two windows beside its own.
-    return triggers, triggers.widened(2 * window)
+        return SegmentFloors(triggers, Floors.level(triggers.levels.min()))
+    # A window's loudest sample competes only with those of the two windows beside it.
+    windows = (triggers.steps - span.start) // window
+    steps = span.start + window * np.unique(np.add.outer(windows, np.arange(-1, 3)))
+    levels = np.append(triggers.levels[0], triggers.lowest(steps - window, steps + 2 * window))
+    return SegmentFloors(triggers, Floors(steps, levels))
+
+
+def least_newsnr(task: Task, levels: NDArray[np.float64]) -> NDArray[np.float64]:
+    """The newSNR that triggers need, where their floors have these ``levels``."""
+    least = np.full(len(levels), task.newsnr_threshold)
+    return np.maximum(levels, least) if task.floors_hold_for_newsnr else least

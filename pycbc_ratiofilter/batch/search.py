@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from pycbc_ratiofilter.batch.check import check_group, check_silence
 from pycbc_ratiofilter.batch.direct import MOST_SAMPLES, DirectFilter
-from pycbc_ratiofilter.batch.floors import for_clustering, in_segment, witness_snr
+from pycbc_ratiofilter.batch.floors import for_clustering, least_newsnr, witness_snr
 from pycbc_ratiofilter.batch.results import EVENT_DTYPE, TIE_DTYPE, BatchResult, join_events
 from pycbc_ratiofilter.batch.task import Task, time_origin
 from pycbc_ratiofilter.design.filters import RatioGroup
@@ -111,12 +111,11 @@ class BatchSearch:
             error = float(np.hypot(max(task.design.tolerance, largest_error), scatter))
             settings = replace(task.settings, tie_error=error, witness_snr=witness_snr(task))
             engine = GroupFilter(group, task.templates, task.grid, settings, stopwatch)
-        lowered = for_clustering(floors, task) if floors else (None, None)
         vetoes = GroupVetoes(engine, task.vetoes.settings, task.vetoes)
         numbers, found = np.flatnonzero(wanted.any(axis=0)).tolist(), 0
         for number in numbers:
             members, segment = wanted[:, number], task.segments[number]
-            own, sought = (each and in_segment(each, segment) for each in lowered)
+            own, sought = for_clustering(floors, task, number) if floors else (None, None)
             triggers = engine.triggers(segment, self._workspace, members, sought)
             if number == numbers[0]:
                 with stopwatch.stage("self_check"):
@@ -125,7 +124,7 @@ class BatchSearch:
             tally.count(number, triggers, int(members.sum()))
             tally.ties.append(_ties(triggers, segment))
             with stopwatch.stage("vetoes"):
-                triggers, columns = _with_vetoes(triggers, segment, vetoes, own)
+                triggers, columns = _with_vetoes(task, triggers, segment, vetoes, own)
             with stopwatch.stage("events"):
                 tally.events.append(self._events(triggers, segment, columns))
         if not found:
@@ -182,14 +181,22 @@ class BatchSearch:
 
 
 def _with_vetoes(
-    triggers: SegmentTriggers, segment: Segment, vetoes: GroupVetoes, floors: Floors | None
+    task: Task,
+    triggers: SegmentTriggers,
+    segment: Segment,
+    vetoes: GroupVetoes,
+    floors: Floors | None,
 ) -> tuple[SegmentTriggers, VetoColumns]:
     """Those of a group's triggers in one segment that can still be kept, and their vetoes."""
-    dropped = None
+    dropped, levels = None, np.zeros(len(triggers.indices))
     if floors:
-        useless = np.abs(triggers.snr) < floors.at(triggers.indices)
+        levels = floors.at(triggers.indices)
+        useless = np.abs(triggers.snr) < levels
         triggers, dropped = triggers.take(~useless), triggers.take(useless)
-    return triggers, vetoes.columns(triggers, segment, dropped) if len(triggers.indices) else {}
+        levels = levels[~useless]
+    if not len(levels):
+        return triggers, {}
+    return triggers, vetoes.columns(triggers, segment, dropped, least_newsnr(task, levels))
 
 
 def _ties(triggers: SegmentTriggers, segment: Segment) -> NDArray[np.void]:

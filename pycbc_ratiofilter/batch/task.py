@@ -26,6 +26,10 @@ class Task:
     design: DesignOptions
     #: For each of some rows and each segment, whether that pair is to be filtered.
     wanted: Callable[[Rows], NDArray[np.bool_]]
+    #: A trigger that a cut on newSNR will drop may get an infinite chi-squared, and no other veto.
+    #: So may one whose newSNR is under its floor, if the floors hold for that as for the SNR.
+    newsnr_threshold: float = 0.0
+    floors_hold_for_newsnr: bool = False
 
     @property
     def grid(self) -> Grid:

@@ -308,28 +308,28 @@ cdef class Kernels:
             indices_of(times, count, -LARGEST, LARGEST), count, values_of(out, count))
         return out
 
-    def bin_powers(self, spectrum, phases, filters, bins, correction, Index window, members,
-                   indices):
+    def bin_powers(self, spectrum, length, Index stride, filters, bins, samples, limits):
         cdef cpp.Filters own = filters_of(filters)
-        cdef Index count = len(members), reach = len(correction) // 2, i, member
-        cdef Index* chosen = indices_of(members, count, 0, own.count - 1)
+        cdef Index count = len(limits), i, member
+        cdef Index* chosen = indices_of(samples.members, count, 0, own.count - 1)
         cdef Index* bounds = indices_of(bins.bounds, own.count + 1, 0, len(bins.edges), True)
-        cdef Index* edges = indices_of(bins.edges, len(bins.edges), 1, len(spectrum))
-        require(4096 <= window <= 1 << 24 and is_power_of_two(window) and reach > 0, "window")
+        cdef Index* edges = indices_of(bins.edges, len(bins.edges), 0, len(spectrum))
+        require(stride in (1, 2) and len(spectrum) <= min(length, 1 << 31), "stride or length")
         for member in range(own.count):
-            require(own.bounds[member + 1] - own.bounds[member] <= window, "longest filter")
             for i in range(bounds[member] + 1, bounds[member + 1]):
                 require(edges[i - 1] <= edges[i], "edges")
         for i in range(count):
-            require(bounds[chosen[i] + 1] - bounds[chosen[i]] >= 2, "bins")
+            require(bounds[chosen[i] + 1] - bounds[chosen[i]] >= 4, "bins")
         require(np.isfinite([bins.taper_end, bins.taper_width]).all(), "taper")
         out = np.empty(count)
-        self.table.bin_powers(
-            spectrum_of(spectrum, phases.size, 0, 0), polyphase_of(phases), own,
-            cpp.Bins(edges, bounds, doubles_of(bins.taper_end, own.count),
-                     doubles_of(bins.taper_width, own.count)),
-            cpp.Smoothing(levels_of(correction, 2 * reach), reach, window), chosen,
-            indices_of(indices, count, -LARGEST, LARGEST), count, doubles_of(out, count))
+        if count:
+            self.table.bin_powers(
+                spectrum_of(spectrum, length, 0, 0), stride, own,
+                cpp.Bins(edges, bounds, doubles_of(bins.taper_end, own.count),
+                         doubles_of(bins.taper_width, own.count)),
+                chosen, indices_of(samples.indices, count, -LARGEST, LARGEST),
+                values_of(samples.values, count), doubles_of(limits, count), count,
+                doubles_of(out, count))
         return out
 
     def tile_powers(self, data, psd, tiles, phase_steps):

@@ -72,9 +72,6 @@ cdef extern from "native/api.hpp" namespace "ratiofilter" nogil:
         const Index* bounds
         const double* taper_end
         const double* taper_width
-    struct Smoothing:
-        const float* correction
-        Index reach, window
     struct Tiles:
         Index each
         const Index* first
@@ -103,8 +100,8 @@ cdef extern from "native/api.hpp" namespace "ratiofilter" nogil:
         void sum_band(Spectrum, Nodes, Index, Index, Index, const Index*, Index, Complex*) except +
         void band_samples(const Complex*, Index, Index, Index, Spreading, const Index*, Index,
                           Complex*) except +
-        void bin_powers(Spectrum, Polyphase, Filters, Bins, Smoothing, const Index*, const Index*,
-                        Index, double*) except +
+        void bin_powers(Spectrum, Index, Filters, Bins, const Index*, const Index*, const Complex*,
+                        const double*, Index, double*) except +
         void tile_powers(const Complex*, const float*, Index, Tiles, const float*, Index,
                          double*) except +
         void equal_power_edges(const float*, const float*, Index, double, const Index*,

@@ -29,10 +29,11 @@ from pycbc_ratiofilter.search.job import Job, open_job
 from pycbc_ratiofilter.search.options.searches import searches_of
 from pycbc_ratiofilter.search.output import tables
 from pycbc_ratiofilter.search.output.attributes import JobRecord
-from pycbc_ratiofilter.search.output.cuts import TriggerStore
+from pycbc_ratiofilter.search.output.cuts import TriggerStore, newsnr_threshold
 from pycbc_ratiofilter.search.output.trigger_file import write_triggers
 from pycbc_ratiofilter.search.progress import Progress
 from pycbc_ratiofilter.search.selfcheck import SelfCheck
+from pycbc_ratiofilter.stock.ranking import BOUNDED_BY_NEWSNR
 from pycbc_ratiofilter.stock.trigger_file import Performance
 from pycbc_ratiofilter.stopwatch import STARTUP, Stopwatch
 from pycbc_ratiofilter.workers import map_in_order
@@ -47,7 +48,8 @@ class _Stop(BaseException):
 def task_of(job: Job) -> Task:
     """What `batch` needs of the job."""
     segments, wanted = job.engine_segments, job.pairs_to_filter
-    return Task(job.templates, segments, job.filter_settings, job.vetoes, job.design, wanted)
+    cuts = newsnr_threshold(job), job.options.keep_loudest_stat in BOUNDED_BY_NEWSNR
+    return Task(job.templates, segments, job.filter_settings, job.vetoes, job.design, wanted, *cuts)
 
 
 def make_search(job: Job) -> BatchSearch:

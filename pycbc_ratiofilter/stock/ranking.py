@@ -1,4 +1,4 @@
-"""How far PyCBC's single-detector rankings can exceed a trigger's SNR."""
+"""How far PyCBC's single-detector rankings can exceed a trigger's SNR, or its newSNR."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +11,16 @@ WITH_PSD_VARIATION = tuple(
     f"newsnr_sgveto_psdvar{kind}" for kind in ("", "_threshold", "_scaled", "_scaled_threshold")
 )
 _LEAST_VARIATION = 0.65
+#: Some of those give this rank to a trigger that fails their thresholds, whatever its newSNR.
+FAILED_RANK = 1.0
+#: For these, `largest_rank_over_snr` also bounds any other rank over the newSNR.
+BOUNDED_BY_NEWSNR = NEVER_ABOVE_SNR[1:] + WITH_PSD_VARIATION
+
+
+def reduced_chisq_at(snr: NDArray, newsnr: NDArray) -> NDArray[np.float64]:
+    """The reduced chi-squared above which ``snr`` gives less than ``newsnr``, which may be 0."""
+    with np.errstate(divide="ignore"):
+        return np.cbrt(np.maximum(2 * np.divide(snr, newsnr, dtype=np.float64) ** 6 - 1, 1))
 
 
 def largest_rank_over_snr(

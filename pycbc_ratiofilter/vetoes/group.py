@@ -8,6 +8,7 @@ from pycbc.vetoes import SingleDetBankVeto
 from pycbc.waveform import FilterBank
 
 from pycbc_ratiofilter.filtering import Grid, GroupFilter, Segment, SegmentTriggers, Workspace
+from pycbc_ratiofilter.stock.ranking import reduced_chisq_at
 from pycbc_ratiofilter.stock.sine_gaussian import TileLayout
 from pycbc_ratiofilter.vetoes.auto import AutoChisq
 from pycbc_ratiofilter.vetoes.autocorrelation import Autocorrelations
@@ -17,12 +18,19 @@ from pycbc_ratiofilter.vetoes.settings import VetoSettings
 from pycbc_ratiofilter.vetoes.sine_gaussian import SineGaussianChisq
 
 VetoColumns = dict[str, NDArray | int]
+#: A chi-squared rules a trigger out only with this much to spare for rounding.
+_SPARE = 1.001
 
 
 class SharedVetoes:
     """The veto state that outlives a group. Nothing is set up before the first trigger.
 
-    ``bank`` must be on the grid of the segments.
+    Parameters
+    ----------
+    settings : VetoSettings
+        Which vetoes to compute.
+    bank : pycbc.waveform.FilterBank
+        The whole bank, on the grid of the segments.
     """
 
     def __init__(self, settings: VetoSettings, bank: FilterBank) -> None:
@@ -65,11 +73,11 @@ class GroupVetoes:
 
     Parameters
     ----------
-    engine
+    engine : GroupFilter
         The filter that finds the group's triggers.
-    settings
+    settings : VetoSettings
         Which vetoes to compute.
-    shared
+    shared : SharedVetoes, optional
         Give the same one to every group of a bank, so that they set up only once.
     """
 
@@ -80,31 +88,55 @@ class GroupVetoes:
         self._shared = shared or SharedVetoes(settings, engine.members.templates.bank)
 
     def columns(
-        self, triggers: SegmentTriggers, segment: Segment, dropped: SegmentTriggers | None = None
+        self,
+        triggers: SegmentTriggers,
+        segment: Segment,
+        dropped: SegmentTriggers | None = None,
+        least_newsnr: NDArray[np.float64] | None = None,
     ) -> VetoColumns:
-        """The vetoes that are on, by the names of their columns in PyCBC's events.
+        """Compute the vetoes that are on. Call it before the engine's workspace is used again.
 
-        Call it before the engine's workspace is used again. ``dropped`` are the segment's other
-        triggers, which need no vetoes but bear on PyCBC's ``chisq_dof`` for the rest.
+        Parameters
+        ----------
+        triggers : SegmentTriggers
+            Any of those that the engine found in the segment.
+        segment : Segment
+            The data in which it found them.
+        dropped : SegmentTriggers, optional
+            The segment's other triggers. They need no vetoes, but bear on PyCBC's ``chisq_dof``.
+        least_newsnr : ndarray, shape (triggers,), optional
+            The newSNR under which each trigger is of no use. Once some of its bins prove that it
+            is, a trigger's ``chisq`` is infinite, and its other vetoes are not computed.
 
         Returns
         -------
         dict
+            By the names of the columns in PyCBC's events:
             ``chisq`` and ``chisq_dof`` (2 bins - 2), ``sg_chisq``, ``cont_chisq``, ``bank_chisq``
             and ``bank_chisq_dof``, each with one value for each trigger or one for all.
         """
         triggers.series.reference.check_current()
         settings = self._settings
         columns: VetoColumns = {}
+        useful = np.ones(len(triggers.indices), dtype=bool)
         if settings.has_power_chisq:
-            chisq, dof = self._power.values(triggers, dropped)
+            largest = None
+            if least_newsnr is not None:
+                largest = _SPARE * reduced_chisq_at(np.abs(triggers.snr), least_newsnr)
+            last_terms = self._engine.last_terms(segment)
+            chisq, dof = self._power.values(triggers, dropped, largest, last_terms)
             columns["chisq"], columns["chisq_dof"] = chisq, dof
+            useful = chisq != np.inf
             if settings.sine_gaussian:
                 columns["sg_chisq"] = self._sine_gaussian.values(triggers, segment, chisq / dof)
         if settings.auto:
-            columns["cont_chisq"] = self._auto.values(triggers, segment)
+            columns["cont_chisq"] = auto = np.zeros(len(useful), dtype=np.float32)
+            auto[useful] = self._auto.values(triggers.take(useful), segment)
         if settings.bank:
-            columns["bank_chisq"], columns["bank_chisq_dof"] = self._bank.values(triggers, segment)
+            columns["bank_chisq"] = bank = np.zeros(len(useful), dtype=np.float32)
+            bank[useful], columns["bank_chisq_dof"] = self._bank.values(
+                triggers.take(useful), segment
+            )
         return columns
 
     @cached_property

@@ -1,32 +1,20 @@
-"""Power chi-squared from a few seconds of the reference's series around each trigger.
+"""Power chi-squared, from the reference's spectrum and each member's filter.
 
-Its bins have hard edges. With the edges smoothed, each bin is a short filter, summed over the
-spectrum of a window around the trigger. A direct sum over the bins near each edge then restores it.
-A bin that is narrower than that direct sum is summed directly as a whole.
+``docs/method.md`` explains how the triggers near one time share their sums over the data.
 """
 
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pycbc_ratiofilter.design.filters import power_of_two
 from pycbc_ratiofilter.filtering.engine import SegmentTriggers
 from pycbc_ratiofilter.filtering.members import Members
 from pycbc_ratiofilter.kernels import active_kernels
-from pycbc_ratiofilter.kernels.records import WINDOW_OFFSET, Bins, Indices
+from pycbc_ratiofilter.kernels.records import Bins, ComplexArray, Indices
 from pycbc_ratiofilter.noise import Noise
 from pycbc_ratiofilter.stock.chisq_bins import UNTESTED_DOF, bin_counts
-
-#: Of the Kaiser window that smooths an edge. It leaves 1.4e-3 of the edge's ringing at the end of
-#: the spare time, and under 3e-4 beyond.
-_KAISER_BETA = 9.5
-#: In seconds, and in taps, which is the least that the kernel transforms.
-_SHORTEST_WINDOW, _FEWEST_TAPS = 4.0, 4096
-#: In seconds: the sums near one edge of a segment of 1 s, over the work on each second of a window.
-_WINDOW_BALANCE = 5e-4
-#: A smoothed edge lasts at most this share of the segment, so that it spans several bins.
-_LONGEST_RINGING = 1 / 16
 
 
 class PowerChisq:
@@ -41,36 +29,53 @@ class PowerChisq:
         self._noise: Noise | None = None
         #: By member, under that noise.
         self._edges: dict[int, Indices] = {}
+        #: The members whose row of `_power_table` is filled.
+        self._tabulated = np.zeros(len(members), dtype=bool)
         group = members.group
         self._taper = np.array([group.bands[:, 1], group.taper_width], float) / members.delta_f
 
     def values(
-        self, triggers: SegmentTriggers, dropped: SegmentTriggers | None = None
+        self,
+        triggers: SegmentTriggers,
+        dropped: SegmentTriggers | None = None,
+        largest_reduced: NDArray[np.float64] | None = None,
+        last_terms: ComplexArray | None = None,
     ) -> tuple[NDArray[np.float32], NDArray[np.int32]]:
-        """Each trigger's chi-squared and degrees of freedom, as PyCBC returns them."""
-        samples, tested = triggers.samples, self._tested(triggers)
+        """Each trigger's chi-squared and degrees of freedom, as PyCBC returns them.
+
+        It is infinite where some of its bins already put it over the trigger's ``largest_reduced``.
+        ``last_terms`` are the `GroupFilter.last_terms` in the triggers, which lie in no bin.
+        """
+        members, samples, tested = self._members, triggers.samples, self._tested(triggers)
         chisq = np.zeros(len(samples.members), dtype=np.float32)
-        dof = np.full(len(self._members), UNTESTED_DOF, dtype=np.int32)
+        dof = np.full(len(members), UNTESTED_DOF, dtype=np.int32)
         if dropped:
             # One tested trigger gives the degrees of freedom to all of its template's.
             witnessed = np.unique(dropped.samples.members[self._tested(dropped)])
             dof[witnessed] = 2 * self._bin_counts(witnessed) - 2
         if len(tested):
-            loud, reference = samples.take(tested), triggers.series.reference
+            loud = samples.take(tested)
             chosen = np.unique(loud.members)
-            powers = active_kernels().bin_powers(
-                reference.spectrum,
-                reference.phases,
-                self._members.filters,
-                self._filtered_bins(chosen, triggers.norms.noise),
-                *self._smoothing,
-                loud.members,
-                loud.indices,
-            )
-            dof[chosen] = 2 * self._counts[chosen] - 2
+            dof[chosen] = 2 * self._bin_counts(chosen) - 2
+            counts, scale = self._counts[loud.members], triggers.norms.norm[loud.members] ** 2
             total = np.abs(loud.values.astype(np.complex128)) ** 2
-            excess = self._counts[loud.members] * powers - total
-            chisq[tested] = excess * triggers.norms.norm[loud.members] ** 2
+            limits = np.full(len(tested), np.inf)
+            if largest_reduced is not None:
+                # A single bin has no degrees of freedom, and so no reduced chi-squared.
+                largest = largest_reduced[tested] * np.where(counts > 1, 2 * counts - 2, np.inf)
+                limits = (largest / scale + total) / counts
+            if last_terms is not None:
+                loud.values[:] -= last_terms[loud.members] * (1 - 2 * (loud.indices % 2))
+            powers = active_kernels().bin_powers(
+                triggers.series.reference.spectrum,
+                members.length,
+                members.group.stride,
+                members.filters,
+                self._filtered_bins(chosen, triggers.norms.noise),
+                loud,
+                limits,
+            )
+            chisq[tested] = np.where(powers > limits, np.inf, (counts * powers - total) * scale)
         return chisq, dof[samples.members]
 
     def bin_edges(self, chosen: Indices, noise: Noise) -> list[Indices]:
@@ -81,28 +86,18 @@ class PowerChisq:
             self._edges.update(zip(new, self._find_edges(np.array(new), noise), strict=True))
         return [self._edges[member] for member in chosen.tolist()]
 
-    @cached_property
-    def _smoothing(self) -> tuple[NDArray[np.float32], int]:
-        """A hard edge less a smooth one, and the taps of the window that holds the smooth one."""
-        members, group = self._members, self._members.group
-        longest, edges = int(group.tap_counts.max()), self._bin_counts(np.arange(1))[0] + 1
-        # The sums near the edges shrink as the window grows, and its transform takes longer.
-        balanced = np.sqrt(_WINDOW_BALANCE * edges / members.delta_f)
-        seconds = max(balanced, _SHORTEST_WINDOW)
-        size = power_of_two(max(3 * longest, seconds * group.tap_rate, _FEWEST_TAPS))
-        spare_seconds = ((size - longest) / 2 - WINDOW_OFFSET * size) / group.tap_rate
-        spare_seconds = min(spare_seconds, max(_LONGEST_RINGING / members.delta_f, 1))
-        reach = max(int(_KAISER_BETA / (2 * np.pi * spare_seconds) / members.delta_f) + 1, 2)
-        rise = np.cumsum(np.kaiser(2 * reach + 1, _KAISER_BETA))
-        return (rise[:-1] / rise[-1] - (np.arange(2 * reach) >= reach)).astype(np.float32), size
-
     def _filtered_bins(self, chosen: Indices, noise: Noise) -> Bins:
-        """The edges of the rising ``chosen``, cut to the band that each is filtered in."""
+        """The edges of the rising ``chosen``, within and between the ends of each one's band."""
         members, edges = self._members, np.concatenate(self.bin_edges(chosen, noise))
         sizes = np.zeros(len(members), dtype=np.int64)
-        sizes[chosen] = self._counts[chosen] + 1
-        inside = edges.clip(members.first.repeat(sizes), members.stop.repeat(sizes))
-        return Bins(inside, np.append(0, sizes.cumsum()), *self._taper)
+        sizes[chosen] = self._counts[chosen] + 3
+        bounds = np.append(0, sizes.cumsum())
+        ended = np.zeros(bounds[-1], dtype=np.int64)
+        inner = np.ones(bounds[-1], dtype=bool)
+        inner[bounds[chosen]] = inner[bounds[chosen + 1] - 1] = False
+        ended[inner], ended[bounds[chosen + 1] - 1] = edges, members.length
+        ended.clip(members.first.repeat(sizes), members.stop.repeat(sizes), out=ended)
+        return Bins(ended, bounds, *self._taper)
 
     def _tested(self, triggers: SegmentTriggers) -> Indices:
         if not self._snr_threshold:
@@ -116,6 +111,16 @@ class PowerChisq:
                 self._expression, templates.table, templates.describe, rows
             )
         return self._counts[chosen]
+
+    @cached_property
+    def _power_table(self) -> NDArray[np.float32]:
+        return np.empty_like(self._members.power.table)
+
+    def _powers(self, chosen: Indices) -> NDArray[np.float32]:
+        """The members' power for running sums, which is the same under every PSD."""
+        if len(new := chosen[~self._tabulated[chosen]]):
+            self._power_table[new], self._tabulated[new] = self._members.power.unbiased(new), True
+        return self._power_table[chosen]
 
     def _find_edges(self, chosen: Indices, noise: Noise) -> list[Indices]:
         members, counts = self._members, self._bin_counts(chosen)
@@ -131,7 +136,7 @@ class PowerChisq:
             last = np.full(len(chosen), members.length // 2)
             lower = active_kernels().equal_power_edges(
                 noise.single_terms,
-                members.power.unbiased(chosen),
+                self._powers(chosen),
                 members.power.spacing / members.delta_f,
                 members.own_first[chosen],
                 members.own_stop[chosen],
@@ -139,4 +144,4 @@ class PowerChisq:
                 self._exact_sums,
             )
         edges = np.insert(lower, bounds[1:], last)
-        return np.split(edges, bounds[1:-1] + np.arange(1, len(chosen)))
+        return [edges[a:b] for a, b in pairwise((bounds + np.arange(len(bounds))).tolist())]

@@ -38,7 +38,8 @@ class SineGaussianChisq:
         tested = np.flatnonzero(
             (snr >= np.float64(self._threshold)) & self._covered[samples.members]
         )
-        tested = tested[newsnr(snr[tested], reduced_chisq[tested]) >= self._threshold]
+        reduced = reduced_chisq[tested]
+        tested = tested[(newsnr(snr[tested], reduced) >= self._threshold) & (reduced != np.inf)]
         if not len(tested):
             return chisq
         chosen, which = np.unique(samples.members[tested], return_inverse=True)

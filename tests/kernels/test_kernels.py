@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 from kernel_twins import noise
 from pycbc_ratiofilter.kernels._native import Kernels
 from scipy.ndimage import minimum_filter1d
-from scipy.special import ndtr
 
 from pycbc_ratiofilter import kernels as dispatch
 from pycbc_ratiofilter.errors import InputError
@@ -18,6 +17,7 @@ from pycbc_ratiofilter.kernels.records import (
     SCAN_REACH,
     Bins,
     Blocks,
+    Candidates,
     Cuts,
     Filters,
     Nodes,
@@ -347,35 +347,43 @@ def test_band_sums(kernels, rng, spacing, count):
 
 
 @given(
-    generators, st.sampled_from([1, 2]), st.sampled_from([6000, 2**16, 2**18]), st.integers(1, 30)
+    generators,
+    st.sampled_from([1, 2]),
+    st.sampled_from([6000, 2**13, 3 * 2**14, 2**16, 2**18]),
+    st.integers(1, 30),
 )
 def test_bin_powers(kernels, rng, stride, length, bins):
-    spectrum, size = noise(rng, length // 2), 4096
-    spectrum[: length // 16] = 0
-    counts = rng.choice([1, 40, 901], 2)
+    spectrum, counts = noise(rng, length // 2), rng.choice([1, 40, 901], 2)
     filters = Filters(
         noise(rng, counts.sum()), np.cumsum([0, *counts]), rng.integers(-9999, 9999, 2)
     )
-    # Crowded at the bottom, so that narrow and wide bins both occur.
-    edges = length // 16 + np.sort(rng.random((2, bins + 1)) ** 4 * length * 7 // 16).astype(int)
-    edges[0, -1] = length // 2
-    # The later triggers share the first one's window, or just miss it.
+    # Crowded at the bottom, so that some bins are empty and some lie within one cell.
+    edges = np.sort(rng.random((2, bins + 3)) ** 4 * (length // 2)).astype(int)
+    edges[0, -2:] = length // 2
+    # The later triggers share the first one's sums, or just miss them.
     members = np.array([0, 0, 0, 1, 1])
     indices = (rng.integers(length) + rng.integers(0, [1, length, 600, 3, 600])) % length
-    width = max(length / stride / size * 2, 12)
-    offsets = np.arange(-int(4.5 * width), int(4.5 * width)) + 0.5
-    series = twins.band_series(spectrum, 0, length // 2, length, 0).astype("c8")
-    found = kernels.bin_powers(
-        spectrum,
-        series.reshape(-1, stride).T.copy(),
-        filters,
-        Bins(edges.ravel(), np.arange(3) * (bins + 1), np.zeros(2), np.zeros(2)),
-        (ndtr(offsets / width) - (offsets > 0)).astype("f4"),
-        *(size, members, indices),
+    sums = np.array(
+        [
+            twins.bin_sums(spectrum, length, stride, filters, member, edges[member], index)
+            for member, index in zip(members, indices, strict=True)
+        ]
     )
-    for power, member, index in zip(found, members, indices, strict=True):
-        expected = twins.bin_powers(spectrum, length, stride, filters, member, edges[member], index)
-        assert power == pytest.approx(expected, rel=5e-4, abs=1e-4 * length * counts[member])
+    expected = np.sum(abs(sums[:, 1:-1]) ** 2, axis=1)
+    arguments = (
+        *(spectrum, length, stride, filters),
+        Bins(edges.ravel(), np.arange(3) * (bins + 3), np.zeros(2), np.zeros(2)),
+        Candidates(members, indices, sums.sum(axis=1).astype("c8")),
+    )
+    found = kernels.bin_powers(*arguments, np.full(5, np.inf))
+    # Each bin's sum is right to 1e-4 of the noise in the whole band.
+    allowed = 1e-4 * np.sqrt(length * counts[members])
+    assert (abs(np.sqrt(found) - np.sqrt(expected)) < allowed).all()
+    limits = found * rng.uniform(0, 2, 5)
+    cut_short = kernels.bin_powers(*arguments, limits)
+    assert np.where(
+        found > limits, (limits < cut_short) & (cut_short <= found), cut_short == found
+    ).all()
 
 
 @given(generators, st.integers(1, 4), st.sampled_from([700, 20_000]))

@@ -122,22 +122,14 @@ struct Band {
   double shift;
 };
 
-// Member m's chi-squared bins lie between the rising edges[bounds[m]:bounds[m + 1]]. Unless its
-// taper_width is 0, its filter ends in a Gaussian step down, which is divided out. All are in bins.
+// Member m has the rising edges[bounds[m]:bounds[m + 1]]. Its band lies between the outermost two,
+// and its chi-squared bins between the others. Unless its taper_width is 0, its filter ends in a
+// Gaussian step down, which is divided out. All are in bins.
 struct Bins {
   const Index* edges;
   const Index* bounds;
   const double* taper_end;
   const double* taper_width;
-};
-
-// `correction` holds a hard step less a smooth one, from `reach` bins below an edge to above.
-// A filter with such smooth edges fits in `window` taps: a power of two, at least 4096. It must have
-// room to spare, since windows are centred only every window / kWindowCentres taps.
-constexpr Index kWindowCentres = 8;
-struct Smoothing {
-  const float* correction;
-  Index reach, window;
 };
 
 // `each` sine-Gaussians for every trigger, with a centre in bins, cut to bins `first` to `stop`.
@@ -213,10 +205,11 @@ struct Kernels {
   void (*band_samples)(const Complex* band, Index bins, Index first, Index length, Spreading spreading,
                        const Index* times, Index count, Complex* out);
   // For each trigger, the sum over its member's bins of |the matched filter in that bin|^2.
-  // `series` is the inverse transform of `spectrum`. Triggers of one member should be adjacent.
-  void (*bin_powers)(Spectrum spectrum, Polyphase series, Filters filters, Bins bins,
-                     Smoothing smoothing, const Index* members, const Index* indices, Index count,
-                     double* out);
+  // `values` are the matched filter over the whole band. A sum that passes its limit is cut short.
+  // Taps are `stride` samples apart. Triggers of one member should be adjacent.
+  void (*bin_powers)(Spectrum spectrum, Index stride, Filters filters, Bins bins,
+                     const Index* members, const Index* indices, const Complex* values,
+                     const double* limits, Index count, double* out);
   // Edges of equal power for each of `count` members, from a running sum over their bins of
   // weights[k] times `power` ([count][nodes], linear between nodes). Unless `exact`, the sum is
   // in single precision. Member m's lower edges go to out[bounds[m]:bounds[m + 1]].

@@ -9,11 +9,13 @@ struct CellTerms {
   Index origin;
   bool exact;
 
-  ALWAYS_INLINE double add_one(double sum, Index k) const {
+  ALWAYS_INLINE float at(Index k) const {
     float term = (level + slope * float(k - origin)) * weights[k];
     KEEP_UNFUSED(term);
-    return exact ? sum + term : float(sum) + term;
+    return term;
   }
+
+  ALWAYS_INLINE double add_one(double sum, Index k) const { return exact ? sum + at(k) : float(sum) + at(k); }
 
   ALWAYS_INLINE double add(double sum, Index begin, Index end) const {
     const float base = exact ? 0 : power_of_two_under(float(sum));
@@ -181,10 +183,16 @@ void place_edges(const Cells& cells, const float* power, const Real* totals, Ind
     const Index end = std::min(cells.first_bin(cell + 1), stop);
     double sum = totals[cell];
     Index k = std::max(cells.first_bin(cell), first);
-    for (const Index step : {4 * kLanes, kLanes})
-      for (double next; k + step < end && (next = terms.add(sum, k, k + step)) <= target;)
-        sum = next, k += step;
-    while (k < end && (sum = terms.add_one(sum, k)) <= target) ++k;
+    // Away from lines, the sum is nearly straight within a cell. Aim a little short of the edge.
+    const double share = (target - sum) / (totals[cell + 1] - sum);
+    for (Index step = share > 0 && share < 1 ? Index(share * (end - k) - 2) / kLanes * kLanes : 0; step > 0;) {
+      const double next = k + step < end ? terms.add(sum, k, k + step) : HUGE_VAL;
+      if (next <= target) sum = next, k += step;
+      if (next <= target && target - next < 2 * kLanes * (totals[cell + 1] - next) / (end - k)) break;
+      if (!(next <= target)) step = step / (2 * kLanes) * kLanes;
+    }
+    if (terms.exact) while (k < end && (sum += terms.at(k)) <= target) ++k;
+    else for (float single = float(sum); k < end && (single += terms.at(k)) <= target;) ++k;
     out[bin] = k;
   }
 }

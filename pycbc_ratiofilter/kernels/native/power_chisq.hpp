@@ -1,228 +1,376 @@
-// The matched filter in each chi-squared bin. A narrow bin is summed over the segment's spectrum.
-// A wide one is summed, with smooth edges, over the spectrum of a window around the trigger, and
-// only the difference from hard edges is summed over the segment's.
+// The matched filter in each chi-squared bin, from its running sum over frequency at the bins' edges.
+// A member's response is a quintic through six nodes in each cell of the spectrum. So the data of a
+// cell enter only through a few sums, which serve every member that has a trigger at about that time.
+// Node i lies at the start of cell i - 2, so that cell c takes nodes c to c + 5.
 
-class BinSums {
+constexpr int kCellNodes = 6;
+
+// Complex values with each part in an array of its own, so that a row may start anywhere.
+class PlanarArray {
  public:
-  static constexpr Index kMostTriggers = 64;
+  explicit PlanarArray(Index count) : re_(count + kLanes), im_(count + kLanes) {}
+  ALWAYS_INLINE Row row(Index i) const { return {load(&re_[i]), load(&im_[i])}; }
+  ALWAYS_INLINE Planar<float> at(Index i) const { return {re_[i], im_[i]}; }
+  ALWAYS_INLINE void put(Index i, Row row) const { store(&re_[i], row.re), store(&im_[i], row.im); }
+  ALWAYS_INLINE void put(Index i, Planar<float> value) const { re_[i] = value.re, im_[i] = value.im; }
 
-  BinSums(Spectrum spectrum, Polyphase series, Smoothing smoothing, Index longest)
-      : spectrum_(spectrum), series_(series), smoothing_(smoothing), size_(smoothing.window),
-        spacing_(double(series.length) / size_), node_reach_(Index(smoothing.reach / spacing_) + 1),
-        tail_width_((2 * node_reach_ + kLanes - 1) / kLanes * kLanes), largest_(fine_size(longest)),
-        input_(largest_), work_(largest_), fine_(largest_), response_(size_ / kLanes),
-        windows_(kKeptWindows * size_), local_(2 * (size_ + 2 * tail_width_)),
-        band_(2 * smoothing.reach), times_(kMostTriggers) {
-    std::fill_n(kept_windows_, kKeptWindows, -1);
+ private:
+  Buffer<float> re_, im_;
+};
+
+// The nodes of one group's responses.
+struct NodeGrid {
+  NodeGrid(const Filters& filters, Index length, Index stride, Index highest_bin) : stride(stride) {
+    // With six nodes for each tap, interpolation is right to 1e-4 even for the outermost taps.
+    // A trigger's distance from the time of the sums lengthens its filter.
+    constexpr Index kOversampling = 6, kLeastSpread = 128;
+    for (Index m = 0; m < filters.count; ++m)
+      longest = std::max(longest, filters.bounds[m + 1] - filters.bounds[m]);
+    while (size < kOversampling * (longest + kLeastSpread)) size *= 2;
+    spread = stride * (size / kOversampling - longest);
+    spacing = double(length) / (stride * size);
+    count = (Index(highest_bin / spacing) + 2 + kCellNodes) / kLanes * kLanes + kLanes;
   }
 
-  void set_member(const Filters& filters, const Bins& bins, Index member) {
-    edges_ = bins.edges + bins.bounds[member];
-    count_ = bins.bounds[member + 1] - bins.bounds[member] - 1;
-    const Index taps = filters.bounds[member + 1] - filters.bounds[member];
-    lag_ = series_.stride * (filters.first_tap[member] + taps / 2);
-    wide_edges_.clear();
-    bool any_narrow = false;
-    for (Index edge = 0; edge <= count_; ++edge) {
-      if (is_wide(edge - 1) || is_wide(edge)) wide_edges_.push_back(edge);
-      any_narrow |= edge < count_ && !is_wide(edge);
-    }
-    // Narrow bins rest on the interpolated response alone, so they need its nodes closer.
-    const Index size = any_narrow ? fine_size(taps) : size_;
-    std::fill_n(input_.get(), size, Complex());
-    for (Index j = 0; j < taps; ++j)
-      input_[(taps / 2 - j) & (size - 1)] = filters.taps[filters.bounds[member] + j];
-    band_series({input_.get(), 0, size, size, 0}, work_.get(), fine_.get());
-    nodes_ = {fine_.get(), size, double(series_.length) / size};
-    undo_taper(bins.taper_end[member], bins.taper_width[member]);
-    if (wide_edges_.empty()) return;
-    const Complex* coarse = fine_.get();
-    if (size > size_) {
-      for (Index m = 0, step = size / size_; m < size_; ++m) input_[m] = fine_[m * step];
-      coarse = input_.get();
-    }
-    for (Index m = 0; m < size_; m += kLanes) response_[m / kLanes] = load_row(coarse + m);
-    tails_.assign(wide_edges_.size() * tail_width_, 0);
-    float* tails = tails_.data();
-    for (const Index edge : wide_edges_) {
-      const double above = node_above(edge) * spacing_ - (edges_[edge] - 0.5);
-      for (Index j = 0; j < node_reach_; ++j) {
-        tails[node_reach_ + j] = tail(above + j * spacing_);
-        tails[node_reach_ - 1 - j] = -tail((j + 1) * spacing_ - above);
-      }
-      tails += tail_width_;
+  Index stride, longest = 1;
+  Index size = 4096;  // nodes in the responses' period
+  Index spread;       // samples over which triggers share their sums
+  double spacing;     // in bins
+  Index count;        // nodes that are needed, in whole rows
+};
+
+// Each lane transforms the taps for every kLanes-th node, which skips the stages that see only zeros.
+class NodeResponses {
+ public:
+  explicit NodeResponses(const NodeGrid& grid)
+      : grid_(grid), rows_(grid.size / kLanes), fft_(LaneFft::of(rows_)), turns_(grid.longest),
+        folded_(rows_), work_(rows_) {
+    for (Index j = 0; j < grid.longest; ++j) {
+      const double step = double(grid.longest / 2 - j) / grid.size;
+      turns_[j] = phase_ramp(-2 * step, step);
     }
   }
 
-  // For each trigger of the member, the sum over its bins of their squared magnitudes.
-  void powers(const Index* indices, Index triggers, double* out) {
-    sums_.assign(triggers * count_, Complex());
-    for (Index i = 0; i < triggers; ++i) {
-      times_[i] = {indices[i] - lag_, spectrum_.length};
-      if (!wide_edges_.empty()) sum_window(i);
+  // Puts a member's response, less the lag of its middle tap, at `out[start:]`. Bins up to `highest`
+  // have its taper divided out.
+  void make(const Filters& filters, const Bins& bins, Index member, Index highest,
+            const PlanarArray& out, Index start) {
+    const Complex* taps = filters.taps + filters.bounds[member];
+    const Index count = filters.bounds[member + 1] - filters.bounds[member];
+    Row *folded = folded_.get(), *work = work_.get();
+    const Row* turns = &turns_[grid_.longest / 2 - count / 2];
+    std::fill_n(folded, rows_, Row{});
+    for (Index j = 0; j < count; ++j) {
+      Row& row = folded[(count / 2 - j) & (rows_ - 1)];
+      row = multiply_add(turns[j], planar(taps[j]), row);
     }
-    const Index reach = smoothing_.reach;
-    for (const Index edge : wide_edges_) {
-      const Index first = std::max<Index>(edges_[edge] - reach, 0);
-      if (edge < count_)
-        for (Index k = -reach; k < reach; k += 64 / sizeof(Complex))
-          __builtin_prefetch(spectrum_.values + std::clamp<Index>(edges_[edge + 1] + k, 0, spectrum_.bins));
-      band_.fill(spectrum_, nodes_, 0, first, std::min(edges_[edge] + reach, spectrum_.bins),
-                 smoothing_.correction + (first - edges_[edge] + reach));
-      for (Index i = 0; i < triggers; ++i) move_below(i, edge, band_.sum(times_[i]));
-    }
-    for (Index bin = 0; bin < count_; ++bin) {
-      if (is_wide(bin)) continue;
-      band_.fill(spectrum_, nodes_, 0, edges_[bin], edges_[bin + 1], nullptr);
-      for (Index i = 0; i < triggers; ++i) sums_[i * count_ + bin] = band_.sum(times_[i]);
-    }
-    for (Index i = 0; i < triggers; ++i) {
-      out[i] = 0;
-      for (Index bin = 0; bin < count_; ++bin) {
-        const Complex sum = sums_[i * count_ + bin];
-        out[i] += norm(Planar<double>{sum.real(), sum.imag()});
-      }
+    fft_.run(
+        work, [folded, &fft = fft_](Index position) INLINED { return folded[fft.frequency(position)]; },
+        [work](Index row, Row value) INLINED { work[row] = value; });
+    for (Index i = 0; i < grid_.count; i += kLanes) out.put(start + i, work[i / kLanes & (rows_ - 1)]);
+
+    const double end = bins.taper_end[member], width = bins.taper_width[member];
+    if (!(width > 0)) return;
+    const Index stop = Index(highest / grid_.spacing) + kCellNodes;
+    for (Index i = Index(std::clamp((end - 5 * width) / grid_.spacing, 0.0, double(stop))); i < stop; ++i) {
+      const float taper = float(std::erfc(((i - 2) * grid_.spacing - end) / (width * std::sqrt(2.0))) / 2);
+      const Planar<float> value = out.at(start + i);
+      out.put(start + i, Planar<float>{value.re / taper, value.im / taper});
     }
   }
 
  private:
-  static constexpr Index kKeptWindows = 61;
+  const NodeGrid grid_;
+  const Index rows_;
+  const LaneFft& fft_;
+  Buffer<Row> turns_, folded_, work_;
+};
 
-  // With six nodes for each tap, interpolation is right to 1e-4 even for the outermost taps.
-  Index fine_size(Index taps) const {
-    Index size = size_;
-    while (size < 6 * taps) size *= 2;
-    return size;
+// The data's sums in each cell at one time, and from them any member's running sum near that time.
+// A cell must hold a whole number of bins.
+class CellSums {
+ public:
+  CellSums(Spectrum spectrum, const NodeGrid& grid)
+      : spectrum_(spectrum), count_(grid.count), width_(Index(grid.spacing)), padded_(width_ + kLanes),
+        pairs_((width_ + 1) / 2), period_(grid.size * grid.stride), roots_(period_ / kLanes),
+        columns_(count_ / kLanes * 2 * pairs_), weights_(kCellNodes * padded_), polynomials_(width_),
+        within_(padded_), phases_(count_), whole_(count_), below_(kCellNodes * (count_ + kLanes)),
+        nodes_(count_), running_(count_ / kLanes + 1) {
+    for (Index i = 0; i < period_ / kLanes; i += kLanes)
+      roots_.put(i, phase_ramp(double(i * kLanes) / period_, double(kLanes) / period_));
+    for (Index i = 0; i < kCellNodes * (count_ + kLanes); i += kLanes) below_.put(i, Row{});
+    fit_weights();
+    fold_spectrum();
   }
 
-  // Whether summing the bin would cost more than correcting an edge.
-  bool is_wide(Index bin) const {
-    return bin >= 0 && bin < count_ && edges_[bin + 1] - edges_[bin] > 2 * smoothing_.reach;
-  }
-
-  void move_below(Index trigger, Index edge, Complex amount) {
-    if (is_wide(edge - 1)) sums_[trigger * count_ + edge - 1] += amount;
-    if (is_wide(edge)) sums_[trigger * count_ + edge] -= amount;
-  }
-
-  void undo_taper(double end, double width) {
-    if (!(width > 0)) return;
-    const double highest = edges_[count_] + smoothing_.reach + 5 * spacing_;
-    const Index last = std::min(nodes_.count, Index(highest / nodes_.spacing));
-    const double lowest = std::clamp(end - 5 * width, 0.0, highest);
-    for (Index m = Index(lowest / nodes_.spacing); m < last; ++m)
-      fine_[m] /= float(std::erfc((m * nodes_.spacing - end) / (width * std::sqrt(2.0))) / 2);
-  }
-
-  // The smooth step is centred half a bin under the edge, and the table's two halves mirror there.
-  Index node_above(Index edge) const {
-    return std::min(size_, Index(std::ceil((edges_[edge] - 0.5) / spacing_)));
-  }
-
-  float tail(double distance) const {
-    const double position = distance - 0.5;
-    const Index i = std::max<Index>(Index(position), 0), reach = smoothing_.reach;
-    if (i + 1 >= reach) return 0;
-    const float near = smoothing_.correction[reach - 1 - i];
-    return near + float(position - i) * (smoothing_.correction[reach - 2 - i] - near);
-  }
-
-  // The spectrum of the window around sample `centre` of one phase. A glitch has a trigger of every
-  // member, so the latest are kept.
-  const Complex* window_at(Index phase, Index centre) {
-    const Index name = centre / (size_ / kWindowCentres) * series_.stride + phase;
-    Complex* spectrum = &windows_[name % kKeptWindows * size_];
-    if (std::exchange(kept_windows_[name % kKeptWindows], name) == name) return spectrum;
-    // The inverse transform of the window reversed is its forward transform.
-    const Complex* samples = series_.samples + phase * series_.length;
-    Index from = (centre + size_ / 2) % series_.length;
-    for (Index done = 0; done < size_;) {
-      const Index run = std::min(from + 1, size_ / 2 - done % (size_ / 2));
-      Complex* target = &input_[done ^ size_ / 2];
-      for (Index i = 0; i < run; ++i) __builtin_memcpy(static_cast<void*>(target + i), samples + from - i, sizeof(Complex));
-      done += run, from = modulo(from - run, series_.length);
-    }
-    band_series({input_.get(), 0, size_, size_, 0}, work_.get(), spectrum);
-    return spectrum;
-  }
-
-  // Fills `re` and `im` with the member's spectrum at the window's resolution, with the trigger at
-  // time zero. They repeat for tail_width_ beyond each end.
-  void filter_window(Index time, float* re, float* im) {
-    constexpr Index kRows = 16;
-    const Index sample = time / series_.stride, step = size_ / kWindowCentres;
-    const Index centre = (sample + step / 2) / step * step;
-    const Complex* window = window_at(time % series_.stride, centre);
-    const double per_node = double(sample - centre) / size_;
-    Row ramp[kRows];
-    for (Index row = 0; row < kRows; ++row) ramp[row] = phase_ramp(row * kLanes * per_node, per_node);
-    const Row* response = response_.get();
-    const float scale = 1.f / size_;
-    for (Index m = 0; m < size_;) {
-      const Planar<float> turn = lane_of(phasor(Vector{} + part_cycle(m * per_node)), 0);
-      const Planar<float> start = {turn.re * scale, turn.im * scale};
-      for (Index row = 0; row < kRows; ++row, m += kLanes) {
-        const Row value = load_row(window + m) * *response++ * (ramp[row] * start);
-        store(re + m, value.re), store(im + m, value.im);
+  void set_time(Index time) {
+    time_ = time;
+    const double per_bin = double(time) / spectrum_.length, middle = (width_ - 1) / 2.0;
+    for (Index k = 0; k < padded_; k += kLanes) within_.put(k, phase_ramp((k - middle) * per_bin, per_bin));
+    const Row lanes = phase_ramp(middle * per_bin, double(time) / period_);
+    const Row* column = columns_.get();
+    for (Index cell = 0; cell < count_; cell += kLanes) {
+      Row moments[kMoments] = {};
+      for (Index k = width_ - pairs_; k < width_; ++k, column += 2) {
+        const Planar<float> turn = within_.at(k);
+        const Row &sum = column[0], &difference = column[1];
+        const Row even = {sum.re * turn.re - difference.im * turn.im, sum.im * turn.re + difference.re * turn.im};
+        moments[0] = moments[0] + even;
+        moments[2] = weighted(even, polynomials_[k][2], moments[2]);
+        const Row odd = {difference.re * turn.re - sum.im * turn.im, difference.im * turn.re + sum.re * turn.im};
+        moments[1] = weighted(odd, polynomials_[k][1], moments[1]);
+        moments[3] = weighted(odd, polynomials_[k][3], moments[3]);
+      }
+      const Row phase = lanes * root(cell, time);
+      phases_.put(cell, phase);
+#pragma GCC unroll 4
+      for (Row& moment : moments) moment = moment * phase;
+#pragma GCC unroll 6
+      for (int j = 0; j < kCellNodes; ++j) {
+        Row sum = {};
+#pragma GCC unroll 4
+        for (int n = 0; n < kMoments; ++n) sum = weighted(moments[n], fits_[j][n], sum);
+        j ? below_.put(below(j - 1, cell + 1), sum) : whole_.put(cell, sum);
       }
     }
-    for (float* part : {re, im})
-      for (Index j = 0; j < tail_width_; ++j) part[-1 - j] = part[(-1 - j) & (size_ - 1)], part[size_ + j] = part[j & (size_ - 1)];
+    for (int j = kCellNodes - 2; j >= 0; --j) {
+      const PlanarArray& target = j ? below_ : whole_;
+      const Index from = below(j, 0), to = j ? below(j - 1, 1) : 0;
+      for (Index cell = 0; cell < count_; cell += kLanes)
+        target.put(to + cell, target.row(to + cell) + below_.row(from + cell));
+    }
   }
 
-  void sum_window(Index trigger) {
-    float *re = &local_[tail_width_], *im = re + size_ + 2 * tail_width_;
-    filter_window(times_[trigger].reduced, re, im);
-    const float* tails = tails_.data();
-    for (const Index edge : wide_edges_) {
-      const Index above = node_above(edge);
-      Row smoothed = {};
-      for (Index j = 0, m = above - node_reach_; j < tail_width_; j += kLanes, m += kLanes, tails += kLanes)
-        smoothed = {smoothed.re + load(re + m) * load(tails), smoothed.im + load(im + m) * load(tails)};
-      move_below(trigger, edge, total(smoothed));
-      if (!is_wide(edge)) continue;
-      Row sum = {};
-      const Index end = node_above(edge + 1);
-      Index m = above;
-      for (; m + kLanes <= end; m += kLanes) sum = sum + Row{load(re + m), load(im + m)};
-      const Integers inside = lane_numbers(EachLane{}) < float(end - m);
-      sum = sum + Row{inside ? load(re + m) : Vector{}, inside ? load(im + m) : Vector{}};
-      sums_[trigger * count_ + edge] += total(sum);
+  // Takes the response at `responses[start:]`, for a trigger at `time`.
+  void set_trigger(const PlanarArray& responses, Index start, Index time) {
+    responses_ = &responses, start_ = start, offset_ = time - time_, ready_ = 0;
+    lanes_ = phase_ramp(-2.0 * offset_ / period_, double(offset_) / period_);
+    running_[0] = Row{};
+  }
+
+  // The trigger's matched filter over all bins under `edge`.
+  ALWAYS_INLINE Complex under(Index edge) {
+    const Index cell = std::uint32_t(edge) / std::uint32_t(width_), rest = edge - cell * width_;
+    // From the nearer end of the edge's cell.
+    const bool upper = 2 * rest > width_;
+    const Index end = cell + upper, from = upper ? rest : 0, to = upper ? width_ : rest;
+    if (cell + kCellNodes > ready_) advance(cell + kCellNodes);
+
+    Row part = {};
+    for (Index k = from; k < to; k += kLanes) {
+      Row response = {};
+#pragma GCC unroll 6
+      for (int j = 0; j < kCellNodes; ++j) {
+        const Vector weight = load(&weights_[j * padded_ + k]);
+        const Planar<float> node = nodes_.at(cell + j);
+        response = {response.re + weight * node.re, response.im + weight * node.im};
+      }
+      const Index bin = std::min(cell * width_ + k, spectrum_.bins);
+      const Row data = load_row(spectrum_.values + bin, spectrum_.bins - bin) * within_.row(k);
+      part = multiply_add(first_lanes(data, to - k), response, part);
     }
+    const Planar<float> phase = phases_.at(cell);
+    const float sign = upper ? -1 : 1;
+    const Index row = end / kLanes * kLanes;
+    Row sum = multiply_add(first_lanes(nodes_.row(row), end - row), whole_.row(row), running_[row / kLanes]);
+    sum = multiply_add(part, Planar<float>{sign * phase.re, sign * phase.im}, sum);
+    Planar<float> result = planar(total(sum));
+#pragma GCC unroll 5
+    for (int j = 0; j < kCellNodes - 1; ++j) result = result + nodes_.at(end + j) * below_.at(below(j, end));
+    return {result.re, result.im};
+  }
+
+ private:
+  // Over one cell, a cubic follows the quintic more closely than that follows the response.
+  static constexpr int kMoments = 4;
+
+  // Writes each node's weight as a sum of polynomials that are orthogonal over a cell's bins.
+  void fit_weights() {
+    const double second = (1 - 1.0 / (width_ * width_)) / 12, third = (3 - 7.0 / (width_ * width_)) / 20;
+    double overlaps[kCellNodes][kMoments] = {}, squares[kMoments] = {};
+    for (Index k = 0; k < padded_; ++k) {
+      double weights[kCellNodes];
+      quintic_weights<double>(double(k) / width_, weights);
+      for (int j = 0; j < kCellNodes; ++j) weights_[j * padded_ + k] = float(weights[j]);
+      const double x = (k - (width_ - 1) / 2.0) / width_;
+      const double values[kMoments] = {1, x, x * x - second, x * (x * x - third)};
+      for (int n = 0; n < kMoments && k < width_; ++n) {
+        polynomials_[k][n] = float(values[n]);
+        squares[n] += values[n] * values[n];
+        for (int j = 0; j < kCellNodes; ++j) overlaps[j][n] += weights[j] * values[n];
+      }
+    }
+    for (int j = 0; j < kCellNodes; ++j)
+      for (int n = 0; n < kMoments; ++n) fits_[j][n] = n < width_ ? float(overlaps[j][n] / squares[n]) : 0;
+  }
+
+  // Bins that mirror each other in a cell share their factors, which halves the work for each time.
+  void fold_spectrum() {
+    Buffer<Row> bins(padded_);
+    Row* column = columns_.get();
+    for (Index cell = 0; cell < count_; cell += kLanes) {
+      const Complex* sources[LANES];
+      Index counts[LANES];
+      for (Index lane = 0; lane < kLanes; ++lane) {
+        const Index first = std::min((cell + lane) * width_, spectrum_.bins);
+        sources[lane] = spectrum_.values + first, counts[lane] = std::min(width_, spectrum_.bins - first);
+      }
+      gather_lanes(sources, counts, padded_, bins.get());
+      for (Index k = width_ - pairs_; k < width_; ++k, column += 2) {
+        const Row& mirror = bins[width_ - 1 - k];
+        column[0] = 2 * k + 1 == width_ ? mirror : bins[k] + mirror, column[1] = bins[k] - mirror;
+      }
+    }
+  }
+
+  static ALWAYS_INLINE Row weighted(Row row, float weight, Row sum) {
+    return {sum.re + row.re * weight, sum.im + row.im * weight};
+  }
+
+  static ALWAYS_INLINE Row first_lanes(Row row, Index count) {
+    const Integers inside = lane_numbers(EachLane{}) < float(count);
+    return {inside ? row.re : Vector{}, inside ? row.im : Vector{}};
+  }
+
+  // The phase of `time` samples over `cells` cells, a multiple of kLanes.
+  ALWAYS_INLINE Planar<float> root(Index cells, Index time) const {
+    return roots_.at((cells / kLanes * time) & (period_ / kLanes - 1));
+  }
+
+  ALWAYS_INLINE Index below(int j, Index cell) const { return j * (count_ + kLanes) + cell; }
+
+  // A trigger that is ruled out early never needs the higher nodes.
+  NEVER_INLINE void advance(Index needed) {
+    constexpr Index kAtOnce = 512;
+    const Index stop = std::min(count_, needed + kAtOnce), start = start_, offset = offset_;
+    const Row lanes = lanes_;
+    Index i = ready_;
+    for (Row sum = running_[i / kLanes]; i < stop; i += kLanes) {
+      const Row nodes = responses_->row(start + i) * (lanes * root(i, offset));
+      nodes_.put(i, nodes);
+      running_[i / kLanes + 1] = sum = sum + nodes * whole_.row(i);
+    }
+    ready_ = i;
   }
 
   const Spectrum spectrum_;
-  const Polyphase series_;
-  const Smoothing smoothing_;
-  const Index size_;
-  const double spacing_;
-  const Index node_reach_, tail_width_, largest_;
-  Buffer<Complex> input_, work_, fine_;
-  Buffer<Row> response_;
-  Buffer<Complex> windows_;
-  Index kept_windows_[kKeptWindows];
-  Buffer<float> local_;
-  WeightedBand band_;
-  Buffer<WeightedBand::Time> times_;
-  // The member in hand.
-  const Index* edges_ = nullptr;
-  Index count_ = 0, lag_ = 0;
-  Nodes nodes_ = {};
-  std::vector<Index> wide_edges_;
-  std::vector<float> tails_;  // for each wide edge: a smooth step less a hard one, at the nodes near it
-  std::vector<Complex> sums_;
+  const Index count_, width_, padded_, pairs_, period_;
+  const PlanarArray roots_;
+  Buffer<Row> columns_;    // the folded spectrum, with a cell in each lane
+  Buffer<float> weights_;  // of each of a cell's nodes, at each of its bins
+  Buffer<float[kMoments]> polynomials_;
+  float fits_[kCellNodes][kMoments];
+  // For the time in hand: the phase within a cell and at its middle, what all cells give a node, and
+  // what the cells under cell c give node c + j.
+  Index time_ = 0;
+  const PlanarArray within_, phases_, whole_, below_;
+  // For the trigger in hand: its response at that time, and the sum over the nodes before each row.
+  const PlanarArray* responses_ = nullptr;
+  Index start_ = 0, offset_ = 0, ready_ = 0;
+  Row lanes_ = {};
+  const PlanarArray nodes_;
+  Buffer<Row> running_;
 };
 
-inline void bin_powers(Spectrum spectrum, Polyphase series, Filters filters, Bins bins,
-                       Smoothing smoothing, const Index* members, const Index* indices,
-                       Index count, double* out) {
-  Index longest = 1;
+// One member's edges.
+struct MemberEdges {
+  MemberEdges(const Bins& bins, Index member)
+      : edges(bins.edges + bins.bounds[member]), count(bins.bounds[member + 1] - bins.bounds[member]) {
+    while (inner < count && edges[inner] < edges[count - 1]) ++inner;
+  }
+
+  // The sum at the band's end follows from the trigger's value, so no higher bin is ever read.
+  Index highest() const { return edges[inner - 1]; }
+
+  // From the running sum `under(edge)`. It stops once it has passed `limit`.
+  template <class Under>
+  ALWAYS_INLINE double power(Under under, Complex value, double limit) const {
+    const Complex start = under(0);
+    Complex before = start;
+    double sum = 0;
+    for (Index edge = 1; edge < count - 1 && !(sum > limit); ++edge) {
+      const Complex now = edge < inner ? under(edge) : start + value, bin = now - before;
+      if (edge > 1) sum += norm(Planar<double>{bin.real(), bin.imag()});
+      before = now;
+    }
+    return sum;
+  }
+
+  const Index* edges;
+  Index count, inner = 1;
+};
+
+// Where cells would not hold a whole number of bins, each bin is summed on its own.
+inline void powers_bin_by_bin(Spectrum spectrum, const NodeGrid& grid, const PlanarArray& response,
+                              const MemberEdges& own, const Index* times, const Complex* values,
+                              const double* limits, Index count, double* out) {
+  Buffer<Complex> nodes(grid.count);
+  for (Index i = 0; i < grid.count; i += kLanes) store_row(&nodes[i], response.row(i));
+  std::vector<Complex> sums(own.inner * count);
+  for (Index edge = 1; edge < own.inner; ++edge) {
+    Complex* sum = &sums[edge * count];
+    sum_band(spectrum, {nodes.get(), grid.count, grid.spacing}, -2, own.edges[edge - 1], own.edges[edge],
+             times, count, sum);
+    for (Index i = 0; i < count; ++i) sum[i] += sum[i - count];
+  }
   for (Index i = 0; i < count; ++i)
-    longest = std::max(longest, filters.bounds[members[i] + 1] - filters.bounds[members[i]]);
-  BinSums sums(spectrum, series, smoothing, longest);
-  for (Index begin = 0, end = 0; begin < count; begin = end) {
-    if (!begin || members[begin] != members[begin - 1]) sums.set_member(filters, bins, members[begin]);
-    while (end < std::min(count, begin + BinSums::kMostTriggers) && members[end] == members[begin]) ++end;
-    sums.powers(indices + begin, end - begin, out + begin);
+    out[i] = own.power([&](Index edge) { return sums[edge * count + i]; }, values[i], limits[i]);
+}
+
+inline void bin_powers(Spectrum spectrum, Index stride, Filters filters, Bins bins, const Index* members,
+                       const Index* indices, const Complex* values, const double* limits, Index count,
+                       double* out) {
+  // The responses of so many nodes are held at once.
+  constexpr Index kMostNodes = 3 << 20;
+  std::vector<Index> times(count), starts;
+  std::vector<MemberEdges> edges;
+  Index highest = 0;
+  for (Index i = 0; i < count; ++i) {
+    const Index member = members[i], taps = filters.bounds[member + 1] - filters.bounds[member];
+    times[i] = modulo(indices[i] - stride * (filters.first_tap[member] + taps / 2), spectrum.length);
+    if (i && member == members[i - 1]) continue;
+    starts.push_back(i);
+    highest = std::max(highest, edges.emplace_back(bins, member).highest());
+  }
+  starts.push_back(count);
+  const NodeGrid grid(filters, spectrum.length, stride, highest);
+  NodeResponses maker(grid);
+  const Index runs = edges.size();
+
+  if (spectrum.length % (stride * grid.size)) {
+    const PlanarArray response(grid.count);
+    for (Index run = 0; run < runs; ++run) {
+      const Index i = starts[run];
+      maker.make(filters, bins, members[i], edges[run].highest(), response, 0);
+      powers_bin_by_bin(spectrum, grid, response, edges[run], &times[i], values + i, limits + i,
+                        starts[run + 1] - i, out + i);
+    }
+    return;
+  }
+
+  const Index parts = (runs * grid.count - 1) / kMostNodes + 1, together = (runs + parts - 1) / parts;
+  const PlanarArray responses(together * grid.count);
+  CellSums sums(spectrum, grid);
+  for (Index first = 0; first < runs; first += together) {
+    // By the time of their sums: each trigger's position, and its member's run.
+    std::map<Index, std::vector<std::pair<Index, Index>>> crowds;
+    for (Index run = first; run < std::min(first + together, runs); ++run) {
+      maker.make(filters, bins, members[starts[run]], edges[run].highest(), responses, (run - first) * grid.count);
+      for (Index i = starts[run]; i < starts[run + 1]; ++i)
+        crowds[times[i] - times[i] % grid.spread + grid.spread / 2].emplace_back(i, run);
+    }
+    for (const auto& [time, crowd] : crowds) {
+      sums.set_time(time);
+      for (const auto& [i, run] : crowd) {
+        const MemberEdges& own = edges[run];
+        sums.set_trigger(responses, (run - first) * grid.count, times[i]);
+        const auto under = [&](Index edge) INLINED {
+          const Complex* ahead = spectrum.values + own.edges[std::min(edge + 3, own.inner - 1)];
+          for (const Index k : {-8, 0, 8}) __builtin_prefetch(reinterpret_cast<const char*>(ahead) + k * 8);
+          return sums.under(own.edges[edge]);
+        };
+        out[i] = own.power(under, values[i], limits[i]);
+      }
+    }
   }
 }

@@ -7,6 +7,7 @@ from pycbc.events import ranking
 from pycbc.psd import find_trigger_value
 
 from pycbc_ratiofilter import kernels
+from pycbc_ratiofilter.filtering import Floors
 from pycbc_ratiofilter.kernels.records import Candidates
 from pycbc_ratiofilter.search.job import Job
 from pycbc_ratiofilter.search.output import tables
@@ -14,6 +15,8 @@ from pycbc_ratiofilter.search.output.tables import Columns
 
 #: How many triggers may pile up before only the loudest are kept.
 _PILE_LIMIT = 250_000
+#: Samples by which rounding may move the end of an injection's window.
+WINDOW_ROUNDING = 2
 
 
 def cluster_across_segments(table: Columns, window: int) -> NDArray[np.int64]:
@@ -49,15 +52,31 @@ def keep_loudest_pools(job: Job) -> NDArray[np.int64]:
     return np.unique(pools, return_inverse=True)[1]
 
 
-def injection_reach(job: Job) -> float | None:
-    """Seconds from an injection beyond which a trigger plays no part. None if any may."""
+def newsnr_threshold(job: Job) -> float:
+    """The newSNR that a trigger must reach, or 0. Without a chi-squared, PyCBC makes no cut."""
+    return (job.options.chisq_bins and job.options.newsnr_threshold) or 0.0
+
+
+def injection_windows(job: Job, slack: int) -> Floors | None:
+    """By ``time_index``, 0 within ``--injection-window`` of an injection and infinite elsewhere.
+
+    Each end is moved out by ``slack`` samples. None if the job has no such cut.
+    """
     opt = job.options
     if not opt.injection_window or job.injection_times is None:
         return None
-    # A trigger outside the window still competes with those in its interval.
-    return opt.injection_window + (
-        opt.keep_loudest_interval + 1 if opt.keep_loudest_interval else 0
-    )
+    samples = np.unique(np.rint((job.injection_times - opt.gps_start_time) * opt.sample_rate))
+    steps = np.add.outer(samples.astype(np.int64), [0, 1]).ravel()
+    at_injections = Floors(steps, np.resize([np.inf, 0], len(steps) + 1))
+    return at_injections.widened(max(int(opt.injection_window * opt.sample_rate) + slack, 0))
+
+
+def interval_samples(job: Job, intervals: NDArray) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    """Ranges of ``time_index`` that hold the numbered intervals, with a sample to spare."""
+    width = job.options.keep_loudest_interval * job.options.sample_rate
+    # PyCBC rounds an interval's number towards zero.
+    first, stop = intervals - (intervals <= 0), intervals + (intervals >= 0)
+    return np.ceil(first * width).astype(np.int64) - 1, np.ceil(stop * width).astype(np.int64) + 1
 
 
 class TriggerStore:
@@ -71,6 +90,7 @@ class TriggerStore:
         self._injections = None
         if opt.injection_window and job.injection_times is not None:
             self._injections = np.sort(job.injection_times)
+        self._windows = injection_windows(job, -WINDOW_ROUNDING)
         self._pools = keep_loudest_pools(job)
 
     def add(self, events: NDArray[np.void]) -> None:
@@ -81,8 +101,10 @@ class TriggerStore:
         table = {name: tables.compact(events[name]) for name in events.dtype.names or ()}
         rows = cluster_across_segments(table, job.cluster_window)
         passed = self._passes_chisq_cuts(table)
-        if reach := injection_reach(job):
-            passed &= self._near_injection(table, reach)
+        if self._injections is not None:
+            # A trigger outside the window still competes with those in its interval.
+            beyond = opt.keep_loudest_interval + 1 if opt.keep_loudest_interval else 0
+            passed &= self._near_injection(table, opt.injection_window + beyond)
         table = tables.take(table, rows[passed[rows]])
         if not (count := tables.length(table)):
             return
@@ -93,22 +115,21 @@ class TriggerStore:
             ).astype(np.float32)
         self._parts.append(table)
         self._pile += count
-        if opt.keep_loudest_interval and self._injections is None:
+        if opt.keep_loudest_interval:
             held = sum(map(tables.length, self._parts)) if self._pile > _PILE_LIMIT else np.inf
             if 2 * self._pile >= held:
-                self._parts, self._pile = [self._loudest(tables.concatenate(self._parts))], 0
+                self._prune()
 
     def lowest_kept_ranks(self) -> tuple[NDArray, NDArray, NDArray]:
-        """Each pool and interval that holds its ``--keep-loudest-num``, with the lowest's rank."""
+        """Each pool and interval that is full for good, with the rank of its lowest trigger."""
         if not self._parts:
             return np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0)
-        table = self._loudest(tables.concatenate(self._parts))
-        self._parts, self._pile = [table], 0
-        rank, pool, interval = self._places(table)
-        # The table is in order of bin and rank, and no bin holds more than its number.
+        rank, pool, interval = self._places(self._prune())
+        # The table is in order of bin and rank, and no settled bin holds more than its number.
         last = np.arange(self._opt.keep_loudest_num - 1, len(rank))
         first = np.arange(len(last))
         first = first[(interval[first] == interval[last]) & (pool[first] == pool[last])]
+        first = first[self._settled(interval[first])]
         return pool[first], interval[first], rank[first]
 
     def finish(self) -> list[Columns]:
@@ -119,6 +140,18 @@ class TriggerStore:
         table = tables.concatenate(parts)
         kept = self._loudest(table) if self._injections is None else self._loudest_by_stages(table)
         return [kept] if tables.length(kept) else []
+
+    def _prune(self) -> Columns:
+        self._parts, self._pile = [self._loudest(tables.concatenate(self._parts), early=True)], 0
+        return self._parts[0]
+
+    def _settled(self, intervals: NDArray) -> NDArray[np.bool_]:
+        """Where no place is ever freed again, as it is at the ends of an injection's window."""
+        if self._windows is None:
+            return np.ones(len(intervals), dtype=bool)
+        distinct, which = np.unique(intervals, return_inverse=True)
+        outside = Floors(self._windows.steps, -self._windows.levels)
+        return (outside.lowest(*interval_samples(self._job, distinct)) == 0)[which]
 
     def _passes_chisq_cuts(self, table: Columns) -> NDArray[np.bool_]:
         opt = self._opt
@@ -153,7 +186,8 @@ class TriggerStore:
         interval = (table["time_index"] / width).astype(np.int32)
         return rank, self._pools[table["template_id"]], interval
 
-    def _loudest(self, table: Columns) -> Columns:
+    def _loudest(self, table: Columns, early: bool = False) -> Columns:
+        """Those that each bin keeps, in order. If ``early``, only settled bins lose any."""
         rank, pool, interval = self._places(table)
         # Equal ranks go by template, so that the order in which batches finish plays no part.
         order = tables.stable_order([table["template_id"], rank, pool, interval], len(rank))
@@ -161,7 +195,7 @@ class TriggerStore:
         # A trigger is among its bin's loudest if the one `count` places on is in another bin.
         keep = np.ones(len(order), dtype=bool)
         keep[:-count] = (interval[:-count] != interval[count:]) | (pool[:-count] != pool[count:])
-        return tables.take(table, order[keep])
+        return tables.take(table, order[keep | ~self._settled(interval) if early else keep])
 
     def _loudest_by_stages(self, table: Columns) -> Columns:
         """Keep the loudest and then those near injections, as often as PyCBC would.
