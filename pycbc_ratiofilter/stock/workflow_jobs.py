@@ -5,7 +5,7 @@ import shlex
 from pathlib import Path
 
 from pycbc.results.metadata import save_html_with_metadata
-from pycbc.workflow import File, Node, Workflow, jobsetup
+from pycbc.workflow import Executable, File, Node, Workflow, jobsetup
 
 from pycbc_ratiofilter.stock.workflow_generator import require_parameters
 
@@ -43,6 +43,11 @@ def node_inputs(node: Node) -> list[File]:
 def node_arguments(node: Node) -> list[str]:
     """What the program of a job in a workflow receives: Pegasus joins the words for a shell."""
     return shlex.split(" ".join(map(str, node._dax_node.args)))
+
+
+def list_apart(executable: Executable, prefix: str) -> None:
+    """Prefix the name under which Pegasus lists and counts an executable's jobs."""
+    executable.logical_name = f"{prefix}_{executable.logical_name}"
 
 
 def add_last(workflow: Workflow, node: Node) -> None:

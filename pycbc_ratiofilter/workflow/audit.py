@@ -14,6 +14,7 @@ from pycbc.results import layout
 from pycbc.workflow import File, FileList, Node, Workflow
 
 from pycbc_ratiofilter.planning import costs
+from pycbc_ratiofilter.stock.workflow_jobs import list_apart
 from pycbc_ratiofilter.workflow.banks import BANK_PAGE, TEMPLATES, part_size
 from pycbc_ratiofilter.workflow.executables import RatioExecutable
 from pycbc_ratiofilter.workflow.inspiral import (
@@ -171,6 +172,7 @@ class _Audit:
         cp.read_dict({"inspiral": dict.fromkeys(flags, "")})
         tags = [*self.tags, tag]
         inspiral = InspiralExecutable(cp, "inspiral", job.ifo, self.output_dir, tags=tags)
+        list_apart(inspiral, "audit")
         inspiral.prepare(part_size(job.bank), abs(job.data_segment), abs(job.valid_segment))
         node = inspiral.create_node(job.data_segment, job.valid_segment, job.bank, job.frames)
         self.workflow.add_node(node)

@@ -22,7 +22,6 @@ class Job:
     command: list[str]
     inputs: list[str]
     outputs: list[str]
-    checkpoints: list[str] = field(default_factory=list)
     #: Pegasus's profiles, such as ``profiles["condor"]["request_memory"]``.
     profiles: dict[str, dict[str, str]] = field(default_factory=dict)
     parents: list["Job"] = field(default_factory=list, repr=False)
@@ -124,6 +123,5 @@ def _read_job(entry: dict[str, Any], program: dict[str, Any], environment: dict[
         command=[program["sites"][0]["pfn"].removeprefix("file://"), *arguments],
         inputs=_files(entry, "input"),
         outputs=_files(entry, "output"),
-        checkpoints=_files(entry, "checkpoint"),
         profiles=profiles,
     )

@@ -27,7 +27,6 @@ done
 def job_script(job: Job, name: str, folder: Path, places: Mapping[str, Path]) -> str:
     """The script of ``job``. ``folder`` holds work/, logs/, done/ and failed/."""
     work, failed = folder / "work" / name, folder / "failed" / name
-    keep = [word for path in job.checkpoints for word in ("!", "-name", Path(path).name)]
     subfolders = {(work / path).parent for path in (*job.inputs, *job.outputs)}
     environment = {"OMP_NUM_THREADS": _cpus(job), **job.profiles.get("env", {})}
     variables = [f"{variable}={value}" for variable, value in environment.items()]
@@ -37,8 +36,8 @@ def job_script(job: Job, name: str, folder: Path, places: Mapping[str, Path]) ->
         "set -e",
         f"exec >{_line(folder / 'logs' / f'{name}.log')} 2>&1 </dev/null",
         f'fail() {{ echo "$1" >{_line(failed)}; exit 1; }}',
+        _line("rm", "-rf", work),
         _line("mkdir", "-p", work, *sorted(subfolders)),
-        _line("find", work, "!", "-type", "d", *keep, "-delete"),
         _line("cd", work),
         *(_line("ln", "-s", places[path], work / path) for path in job.inputs),
         _RUN.format(command=command, again=_line(_exit_code_to_go_on(job))),

@@ -55,9 +55,9 @@ def split_of_run(cp: WorkflowConfigParser, run: str) -> tuple[Split | None, str 
     if setting("splittable-method") == "NOOP":
         return Split(1), None
     if (banks := setting("splittable-num-banks")) is None:
-        raise InputError(
+        return None, (
             f"[inspiral] keep-loudest-num counts within a sub-bank, but [{_SECTION}] gives no "
-            "splittable-num-banks. Give the number of sub-banks for which the cut was chosen."
+            f"splittable-num-banks for {run}. Give the number for which the cut was chosen."
         )
     count = whole_number(_SECTION, "splittable-num-banks", banks, least=1)
     name = setting("splittable-exe-tag") or "splitbank"
@@ -78,6 +78,8 @@ def split_of_run(cp: WorkflowConfigParser, run: str) -> tuple[Split | None, str 
 def with_own_cut(cp: WorkflowConfigParser, run: str, parts: Sequence[File]) -> WorkflowConfigParser:
     """The configuration under which jobs on ``parts`` keep what the user's own would."""
     split, fault = split_of_run(cp, run)
+    if fault and split is None:
+        raise InputError(fault)
     if fault:
         logger.warning("Keep-loudest in the run on %s: %s.", run, fault)
     if split is None:

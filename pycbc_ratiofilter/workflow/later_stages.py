@@ -15,7 +15,7 @@ from pycbc_ratiofilter.planning.after_filtering import Coincidences, Programs
 from pycbc_ratiofilter.workflow.background import check_background, expected_coincidences, tags_of
 from pycbc_ratiofilter.workflow.executables import megabytes_in, runs_stand_in
 from pycbc_ratiofilter.workflow.inspiral import inspirals_of
-from pycbc_ratiofilter.workflow.ranking import check_ranking
+from pycbc_ratiofilter.workflow.ranking import check_ranking, warn_of_smoothing
 from pycbc_ratiofilter.workflow.settings import FULL_DATA, options_of, whole_number
 
 logger = logging.getLogger(__name__)
@@ -68,6 +68,8 @@ def plan_later_stages(workflow: Workflow, triggers: Sequence[File], tags: Sequen
     # PyCBC gives all the jobs of a program the request of the first, which is of the full data.
     if full_data and run.triggers:
         check_background(cp, expected)
+        if run.fitting:
+            warn_of_smoothing(cp)
         _request_room(cp, run)
     return run
 
@@ -105,15 +107,17 @@ def _request_room(cp: WorkflowConfigParser, run: Run) -> None:
 def _request(cp: WorkflowConfigParser, name: str, resource: str, need: int) -> None:
     """Ask for ``need`` MiB, or for what every job gets if that is more, unless the user has."""
     section, option = f"pegasus_profile-{name}", f"condor|request_{resource}"
+
+    def given_in(section: str) -> float | None:
+        text = cp.get(section, option, fallback="")
+        # HTCondor takes a bare number of disk for kilobytes.
+        return int(text) / 1024 if resource == "disk" and text.isdecimal() else megabytes_in(text)
+
     if not cp.has_option(section, option):
-        least = megabytes_in(cp.get("pegasus_profile", option, fallback="")) or 0
+        least = given_in("pegasus_profile") or 0
         cp.read_dict({section: {option: f"{max(need, least):.0f}M"}})
-    elif (megabytes_in(given := cp.get(section, option)) or need) < need:
+    elif (given_in(section) or need) < need:
         logger.warning(
             "[%s] %s = %s is less than the %dM that %s may need.",
-            section,
-            option,
-            given,
-            need,
-            name,
+            *(section, option, cp.get(section, option), need, name),
         )

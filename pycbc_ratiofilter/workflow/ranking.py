@@ -9,8 +9,8 @@ from itertools import combinations
 from pycbc.workflow import Executable, FileList, Workflow, WorkflowConfigParser
 
 from pycbc_ratiofilter.errors import InputError
-from pycbc_ratiofilter.workflow.executables import HISTOGRAMS, RatioExecutable
-from pycbc_ratiofilter.workflow.settings import finite_number, sections_of
+from pycbc_ratiofilter.workflow.executables import HISTOGRAMS, RatioExecutable, runs_stand_in
+from pycbc_ratiofilter.workflow.settings import FULL_DATA, finite_number, options_of, sections_of
 
 logger = logging.getLogger(__name__)
 
@@ -92,6 +92,18 @@ def check_ranking(workflow: Workflow, ifos: Sequence[str], options: Mapping[str,
             "[coinc] %s lacks normalize_fit_rate, so counts of triggers serve as rates, and the "
             "more detectors a coincidence has, the lower it ranks. Add it.",
             _FEATURES,
+        )
+
+
+def warn_of_smoothing(cp: WorkflowConfigParser) -> None:
+    """Those who keep PyCBC's program get its results, also where they are wrong."""
+    options = options_of(cp, "fit_over_param", [FULL_DATA])
+    tophat = options.get("smoothing-method", "smooth_tophat") == "smooth_tophat"
+    alone = len(options.get("fit-param", "").split()) == 1
+    if tophat and alone and not runs_stand_in(cp, "fit_over_param"):
+        logger.warning(
+            "With one [fit_over_param] fit-param, PyCBC's program gives templates the noise rates "
+            "of others, unless the bank is sorted by it. Give two, or use pycbc_ratio_smooth_fits."
         )
 
 

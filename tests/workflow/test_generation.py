@@ -143,10 +143,10 @@ def test_files_are_declared_and_checkpoints_are_shared(tmp_path):
     assert graph.places["design.txt"].read_text() == design.read_text()
     for job in jobs_of(graph, "inspiral", "_BANK"):
         assert {"noise.txt", "veto_bank.xml"} < set(job.inputs)
-        assert not job.checkpoints
         assert values(job, "--ratio-checkpoint-dir") == [str(tmp_path / "demo" / "checkpoints")]
         assert job.profiles["pegasus"]["transfer.lite.arguments"] == "--max-attempts 1"
         assert int(job.profiles["dagman"]["retry"]) > 2
+    assert "type: checkpoint" not in (tmp_path / "demo" / "demo-main.dax").read_text()
     (stock,) = jobs_of(graph, "inspiral", "STOCK")
     assert not any("checkpoint" in word for word in stock.command if word.startswith("--"))
 
@@ -193,10 +193,11 @@ def test_the_audit_judges_the_search_s_own_triggers(graph):
     assert values(compare, "--bank-file") == values(stock, "--bank-file")
 
 
-def test_our_later_programs_take_pycbc_s_places_unless_told_not_to(tmp_path, graph):
+def test_our_later_programs_take_pycbc_s_places_unless_told_not_to(tmp_path, graph, caplog):
     theirs = generate(
         tmp_path,
         *("workflow:stop-after:statmap", "workflow-ratiofilter:after-filtering:pycbc"),
+        "fit_over_param:fit-param:mchirp",
         options=["--config-delete", "workflow-coincidence:parallelization-factor"],
     )
     for name, programs in STAND_INS.items():
@@ -204,6 +205,7 @@ def test_our_later_programs_take_pycbc_s_places_unless_told_not_to(tmp_path, gra
         assert tuple(Path(job.command[0]).name for job in jobs) == programs
         assert all(megabytes(job) >= 2000 for job in jobs)
     assert len(jobs_of(theirs, "coinc")) == 1
+    assert "gives templates the noise rates of others" in caplog.text
     assert not jobs_of(theirs, "ratio_compare_coincs")
     (compare,), (stock,) = jobs_of(graph, "ratio_compare_coincs"), jobs_of(graph, "coinc", "STOCK")
     assert Path(stock.command[0]).name == "pycbc_coinc_findtrigs"

@@ -86,7 +86,7 @@ def test_an_outer_make_does_not_steer_ours(tmp_path, monkeypatch):
 def test_a_job_that_stops_at_a_checkpoint_goes_on(tmp_path):
     script = 'echo >> a.checkpoint; [ "$(wc -l < a.checkpoint)" = 3 ] || exit 9; cp a.checkpoint a'
     options = ["--checkpoint-exit-maxtime", 1, "--checkpoint-exit-code", 9]
-    stopping = job("a", script, arguments=options, checkpoints=["a.checkpoint"])
+    stopping = job("a", script, arguments=options)
     run_locally(Graph([stopping]), tmp_path, 1)
     assert (tmp_path / "files" / "a").read_text() == "\n\n\n"
 
@@ -94,14 +94,12 @@ def test_a_job_that_stops_at_a_checkpoint_goes_on(tmp_path):
 def test_an_interrupted_job_saves_its_checkpoint_and_resumes(tmp_path, capfd):
     waiting = tmp_path / "waiting"
     script = """
-        [ -f b.checkpoint ] && [ ! -f b ] && exec cp b.checkpoint b
-        trap 'echo saved > b.checkpoint; exit 77' TERM
+        [ -f "$1.saved" ] && [ ! -f b ] && exec cp "$1.saved" b
+        trap 'echo saved > "$1.saved"; exit 77' TERM
         echo partial > b; touch "$1"
         for _ in $(seq 300); do sleep 0.1; done; exit 1"""
     first = job("a", "touch a")
-    graph = Graph(
-        [first, job("b", script, ["a"], [first], [waiting], checkpoints=["b.checkpoint"])]
-    )
+    graph = Graph([first, job("b", script, ["a"], [first], [waiting])])
     second_run = []
 
     def interrupt():
