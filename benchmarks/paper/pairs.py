@@ -12,7 +12,6 @@ from scipy import fft
 from benchmarks.paper.bank import bank_groups
 from benchmarks.paper.simulation import Masses, Simulation, masses_of, relative_error
 from pycbc_ratiofilter.design.options import DesignOptions
-from pycbc_ratiofilter.design.paper.window import stationary_amplitude
 from pycbc_ratiofilter.notebook import ratio_filter
 
 PAPER_THRESHOLD = DesignOptions.paper_amplitude_threshold
@@ -50,7 +49,7 @@ def ratio_waveform(simulation: Simulation) -> tuple[Figure, dict[str, str]]:
     band_delays = -np.gradient(np.unwrap(np.angle(response)), simulation.delta_f) / (2 * np.pi)
     nodes = np.geomspace(2, len(response) / 10, 200).astype(int)
     slopes = np.gradient(band_delays, simulation.delta_f)[nodes]
-    stationary = stationary_amplitude(np.abs(response[nodes]), slopes)
+    stationary = 2 * np.abs(response[nodes]) / np.sqrt(np.abs(slopes))
     axes.semilogy(-band_delays[nodes], stationary, "k:", label="stationary phase")
     axes.axvspan(-ratio.kept.stop / rate, -ratio.kept.start / rate, color="0.92", label="kept")
     axes.axhline(PAPER_THRESHOLD, color="0.5", lw=0.5)

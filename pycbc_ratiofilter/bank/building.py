@@ -1,6 +1,5 @@
 """Making the files of a search: grouped parts of a bank, and ratio banks."""
 
-import logging
 from collections.abc import Generator, Sequence
 from contextlib import ExitStack, closing
 from functools import partial
@@ -15,8 +14,7 @@ from tqdm import tqdm
 
 from pycbc_ratiofilter.bank.layout import GROUPING_ATTRIBUTE
 from pycbc_ratiofilter.bank.plain_bank import BankColumns, group_labels, new_bank_file
-from pycbc_ratiofilter.bank.reader import grouping_key
-from pycbc_ratiofilter.bank.recorded_groups import grouping_digest, recorded_groups
+from pycbc_ratiofilter.bank.stored import grouping_digest, plain_groups
 from pycbc_ratiofilter.bank.writer import write_ratio_bank
 from pycbc_ratiofilter.design.filters import RatioGroup
 from pycbc_ratiofilter.design.methods import (
@@ -32,8 +30,6 @@ from pycbc_ratiofilter.planning.grouping import filtering_cost
 from pycbc_ratiofilter.planning.splitting import Part, split_groups
 from pycbc_ratiofilter.waveforms.templates import Rows, Templates
 from pycbc_ratiofilter.workers import map_in_order
-
-logger = logging.getLogger(__name__)
 
 
 def write_grouped_parts(
@@ -67,17 +63,7 @@ def build_ratio_bank(
     progress: bool = False,
 ) -> None:
     """Design the filters of a whole bank and store them, keeping its groups if it has any."""
-    key = grouping_key(templates.bank.filename)
-    groups = recorded_groups(templates, key, options)
-    if groups is None:
-        if key is not None:
-            logger.warning(
-                "%s was grouped with other waveform or design options, or has been edited since. "
-                "Grouping it afresh.",
-                templates.bank.filename,
-            )
-        groups = form_groups(templates, np.arange(len(templates)), options)
-
+    groups = plain_groups(templates, templates.bank.filename, options, warn=True)
     noise = design_noise([Noise(psd)])
 
     def design(number: int) -> tuple[list[RatioGroup], Rows, NDArray[np.float64]]:

@@ -4,16 +4,15 @@ import logging
 import mmap
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pycbc_ratiofilter.bank.layout import GROUP_COLUMN
-from pycbc_ratiofilter.bank.matching import match_templates
-from pycbc_ratiofilter.bank.reader import RatioBank, grouping_key, holds_filters
-from pycbc_ratiofilter.bank.recorded_groups import recorded_groups
+from pycbc_ratiofilter.bank.reader import grouping_key
+from pycbc_ratiofilter.bank.stored import StoredFilters, plain_groups
 from pycbc_ratiofilter.design.accuracy import checked_errors
 from pycbc_ratiofilter.design.filters import RatioGroup
 from pycbc_ratiofilter.design.methods import (
@@ -43,20 +42,31 @@ Worthwhile = Callable[[RatioGroup], NDArray[np.bool_]]
 
 @dataclass(frozen=True)
 class PreparedBatch:
-    """A batch that is ready to filter. Each row is in ``groups``, ``nominating`` or ``direct``."""
+    """A batch that is ready to filter. Each row is in ``groups``, ``nominating`` or ``direct``.
 
-    #: Their ``members`` are rows of the job's templates.
+    Attributes
+    ----------
+    groups : list of RatioGroup
+        Filters that meet the tolerance. Their ``members`` are rows of the job's templates.
+    direct : ndarray of int, shape (rows,)
+        The rows that need PyCBC's own matched filter.
+    stored, designed : int
+        How many rows have a stored filter, and how many a new one.
+    largest_error : float
+        The bound on the rms SNR error of any member of ``groups`` under any of the noises.
+    nominating : list of RatioGroup
+        Filters that miss the tolerance, and serve only to say where a full template is needed.
+    reasons : dict
+        How many rows are direct for each reason.
+    """
+
     groups: list[RatioGroup]
     direct: NDArray[np.int64]
-    #: How many rows have a stored filter, and how many a new one.
     stored: int
     designed: int
-    #: The bound on the rms SNR error of any member of ``groups`` under any of the noises.
     largest_error: float
-    #: Groups that miss the tolerance, and serve only to say where a full template is needed.
-    nominating: list[RatioGroup] = field(default_factory=list)
-    #: How many rows are direct for each reason.
-    reasons: dict[Reason, int] = field(default_factory=dict)
+    nominating: list[RatioGroup]
+    reasons: dict[Reason, int]
 
 
 class BankFilters:
@@ -83,18 +93,33 @@ class BankFilters:
         bank_file: str | Path | None,
         design: DesignOptions | None = None,
     ) -> None:
-        self._templates, self._bank_file = templates, bank_file
-        self._options = design or DesignOptions()
-        self._stored = RatioBank(bank_file) if bank_file and holds_filters(bank_file) else None
-        #: For each row, its entry in the ratio bank, or -1.
-        self._entries = np.full(len(templates), -1)
+        self._templates, self._options = templates, design or DesignOptions()
+        self.stored = stored = StoredFilters(templates, bank_file, self._options)
         #: The noises of the latest design, and the one noise that stood for them.
         self._designed_for: tuple[list[Noise], Noise] | None = None
         # Shared memory, so that all forked processes together warn once.
         self._warned_of_tolerance = mmap.mmap(-1, 1)
-        self.batches: list[NDArray[np.int64]] = (
-            self._plain_batches() if self._stored is None else self._stored_batches(self._stored)
-        )
+        if stored.bank is None:
+            if (
+                bank_file
+                and GROUP_COLUMN in templates.table.fieldnames
+                and grouping_key(bank_file) is None
+            ):
+                logger.warning(
+                    "%s has been rewritten by a tool that drops groups and stored filters, such as "
+                    "pycbc_hdf5_splitbank. Designing afresh. To store filters, split with "
+                    "pycbc_ratio_group_bank and then run pycbc_ratio_build_bank on each part.",
+                    bank_file,
+                )
+            self.batches = plain_groups(templates, bank_file, self._options)
+            return
+        stored.warn()
+        groups = stored.groups(np.arange(len(templates)))
+        for number in groups:
+            stored.bank.check_group(number)  # now, and not hours into the job
+        fresh = form_groups(templates, np.flatnonzero(stored.entries < 0), self._options)
+        direct = np.flatnonzero(stored.declined)
+        self.batches = [*groups.values(), *fresh, *direct_batches(direct)]
 
     def load(
         self,
@@ -107,13 +132,19 @@ class BankFilters:
 
         Parameters
         ----------
-        noises
+        batch : int
+            Its number.
+        noises : sequence of Noise
             Every filter of the result's ``groups`` meets the tolerance under each of these.
-        worthwhile
+        worthwhile : callable, optional
             Says for each member of a group whether to keep its filter, as `worth_filtering` does.
-        finishing
+        finishing : WayCosts, optional
             Given by a caller that can finish candidates with full templates. Only then are rough
             filters designed, and those that miss the tolerance returned as ``nominating``.
+
+        Returns
+        -------
+        PreparedBatch
         """
         rows, templates, options = self.batches[batch], self._templates, self._options
         by_paper, delta_f = options.method == PAPER, noises[0].delta_f
@@ -154,11 +185,10 @@ class BankFilters:
             excuse = objection or excuse
             return not objection
 
-        if self._stored is not None and (entry := self._entries[rows[0]]) >= 0:
-            if entry >= self._stored.group_bounds[-1]:
-                excuse = Reason.NOT_BUILT
-            elif len(designable()) and (error := settle(self._read(self._stored, designable()))):
-                self._warn_of_tolerance(self._stored, error)
+        if self.stored.declined[rows[0]]:
+            excuse = Reason.NOT_BUILT
+        elif self.stored.entries[rows[0]] >= 0 and len(designable()):
+            self._warn_of_tolerance(settle(self.stored.read(designable())))
         stored = counts[Way.RATIO] + counts[Way.FINISH]
         if not excuse and len(designable()) >= SMALLEST_GROUP:
             noise = self._design_noise(noises)
@@ -188,58 +218,11 @@ class BankFilters:
             self._designed_for = list(noises), design_noise(noises)
         return self._designed_for[1]
 
-    def _plain_batches(self) -> list[NDArray[np.int64]]:
-        key = grouping_key(self._bank_file) if self._bank_file else None
-        if self._bank_file and key is None and GROUP_COLUMN in self._templates.table.fieldnames:
-            logger.warning(
-                "%s has been rewritten by a tool that drops groups and stored filters, such as "
-                "pycbc_hdf5_splitbank. Designing afresh. To store filters, split with "
-                "pycbc_ratio_group_bank and then run pycbc_ratio_build_bank on each part.",
-                self._bank_file,
-            )
-        return recorded_groups(self._templates, key, self._options) or form_groups(
-            self._templates, np.arange(len(self._templates)), self._options
-        )
-
-    def _stored_batches(self, stored: RatioBank) -> list[NDArray[np.int64]]:
-        match = match_templates(stored, self._templates, self._options)
-        for difference, count in match.differences.items():
-            logger.warning(
-                "The filters stored in %s do not fit %d of %d templates: %s. Designing afresh.",
-                self._bank_file,
-                count,
-                len(self._templates),
-                difference,
-            )
-        self._entries = match.entries
-        rows = np.argsort(match.entries, kind="stable")
-        misfits, *groups, direct = np.split(
-            rows, np.searchsorted(match.entries[rows], stored.group_bounds)
-        )
-        batches = []
-        for number, members in enumerate(groups):
-            if len(members):
-                stored.check_group(number)  # now, and not hours into the job
-                batches.append(members)
-        fresh = form_groups(self._templates, misfits, self._options)
-        return [*batches, *fresh, *direct_batches(direct)]
-
-    def _read(self, stored: RatioBank, rows: NDArray[np.int64]) -> RatioGroup:
-        entries = self._entries[rows]
-        # Another version of PyCBC or LAL may estimate durations otherwise, so one is compared.
-        durations = stored.durations[entries]
-        if durations[0] > 0 and np.isclose(durations[0], self._templates.durations(rows[:1]), 1e-9):
-            self._templates.note_durations(rows, durations)
-        return replace(stored.read_entries(entries), members=rows)
-
-    def _warn_of_tolerance(self, stored: RatioBank, largest_error: float) -> None:
-        if not self._warned_of_tolerance[0]:
+    def _warn_of_tolerance(self, largest_error: float) -> None:
+        if largest_error and not self._warned_of_tolerance[0]:
             self._warned_of_tolerance[0] = 1
             logger.warning(
                 "Some filters stored in %s miss --ratio-tolerance %g under this job's PSD (one has "
-                "an error of %.2g; they were built for %g under another). Designing those afresh.",
-                self._bank_file,
-                self._options.tolerance,
-                largest_error,
-                stored.header.design.tolerance,
+                "an error of %.2g). Designing those afresh.",
+                *(self._templates.bank.filename, self._options.tolerance, largest_error),
             )

@@ -1,7 +1,7 @@
 """Which of a ratio bank's stored filters belong to a job's templates."""
 
 import zlib
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,8 +18,7 @@ _FREQUENCY_PRECISION = 1e-12
 _COMPRESSED = "compressed waveform"
 
 
-@dataclass(frozen=True)
-class Match:
+class Match(NamedTuple):
     """How a job's templates compare with those that a ratio bank was built for."""
 
     #: For each of the job's rows, the entry of the ratio bank that it equals, or -1.

@@ -57,8 +57,8 @@ class MemberPower:
         self.frequencies = np.arange(round(nyquist / spacing) + 1) * spacing
         self.table = table = np.empty((len(bands), len(self.frequencies)), dtype=np.float32)
         inner = table[:, :-1]
-        np.abs(responses[:, : inner.shape[1]], out=inner)
-        np.square(inner, out=inner)
+        for part in _cached_parts(len(table)):
+            np.square(np.abs(responses[part, : inner.shape[1]]), out=inner[part])
 
         f_lower, f_end = bands.T
         first = np.searchsorted(self.frequencies, f_lower)
@@ -137,10 +137,9 @@ class MemberPower:
     def unbiased(self, chosen: NDArray[np.int64]) -> NDArray[np.float32]:
         """Rows of `table`, less the mean error of their chords: for running sums to a bin."""
         table = self.table[chosen]
-        for begin in range(0, len(table), 16):  # few enough for the cache
-            part = table[begin : begin + 16]
-            bends = np.copysign(self._bends[chosen[begin : begin + 16]], np.diff(part, 2))
-            part[:, 1:-1] -= bends * np.float32(1 / 12)
+        for part in _cached_parts(len(table)):
+            bends = np.copysign(self._bends[chosen[part]], np.diff(table[part], 2))
+            table[part, 1:-1] -= bends * np.float32(1 / 12)
         return np.maximum(table, 0, out=table)
 
     def sum_errors(self, noise: Noise) -> NDArray[np.float64]:
@@ -164,7 +163,7 @@ class MemberPower:
         scale = 12 * (self.table @ weights - outside)
         errors = self._bends @ weights[1:-1] / scale
         # That sum of magnitudes is a quick bound, which most members need not improve on.
-        if len(curved := np.flatnonzero(~(errors <= SUM_ERROR_GOAL / 2))):
+        if len(curved := np.flatnonzero(~(errors <= SUM_ERROR_GOAL))):
             bends = np.copysign(self._bends[curved], np.diff(self.table[curved], 2)) * weights[1:-1]
             errors[curved] = np.abs(np.cumsum(bends, axis=1)).max(axis=1) / scale[curved]
         return errors
@@ -172,10 +171,17 @@ class MemberPower:
     @cached_property
     def _bends(self) -> NDArray[np.float32]:
         """The size of the power's second difference at each node within a member's band."""
-        bends, members = np.abs(np.diff(self.table, 2)), np.arange(len(self.table))
+        bends, members = np.empty_like(self.table[:, 2:]), np.arange(len(self.table))
+        for part in _cached_parts(len(bends)):
+            np.abs(np.diff(self.table[part], 2), out=bends[part])
         bends[members, np.maximum(self._low - 1, 0)] = 0
         bends[members, np.minimum(self._high, bends.shape[1]) - 1] = 0
         return bends
+
+
+def _cached_parts(members: int) -> list[slice]:
+    """So few members at a time that several passes over them stay in the cache."""
+    return [slice(begin, begin + 16) for begin in range(0, members, 16)]
 
 
 def _extrapolate(table: NDArray, members: NDArray, nodes: NDArray, inwards: int) -> None:

@@ -21,11 +21,21 @@ _PAPER_SETTINGS = ("paper_duration_spread", "paper_group_size", "paper_amplitude
 
 @dataclass(frozen=True)
 class DesignOptions:
-    """How to design ratio filters, and which stored ones to accept."""
+    """How to design ratio filters, and which stored ones to accept.
 
-    #: Bound on the rms error of each component of the complex SNR in noise.
+    Attributes
+    ----------
+    tolerance : float
+        Bound on the rms error of each component of the complex SNR in noise, from 2e-6 to 0.1.
+    design : {"least-squares", "paper"}, optional
+        The first is the default. The paper's design is not held to the tolerance.
+    paper_duration_spread, paper_group_size
+        Its limits on a group: the spread of durations in seconds, and the number of templates.
+    paper_amplitude_threshold : float
+        The amplitude per second at which it truncates a filter.
+    """
+
     tolerance: float = 1e-4
-    #: One of `DESIGNS`. None means least squares.
     design: str | None = None
     paper_duration_spread: float = 10.0
     paper_group_size: int = 500
@@ -61,7 +71,13 @@ class DesignOptions:
 
     @classmethod
     def from_cli(cls, opt: argparse.Namespace) -> "DesignOptions":
-        """The options of `add_design_options`, refusing any that the design would ignore."""
+        """The options of `add_design_options`, refusing any that the design would ignore.
+
+        Parameters
+        ----------
+        opt : argparse.Namespace
+            As parsed.
+        """
         given = {
             name: value
             for name in ("tolerance", *_PAPER_SETTINGS)

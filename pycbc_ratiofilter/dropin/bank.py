@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,10 +13,19 @@ from pycbc.waveform import FilterBank
 from pycbc.waveform.bank import sigma_cached
 
 from pycbc_ratiofilter.dropin.buffer import Recipe, SharedBuffer
+from pycbc_ratiofilter.noise import Noise
 from pycbc_ratiofilter.stock.deferred import DeferredTemplate
 from pycbc_ratiofilter.stock.generators import SPA
+from pycbc_ratiofilter.stock.spa import has_running_sigmasq, lend_running_sigmasq
 from pycbc_ratiofilter.waveforms.loading import CheckedFilterBank
+from pycbc_ratiofilter.waveforms.pitfalls import LARGEST_BIAS, pycbc_sigmasq_ratios
 from pycbc_ratiofilter.waveforms.templates import Templates
+
+
+def sums_are_biased(templates: Templates, noises: Sequence[Noise]) -> bool:
+    """Whether PyCBC's single-precision sums give any template a notably wrong sigmasq."""
+    ratios = pycbc_sigmasq_ratios(templates, noises, exact=True)
+    return max(abs(ratio - 1) for ratio in ratios) > LARGEST_BIAS
 
 
 class RatioTemplate(DeferredTemplate):
@@ -41,8 +51,12 @@ class RatioTemplate(DeferredTemplate):
         # PyCBC needs no samples for SPAtmplt. For others, the ratio filter holds the amplitude.
         if self._recipe.filterable and self.approximant != SPA and not self.touched:
             for control in self._buffer.controls:
-                if (known := control.known_sigmasq(self._recipe, psd)) is not None:
+                if (known := control._known_sigmasq(self._recipe, psd)) is not None:
                     return known
+        templates = self._recipe.templates
+        is_first = self.approximant == SPA and not has_running_sigmasq(psd)
+        if is_first and sums_are_biased(templates, [noise := Noise(psd)]):
+            lend_running_sigmasq(psd, noise.spa_running_sum(templates.bank.min_f_lower, True))
         return sigma_cached(self, psd)
 
 
@@ -51,6 +65,13 @@ class RatioFilterBank(CheckedFilterBank):
 
     While a `RatioFilterControl` shares its buffer ``out``, ``bank[i]`` generates nothing until
     the samples of the template or the buffer are touched. Otherwise it is PyCBC's.
+
+    Parameters
+    ----------
+    filename : str or Path
+        The bank's file.
+    *arguments, **keywords
+        Those of ``FilterBank``, from ``filter_length`` on.
     """
 
     def __init__(self, filename: str | Path, *arguments: Any, **keywords: Any) -> None:
@@ -66,7 +87,7 @@ class RatioFilterBank(CheckedFilterBank):
 
     def __getitem__(self, index: int) -> FrequencySeries:
         buffer = self._join_buffer()
-        if buffer is None or not any(control.suits(self) for control in buffer.controls):
+        if buffer is None or not any(control._suits(self) for control in buffer.controls):
             if buffer:
                 buffer.withdraw()
             return super().__getitem__(index)

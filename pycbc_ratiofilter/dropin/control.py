@@ -32,7 +32,6 @@ from pycbc_ratiofilter.stock.deferred import (
     DeferredFrequencySeries,
     DeferredTimeSeries,
 )
-from pycbc_ratiofilter.stopwatch import Stopwatch
 from pycbc_ratiofilter.waveforms.templates import Rows, Templates
 
 logger = logging.getLogger(__name__)
@@ -41,16 +40,28 @@ logger = logging.getLogger(__name__)
 class RatioFilterControl:
     """PyCBC's ``MatchedFilterControl``, for a `RatioFilterBank` that shares ``template_output``.
 
-    The arguments are PyCBC's, and:
-
-    ratio_design
+    Parameters
+    ----------
+    low_frequency_cutoff, high_frequency_cutoff : float or None
+        The matched filter's band, in Hz.
+    snr_threshold : float
+        A trigger's SNR exceeds this.
+    tlen, delta_f, dtype
+        A segment's length in samples, its frequency spacing in Hz, and complex64.
+    segment_list : sequence of FrequencySeries
+        Overwhitened, each with its ``psd`` and its slice ``analyze``.
+    template_output : Array of complex64, shape (tlen,)
+        The bank's ``out``.
+    use_cluster, cluster_function
+        Whether to cluster, and by ``"symmetric"`` or ``"findchirp"``.
+    downsample_factor, upsample_threshold, upsample_method, gpu_callback_method
+        As in PyCBC. The first must be 1, with which the others have no effect there either.
+    ratio_design : DesignOptions, optional
         How filters are designed, and which stored ones are accepted.
-    ratio_miss_probability
+    ratio_miss_probability : float
         Bound on the chance of skipping a trigger that lies exactly at the threshold.
-    ratio_cache_bytes
+    ratio_cache_bytes : int
         Bound on the memory in which a bank's filters and triggers wait to be asked for.
-    ratio_templates
-        The bank for `filter_group`, if it is not a `RatioFilterBank`.
     """
 
     def __init__(
@@ -73,7 +84,6 @@ class RatioFilterControl:
         ratio_design: DesignOptions | None = None,
         ratio_miss_probability: float = FilterSettings.miss_probability,
         ratio_cache_bytes: int = 2**29,
-        ratio_templates: Templates | None = None,
     ) -> None:
         _check_arguments(dtype, template_output, downsample_factor, cluster_function)
         _check_ratio_settings(ratio_design, ratio_miss_probability, ratio_cache_bytes)
@@ -90,7 +100,6 @@ class RatioFilterControl:
         self._clustering = cluster_function if use_cluster else None
         self._design = ratio_design or DesignOptions()
         self._miss_probability, self._cache_bytes = ratio_miss_probability, ratio_cache_bytes
-        self._templates = ratio_templates
         band = slice(self.kmin, self.kmax)
         self._held = [HeldSegment(s, n, band) for n, s in enumerate(segment_list)]
         #: One for each bank that has used the buffer.
@@ -102,17 +111,27 @@ class RatioFilterControl:
     def matched_filter_and_cluster(
         self, segnum: int, template_norm: float, window: int | None = None, epoch: Any = None
     ) -> tuple[Any, Any, Any, Any, Any]:
-        """Filter a segment with the buffer's template, whose sigmasq is ``template_norm``.
+        """Filter a segment with the buffer's template.
 
-        Returns, as PyCBC does, the SNR series, its normalisation, the correlation, and the
-        triggers' indices and unnormalised values. Both series are made only if touched.
+        Parameters
+        ----------
+        segnum, template_norm
+            The segment's number, and the template's sigmasq under its PSD.
+        window, epoch
+            The cluster window in samples, and the GPS time at which the SNR series starts.
+
+        Returns
+        -------
+        tuple
+            As in PyCBC: the SNR series, its normalisation, the correlation, and the triggers'
+            indices and unnormalised values. Both series are made only if touched.
         """
         segnum = range(len(self._held))[segnum]
         held, settings = self._held[segnum], self._settings(window)
         held.check_is(self.segments[segnum])
         norm = 4.0 * self.delta_f / math.sqrt(template_norm)
         recipe = self._buffer.contents()
-        if recipe and recipe.filterable and self.suits(recipe.templates.bank):
+        if recipe and recipe.filterable and self._suits(recipe.templates.bank):
             fingerprint = held.fingerprint()
             if held.suits_ratio_filters(fingerprint):
                 store = self._store(recipe.templates)
@@ -127,11 +146,17 @@ class RatioFilterControl:
     @property
     def batches(self) -> list[Rows]:
         """The bank's rows, in lots that share a reference. Every row is in exactly one."""
-        return self._search().batches
+        return self._whole_store().search.batches
 
     def prepare(self, batch: int) -> PreparedBatch:
-        """Read or design the ``groups`` of ``batches[batch]``. Its ``direct`` rows are in none."""
-        return self._search().prepare(batch)
+        """Read or design the ``groups`` of a batch. Its ``direct`` rows are in none.
+
+        Parameters
+        ----------
+        batch : int
+            Its number in `batches`.
+        """
+        return self._whole_store().search.prepare(batch)
 
     def filter_group(
         self,
@@ -139,28 +164,36 @@ class RatioFilterControl:
         window: int | None = None,
         wanted: NDArray[np.bool_] | None = None,
         *,
-        exact_sums: bool = False,
-        stopwatch: Stopwatch | None = None,
+        exact_sums: bool | None = None,
     ) -> Iterator[GroupTriggers]:
         """All of a group's triggers, segment by segment. The segments must be overwhitened.
 
-        ``wanted[member, segment]`` chooses the pairs to filter. The default is all.
+        Parameters
+        ----------
+        group, window
+            One of the ``groups`` from `prepare`, and the cluster window in samples.
+        wanted : ndarray of bool, shape (members, segments), optional
+            The pairs to filter. The default is all.
+        exact_sums : bool, optional
+            Whether to take sigmasq in double precision. By default, where PyCBC's is biased.
         """
         shape = len(group), len(self.segments)
         wanted = np.ones(shape, dtype=bool) if wanted is None else np.asarray(wanted)
         if wanted.shape != shape:
             raise InputError(f"wanted has the shape {wanted.shape}, but must have {shape}.")
+        store = self._whole_store()
+        exact_sums = store.has_biased_sums if exact_sums is None else exact_sums
         settings = replace(self._settings(window), exact_sums=exact_sums)
-        return self._search().filter(group, settings, wanted, stopwatch)
+        return store.search.filter(group, settings, wanted)
 
-    def suits(self, bank: FilterBank) -> bool:
+    def _suits(self, bank: FilterBank) -> bool:
         """Whether the bank's templates are on this filter's grid."""
         same_grid = self.tlen == bank.N and self.delta_f == bank.delta_f
         return same_grid and np.dtype(bank.dtype) == np.complex64
 
-    def known_sigmasq(self, recipe: Recipe, psd: FrequencySeries) -> float | None:
+    def _known_sigmasq(self, recipe: Recipe, psd: FrequencySeries) -> float | None:
         """A template's sigmasq under a segment's PSD, if that can be had without its samples."""
-        if not self.suits(recipe.templates.bank) or not any(
+        if not self._suits(recipe.templates.bank) or not any(
             psd is segment.psd for segment in self._with_psds().values()
         ):
             return None
@@ -221,18 +254,16 @@ class RatioFilterControl:
             self._stores.append(store := GroupStore(search, self._cache_bytes))
         return store
 
-    def _search(self) -> GroupSearch:
-        templates = self._templates
-        if templates is None and self._buffer.bank is not None:
-            templates = self._buffer.bank.templates
-        if templates is None or not self.suits(templates.bank):
+    def _whole_store(self) -> GroupStore:
+        templates = None if self._buffer.bank is None else self._buffer.bank.templates
+        if templates is None or not self._suits(templates.bank):
             raise InputError(
                 "Filtering by groups needs a complex64 RatioFilterBank of this control's length "
                 "and delta_f, whose out is the control's template_output."
             )
         if len(self._with_psds()) < len(self._held):
             raise InputError("Filtering by groups needs a psd attribute on every segment.")
-        return self._store(templates).search
+        return self._store(templates)
 
     def _results(
         self,

@@ -9,6 +9,7 @@ PyCBC's. Prices are fixed, in directly filtered pairs, so that no result depends
 import math
 from collections import OrderedDict
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +17,7 @@ from pycbc.types import FrequencySeries
 
 from pycbc_ratiofilter.bank.reader import holds_filters
 from pycbc_ratiofilter.design.filters import RatioGroup
+from pycbc_ratiofilter.dropin.bank import sums_are_biased
 from pycbc_ratiofilter.dropin.groups import GroupSearch
 from pycbc_ratiofilter.filtering import FilterSettings, Noise
 from pycbc_ratiofilter.filtering.members import Members
@@ -87,6 +89,10 @@ class GroupStore:
     @property
     def nbytes(self) -> int:
         return sum(self._sizes.values())
+
+    @cached_property
+    def has_biased_sums(self) -> bool:
+        return sums_are_biased(self.search.templates, self.search.noises)
 
     def sigmasq(self, row: int, psd: FrequencySeries) -> float | None:
         """From the row's filter, if it has one that has been checked under this PSD."""

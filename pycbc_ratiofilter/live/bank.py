@@ -1,6 +1,7 @@
 """A live bank that can be listed and shared out without generating its templates."""
 
 from collections.abc import Iterator
+from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,9 +11,11 @@ from numpy.typing import NDArray
 from pycbc.types import FrequencySeries
 from pycbc.waveform import LiveFilterBank
 
+from pycbc_ratiofilter.bank.stored import StoredFilters
+from pycbc_ratiofilter.design.options import DesignOptions
 from pycbc_ratiofilter.errors import InputError
 from pycbc_ratiofilter.filtering import Templates
-from pycbc_ratiofilter.live.groups import form_groups, stored_filters
+from pycbc_ratiofilter.live.groups import form_groups
 from pycbc_ratiofilter.live.shares import share_out
 from pycbc_ratiofilter.stock.live_bank import BufferBank
 from pycbc_ratiofilter.waveforms.loading import load_bank
@@ -124,7 +127,7 @@ class RatioLiveFilterBank(LiveFilterBank):
         # which costs some speed: the filter goes by each `LiveTemplate`'s own length.
         seconds = templates.durations(np.arange(len(self))) + self.minimum_buffer + 0.5
         lengths = self.round_up(seconds * self.sample_rate).astype(np.int64)
-        with stored_filters(templates) as stored:
+        with closing(StoredFilters(templates, self.filename, DesignOptions())) as stored:
             groups = form_groups(templates, lengths, stored)
         return self.select(np.sort(share_out(groups, workers)[worker]))
 

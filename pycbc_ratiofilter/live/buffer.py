@@ -2,12 +2,14 @@
 
 import logging
 from collections.abc import Iterator
+from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
 from pycbc.strain import StrainBuffer
 from pycbc.types import FrequencySeries
 
+from pycbc_ratiofilter.bank.stored import StoredFilters
 from pycbc_ratiofilter.design.accuracy import expected_errors
 from pycbc_ratiofilter.design.filters import RatioGroup
 from pycbc_ratiofilter.design.methods import design_filters
@@ -16,7 +18,7 @@ from pycbc_ratiofilter.design.weighting import DESIGN_DELTA_F, design_noise
 from pycbc_ratiofilter.errors import InputError
 from pycbc_ratiofilter.filtering import Grid, Noise, Segment, Templates
 from pycbc_ratiofilter.live.bank import RatioLiveFilterBank
-from pycbc_ratiofilter.live.groups import form_groups, stored_filters
+from pycbc_ratiofilter.live.groups import form_groups
 from pycbc_ratiofilter.live.peaks import DirectPeaks, GroupPeaks, LiveSettings, Peaks
 from pycbc_ratiofilter.stock import live_bank
 from pycbc_ratiofilter.stock.chisq_bins import bin_count
@@ -71,10 +73,11 @@ class Buffer:
         self.direct: list[FrequencySeries] = []
         self._direct_peaks: DirectPeaks | None = None
 
-        with stored_filters(self._designed, warn=True) as stored:
+        with closing(StoredFilters(self._designed, bank.filename, DesignOptions())) as stored:
+            stored.warn()
             lengths = np.full(len(bank), self._grid.length)
             groups = [
-                stored.read(group.rows) if stored and group.stored else self._design(group.rows)
+                stored.read(group.rows) if group.stored else self._design(group.rows)
                 for group in form_groups(self._designed, lengths, stored)
                 if len(group.rows) > 1
             ]

@@ -109,11 +109,22 @@ class RatioLiveBatchMatchedFilter:
         )
 
     def set_data(self, data: StrainBuffer) -> None:
-        """Choose the reader whose newest block `process_all` filters."""
+        """Choose the reader whose newest block `process_all` filters.
+
+        Parameters
+        ----------
+        data : StrainBuffer
+            One detector's.
+        """
         self.data = data
 
     def process_data(self, data_reader: StrainBuffer) -> Columns | Literal[False]:
         """Filter the reader's newest block.
+
+        Parameters
+        ----------
+        data_reader : StrainBuffer
+            One detector's, which has just advanced.
 
         Returns
         -------
@@ -142,7 +153,13 @@ class RatioLiveBatchMatchedFilter:
         return take(self._parameters, self._ids.searchsorted(triggers["template_id"])) | triggers
 
     def combine_results(self, results: Sequence[Columns]) -> Columns:
-        """Join the columns of several results."""
+        """Join the columns of several results.
+
+        Parameters
+        ----------
+        results : sequence of dict
+            Each as from `process_data`.
+        """
         return {name: np.concatenate([each[name] for each in results]) for name in results[0]}
 
     def _aborts(self, source: Iterable[Peaks], found: list[Peaks]) -> bool:

@@ -28,6 +28,11 @@ from pycbc_ratiofilter.waveforms.templates import Rows, Templates
 class TemplateGroup:
     """Neighbouring templates of a bank, with the ratio filters of those that have one.
 
+    Parameters
+    ----------
+    templates, noise, settings, filters
+        As the engine has them. `TemplateGroups` makes these objects.
+
     Attributes
     ----------
     rows
@@ -63,6 +68,11 @@ class TemplateGroup:
     def matched_filter(self, data: TimeSeries | FrequencySeries) -> "GroupSNR":
         """The complex SNR series of the group's templates in ``data``, by row.
 
+        Parameters
+        ----------
+        data : TimeSeries or FrequencySeries
+            The strain, of the PSD's duration and sample rate, and not whitened.
+
         Raises
         ------
         InputError
@@ -76,30 +86,48 @@ class TemplateGroup:
         return GroupSNR(self, data)
 
     def taps(self, row: int) -> TimeSeries:
-        """The complex taps of a row's filter, with each one's delay as its time."""
-        number, member = self.place(row)
+        """The complex taps of a row's filter, with each one's delay as its time.
+
+        Parameters
+        ----------
+        row : int
+            A row of the bank, among the group's.
+        """
+        number, member = self._place(row)
         group = self.filters[number]
         epoch = group.first_tap[member] / group.tap_rate
         return TimeSeries(group.member_taps(member), 1 / group.tap_rate, epoch=epoch)
 
     def expected_error(self, row: int) -> float:
-        """A bound on the rms error in noise that a row's filter gives each component of its SNR."""
-        number, member = self.place(row)
+        """A bound on the rms error in noise that a row's filter gives each component of its SNR.
+
+        Parameters
+        ----------
+        row : int
+            A row of the bank, among the group's.
+        """
+        number, member = self._place(row)
         return float(self.engines[number].expected_errors(self.noise)[member])
 
     def sigmasq(self, row: int) -> float:
-        """The squared norm of ``bank[row]`` under the PSD, as ``pycbc.filter.sigmasq`` gives it."""
+        """The squared norm of ``bank[row]`` under the PSD, as ``pycbc.filter.sigmasq`` gives it.
+
+        Parameters
+        ----------
+        row : int
+            A row of the bank, among the group's.
+        """
         if row in self.direct_rows:
             template = self.templates.full_waveform(row).astype(np.complex128)
-            return float(sigmasq(template, self.psd, *self.cutoffs(row)))
-        number, member = self.place(row)
+            return float(sigmasq(template, self.psd, *self._cutoffs(row)))
+        number, member = self._place(row)
         return float(self.engines[number].norms(self.noise).band_sigmasq[member])
 
-    def cutoffs(self, row: int) -> tuple[float, float | None]:
+    def _cutoffs(self, row: int) -> tuple[float, float | None]:
         """The frequencies in Hz between which a row is filtered. None stands for Nyquist."""
         return self.templates.f_lower[row], self._band and (self._band[1] + 0.5) * self.psd.delta_f
 
-    def place(self, row: int) -> tuple[int, int]:
+    def _place(self, row: int) -> tuple[int, int]:
         """Which of ``filters`` holds a row, and as which member."""
         if row not in self._places:
             reason = "is filtered directly" if row in self.rows else "is in another group"
@@ -123,7 +151,13 @@ class _Reference:
 
 
 class GroupSNR(Mapping[int, TimeSeries]):
-    """The complex SNR series of a group's rows. Each is computed when asked for, and not kept."""
+    """The complex SNR series of a group's rows. Each is computed when asked for, and not kept.
+
+    Parameters
+    ----------
+    group, data
+        A `TemplateGroup`, and the strain's transform. `TemplateGroup.matched_filter` gives both.
+    """
 
     def __init__(self, group: TemplateGroup, data: FrequencySeries) -> None:
         self._group, self._data = group, data
@@ -141,7 +175,7 @@ class GroupSNR(Mapping[int, TimeSeries]):
     def __getitem__(self, row: int) -> TimeSeries:
         if self._is_direct(row):
             return self._direct(row)
-        number, member = self._group.place(row)
+        number, member = self._group._place(row)
         reference = self._references[number]
         return self._series(reference.series.whole(member) * reference.scales[member])
 
@@ -150,7 +184,9 @@ class GroupSNR(Mapping[int, TimeSeries]):
 
         Parameters
         ----------
-        start, end
+        row : int
+            A row of the bank, among the group's.
+        start, end : float
             In seconds on the data's own clock. The result is ``self[row].time_slice(start, end)``.
 
         Raises
@@ -172,14 +208,20 @@ class GroupSNR(Mapping[int, TimeSeries]):
             > TIMES.convolved_sample * length
         ):
             return self[row][indices[0] : indices[-1] + 1]
-        number, member = self._group.place(row)
+        number, member = self._group._place(row)
         reference = self._references[number]
         values = reference.series.at(np.full(len(indices), member), indices)
         return self._series(values * reference.scales[member], int(first) / rate)
 
     def reference(self, row: int) -> TimeSeries:
-        """The complex SNR series of the reference from which a row's own is made."""
-        series = self._references[self._group.place(row)[0]].series
+        """The complex SNR series of the reference from which a row's own is made.
+
+        Parameters
+        ----------
+        row : int
+            A row of the bank, among the group's.
+        """
+        series = self._references[self._group._place(row)[0]].series
         return self._series(series.reference.interleaved.copy())
 
     def _is_direct(self, row: int) -> bool:
@@ -195,11 +237,16 @@ class GroupSNR(Mapping[int, TimeSeries]):
         templates, data = self._group.templates, self._data
         template = templates.full_waveform(row).astype(data.dtype)
         psd = self._group.psd.astype(real_same_precision_as(data))
-        return matched_filter(template, data, psd, *self._group.cutoffs(row))
+        return matched_filter(template, data, psd, *self._group._cutoffs(row))
 
 
 class TemplateGroups(Sequence[TemplateGroup]):
     """A bank in groups. A group's filters are read or designed each time it is asked for.
+
+    Parameters
+    ----------
+    templates, noise, settings, filters
+        As the engine has them. `template_groups` makes these objects.
 
     Attributes
     ----------
@@ -237,7 +284,13 @@ class TemplateGroups(Sequence[TemplateGroup]):
         return TemplateGroup(templates, noise, settings, self.rows[index], filters)
 
     def containing(self, row: int) -> TemplateGroup:
-        """The group that holds a row of the bank."""
+        """The group that holds a row of the bank.
+
+        Parameters
+        ----------
+        row : int
+            A row of the bank.
+        """
         for number, rows in enumerate(self.rows):
             if row in rows:
                 return self[number]

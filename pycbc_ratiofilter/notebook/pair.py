@@ -17,13 +17,21 @@ from pycbc_ratiofilter.notebook.checks import check_grid, check_psd
 
 @dataclass(frozen=True, repr=False)
 class RatioFilter:
-    """The short filter that turns a reference's SNR series into a template's."""
+    """The short filter that turns a reference's SNR series into a template's.
+
+    Attributes
+    ----------
+    template, reference : FrequencySeries
+        The waveforms that `ratio_filter` was given.
+    windowed : WindowedRatio
+        The filter before truncation, with the bounds on its tails.
+    kept : range
+        Delays, in samples, of the taps that remain.
+    """
 
     template: FrequencySeries
     reference: FrequencySeries
-    #: The filter before truncation, with the bounds on its tails.
     windowed: WindowedRatio
-    #: Delays, in samples, of the taps that remain.
     kept: range
 
     def __repr__(self) -> str:

@@ -153,8 +153,8 @@ class WayCosts:
 
     Parameters
     ----------
-    templates : Templates
-    settings : FilterSettings
+    templates, settings
+        The search's `Templates` and `FilterSettings`.
     tolerance : float
         The rms SNR error up to which a filter serves alone.
     grid : Grid
@@ -178,7 +178,13 @@ class WayCosts:
         return Reason.FINISH_COST if self.settings.miss_probability else Reason.NO_MISSES
 
     def worth_finishing(self, errors: NDArray[np.float64]) -> NDArray[np.bool_]:
-        """For filters of these rms errors, whether nominating beats filtering directly."""
+        """For filters of some errors, whether nominating beats filtering directly.
+
+        Parameters
+        ----------
+        errors : ndarray, shape (filters,)
+            The rms error of each component of the SNR.
+        """
         if not self.settings.miss_probability:
             return np.zeros(len(errors), dtype=bool)
         thresholds = lowered_threshold(errors, self.settings)
@@ -186,7 +192,13 @@ class WayCosts:
         return (thresholds > LOWEST_SNR) & (np.array(times) < _WORTH * TIMES.direct)
 
     def against_designing(self, rows: Rows, period: int, error: float) -> Reason | None:
-        """Why not to fit ``rows`` on a grid of ``period`` seconds, if they leave this error."""
+        """Why not to fit rough filters in this job, or None if that would pay.
+
+        Parameters
+        ----------
+        rows, period, error
+            One group's rows, the seconds of the grid of the fit, and the rms error to expect.
+        """
         time, made = costs.member_time(self.settings.snr_threshold), 0.0
         if error > self.tolerance:
             errors = np.array([error])

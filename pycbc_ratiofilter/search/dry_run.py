@@ -4,7 +4,6 @@ import argparse
 import math
 import time
 from collections.abc import Iterable
-from contextlib import closing
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -15,8 +14,6 @@ from pycbc.conversions import mchirp_from_mass1_mass2
 from pycbc.vetoes import SingleDetPowerChisq
 
 from pycbc_ratiofilter.bank.loading import BankFilters
-from pycbc_ratiofilter.bank.matching import match_templates
-from pycbc_ratiofilter.bank.reader import RatioBank, holds_filters
 from pycbc_ratiofilter.design.options import DesignOptions
 from pycbc_ratiofilter.errors import InputError
 from pycbc_ratiofilter.flags import option_name
@@ -86,16 +83,12 @@ def plan_job(opt: argparse.Namespace) -> DryRun:
     length = int(opt.segment_length * opt.sample_rate) // 2 + 1
     templates = Templates(bank_from_cli(opt, length, 1 / opt.segment_length))
     check_keep_loudest_column(opt)
-    design = DesignOptions.from_cli(opt)
-    groups = BankFilters(templates, opt.bank_file, design).batches
-    stored, rough = np.zeros((2, len(templates)), dtype=bool)
-    if holds_filters(opt.bank_file):
-        with closing(RatioBank(opt.bank_file)) as ratio_bank:
-            entries = match_templates(ratio_bank, templates, design).entries
-            stored, rough = entries >= 0, np.append(ratio_bank.is_rough, False)[entries]
-            # The entries after the last group are those that building left without a filter.
-            groups = [rows for rows in groups if entries[rows[0]] < ratio_bank.group_bounds[-1]]
-    bank = replace(bank_size(templates, groups, stored), pools=_count_pools(opt, templates))
+    filters = BankFilters(templates, opt.bank_file, DesignOptions.from_cli(opt))
+    stored = filters.stored
+    stored.close()
+    groups = [rows for rows in filters.batches if not stored.declined[rows[0]]]
+    bank = bank_size(templates, groups, stored.entries >= 0)
+    bank, rough = replace(bank, pools=_count_pools(opt, templates)), stored.rough
 
     given = {
         option_name(name): value

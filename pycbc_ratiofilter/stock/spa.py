@@ -105,6 +105,10 @@ def _exact_terms(length: int, delta_f: float) -> NDArray[np.float64]:
     return (np.arange(1, length + 1) * delta_f) ** (-7 / 3)
 
 
+def has_running_sigmasq(psd: Any) -> bool:
+    return "SPAtmplt" in getattr(psd, "sigmasq_vec", {})
+
+
 def lend_running_sigmasq(psd: Any, running: NDArray[np.float64]) -> None:
     """Make PyCBC's own classes use ``running``, in place of the sum that they would take."""
     vars(psd).setdefault("sigmasq_vec", {})["SPAtmplt"] = running

@@ -12,7 +12,6 @@ from pycbc_ratiofilter.design.paper.window import (
     bounded_span,
     cosine_window,
     lower_width,
-    stationary_amplitude,
 )
 
 RATE, DELTA_F, F_LOW, F_HIGH = 512, 1 / 128, 20.0, 256.0
@@ -63,7 +62,7 @@ def test_edges_and_envelope_follow_the_stationary_phase_formulas(delay):
     x = 2.0
     tap = round(delay * x ** (-8 / 3) * RATE)
     slope = 8 / 3 * delay * x ** (-11 / 3) / F_LOW
-    assert windowed.envelope[tap] == pytest.approx(stationary_amplitude(0.9, slope), rel=0.02)
+    assert windowed.envelope[tap] == pytest.approx(2 * 0.9 / abs(slope) ** 0.5, rel=0.02)
 
     for edge, seconds in (
         (windowed.lower, np.r_[20:25:0.01]),

@@ -342,3 +342,18 @@ def test_the_group_call_gives_stocks_triggers(both, program):
     assert found == pytest.approx(expected, abs=1e-3)
     with pytest.raises(InputError, match="needs a complex64 RatioFilterBank"):
         program(FilterBank).control.prepare(0)
+
+
+def test_sigmasq_is_summed_exactly_where_pycbcs_is_biased(bank_file):
+    tlen, flen, delta_f = 2**21, 2**20 + 1, 1 / 1024
+    psds = [aLIGOZeroDetHighPower(flen, delta_f, 15) * DYN_RANGE_FAC**2 for _ in range(2)]
+    buffer, sigmasqs = zeros(tlen, dtype=np.complex64), []
+    control = RatioFilterControl(20, None, 5, tlen, delta_f, np.complex64, [], buffer, True)
+    keywords = {"out": buffer, "approximant": "SPAtmplt", "low_frequency_cutoff": 20}
+    for kind, psd in zip((RatioFilterBank, FilterBank), psds, strict=True):
+        template = kind(bank_file, flen, delta_f, np.complex64, **keywords)[0]
+        sigmasqs.append(template.sigmasq(psd.astype(np.float32)))
+    band = slice(control.kmin, control.kmax)
+    power = np.abs(template.numpy()[band].astype(complex)) ** 2 / psds[0].numpy()[band]
+    ours, pycbc = np.abs(np.array(sigmasqs) / (4 * delta_f * power.sum()) - 1)
+    assert ours < 1e-3 < 5e-3 < pycbc

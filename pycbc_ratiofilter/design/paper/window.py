@@ -49,13 +49,6 @@ def cosine_window(
     return (1 + np.cos(np.pi * np.clip(outside, 0, 1))) / 2
 
 
-def stationary_amplitude(
-    amplitudes: NDArray[np.float64], delay_slopes: NDArray[np.float64]
-) -> NDArray[np.float64]:
-    """Envelope, per second, of the real ratio waveform at the delay of a frequency in the band."""
-    return 2 * amplitudes / np.sqrt(np.abs(delay_slopes))
-
-
 def bounded_span(
     lower: Edge, upper: Edge, band_delays: NDArray[np.float64], threshold: float
 ) -> tuple[float, float]:
