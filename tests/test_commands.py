@@ -118,3 +118,26 @@ def test_imports_run_one_way(layer):
         if name.partition(".")[0] not in allowed
     ]
     assert not backward
+
+
+def test_the_layout_page_fits_the_tree():
+    page = (ROOT / "docs/layout.md").read_text()
+    table = page.partition("|---|---|\n")[2].partition("\n\n")[0]
+    listed = [
+        n for line in table.splitlines() for n in re.findall(r"`(\w+)/?`", line.split("|")[1])
+    ]
+    assert listed == [*CORE, *FRONT_ENDS, "cli"]
+    rooms = {path.relative_to(PACKAGE).parts[0] for path in PACKAGE.rglob("*.py")}
+    assert all(f"`{room}/`" in page for room in rooms if not room.endswith(".py"))
+    for name in re.findall(r"`([\w/]+(?:/|\.[a-z]+pp|\.pyx?))`", page):
+        assert (ROOT / name).exists() or any(PACKAGE.rglob(name.rstrip("/"))), name
+
+
+@pytest.mark.parametrize(
+    ("room", "barred"),
+    [("filtering", "bank."), ("planning", "noise.Segment"), ("planning", "kernels.")],
+)
+def test_the_engine_needs_no_file_and_planning_no_data(room, barred):
+    # The engine's __init__ only lends BankFilters its public name.
+    paths = [path for path in (PACKAGE / room).rglob("*.py") if path.name != "__init__.py"]
+    assert not [name for path in paths for name in project_imports(path) if name.startswith(barred)]

@@ -6,7 +6,9 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import ratio_banks
+from pycbc import DYN_RANGE_FAC
 from pycbc.filter import MatchedFilterControl
+from pycbc.psd import aLIGOZeroDetHighPower
 from pycbc.types import FrequencySeries, TimeSeries, zeros
 from pycbc.vetoes import SingleDetAutoChisq, SingleDetPowerChisq
 from pycbc.waveform import FilterBank
