@@ -1,12 +1,14 @@
 """Our commands' own checks, made while a workflow is generated and no job has waited in a queue."""
 
 import argparse
+import logging
 import os
 import shlex
 from collections.abc import Callable, Iterable
 from contextlib import closing
 from functools import partial
 
+import numpy as np
 from pycbc.workflow import File, Node, Workflow
 
 from pycbc_ratiofilter.bank.reader import RatioBank, holds_filters
@@ -35,6 +37,8 @@ from pycbc_ratiofilter.workflow import design_options, source_bank
 from pycbc_ratiofilter.workflow.command_lines import Reader, check_command_lines
 from pycbc_ratiofilter.workflow.prebuilt import PREBUILT_BANKS
 from pycbc_ratiofilter.workflow.sites import check_image, place_of
+
+logger = logging.getLogger(__name__)
 
 #: Reading a larger bank is left to the group job, which is the first to run anyway.
 _MOST_TEMPLATES_TO_READ = 1_000_000
@@ -98,7 +102,25 @@ def check_workflow(workflow: Workflow) -> Templates | None:
         if node.executable.name == "ratio_inspect_bank":
             _check_prebuilt(workflow, [part for part in node_inputs(node) if part.node is None])
     builds = [node for node in nodes if node.executable.name == "ratio_build_bank"]
-    return _read_plain_bank(builds[0]) if builds else None
+    templates = _read_plain_bank(builds[0]) if builds else None
+    if templates is not None:
+        _warn_of_wrapping(workflow, templates)
+    return templates
+
+
+def _warn_of_wrapping(workflow: Workflow, templates: Templates) -> None:
+    """Whether a job refuses depends on its PSD, and a pad that outlasts the bank is always safe."""
+    options = design_options.inspiral_options(workflow.cp, workflow.ifos[0])
+    if "segment-start-pad" not in options or "ratio-accept-wrapping" in options:
+        return
+    band = np.column_stack([templates.f_lower, templates.f_end])
+    longest = np.ptp(templates.approximate_delays(np.arange(len(templates)), band), axis=1).max()
+    if longest > float(options["segment-start-pad"]):
+        logger.warning(
+            "The longest template lasts about %.0f s, which is more than [inspiral] "
+            "segment-start-pad = %s. The filtering jobs will stop if that loses SNR. Lengthen it.",
+            *(longest, options["segment-start-pad"]),
+        )
 
 
 def _read_plain_bank(building: Node) -> Templates | None:

@@ -369,6 +369,7 @@ def test_only_the_same_search_is_resumed(tmp_path, capsys):
 def test_what_would_stop_the_search_later_is_foretold(tmp_path, monkeypatch, caplog, capsys):
     generate(tmp_path, "workflow:stop-after:statmap", name="sound")
     warnings = ("min-analysis-length = 272", "coincidences of H1L1", "Set [plot_bank] f-lower")
+    warnings += ("The longest template lasts about 26 s",)
     assert not any(warning in caplog.text for warning in warnings)
     printed = capsys.readouterr().out
     assert "Full data: 4 filtering jobs" in printed
@@ -400,6 +401,7 @@ def test_what_would_stop_the_search_later_is_foretold(tmp_path, monkeypatch, cap
             "inspiral:allow-zero-padding:",
         ),
         *("workflow:end-time:1000000200", "workflow-matchedfilter:min-analysis-length:100"),
+        "inspiral:segment-start-pad:20",
     )
     terminal = capsys.readouterr().err
-    assert [terminal.count(warning) for warning in warnings] == [2, 1, 1]
+    assert [terminal.count(warning) for warning in warnings] == [2, 1, 1, 1]
