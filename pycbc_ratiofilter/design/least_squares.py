@@ -29,6 +29,8 @@ MARGINS = (0.08, 0.14, 0.22, 0.34, 0.55, 0.9, 1.5)
 #: Beyond this period in seconds, a template is filtered directly.
 LONGEST_PERIOD = 64
 _LENGTHS = np.unique(16 * np.ceil(2 * 1.07 ** np.arange(114)).astype(np.int64))
+#: In any member's band. The last of them is extrapolated, which must reach only a short way.
+_FEWEST_NODES = 64
 #: A few frequencies estimate an error only this well.
 _OFF_GRID_FACTOR = 3.0
 _VALUES_PER_CHUNK = 1 << 16
@@ -104,7 +106,8 @@ def design_group(
     band = bands.min(), bands.max()
     delays, widths = Delays.of(templates, rows, *band), taper_widths(templates, rows, band[1])
     chirp, longest = reference_chirp(templates, rows, delays), delays.ranges.max()
-    size = power_of_two(OVERSAMPLING * (min(longest, LARGEST_SPREAD) + MARGINS[3]) * tap_rate)
+    period = OVERSAMPLING * (min(longest, LARGEST_SPREAD) + MARGINS[3])
+    size = power_of_two(max(period, _FEWEST_NODES / np.diff(bands).min()) * tap_rate)
     fits: dict[int, Fit] = {}
     at_top = delays.middle[-1] - delays.each[:, -1]
     for refined in (size, 2 * size, 4 * size):

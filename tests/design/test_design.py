@@ -34,6 +34,16 @@ CASES = {
     "capped length": ("IMRPhenomD", dense_masses(6, 1.4, 0.04), {"max_template_length": 35}),
     "heavy": ("IMRPhenomD", {"mass1": 10 + 70 * SIX, "mass2": 9 + 30 * SIX, "spin1z": 0.9}, {}),
     "tidal merger": ("IMRPhenomD_NRTidal", {**dense_masses(6), "lambda1": 900 * SIX}, {}),
+    "early warning": (
+        "PreTaylorF2",
+        {**dense_masses(6), "spin1z": 0.1 * SIX - 0.05, "f_final": 32.0},
+        {"f_lower": 20, "seconds": 256, "sample_rate": 256},
+    ),
+    "narrowest": (
+        "TaylorF2",
+        {**dense_masses(6, spread=0.02), "f_final": 28.3},
+        {"f_lower": 20, "seconds": 256, "sample_rate": 256},
+    ),
     "odd segment": ("TaylorF2", dense_masses(6, 3), {"seconds": 50, "sample_rate": 4096}),
 }
 
