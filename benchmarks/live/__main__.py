@@ -5,6 +5,7 @@ Run from the top of the repository: python -m benchmarks.live
 
 import argparse
 import gc
+import importlib
 import logging
 import multiprocessing
 import os
@@ -295,4 +296,5 @@ def _verdict(met: Any) -> str:
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    # A spawned process cannot find what a package's __main__ defines, unless by its full name.
+    sys.exit(importlib.import_module("benchmarks.live.__main__").main())

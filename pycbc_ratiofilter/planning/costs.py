@@ -256,7 +256,8 @@ def job_seconds(job: JobSize, bank: BankSize) -> dict[str, float]:
         "direct": _direct_time(job, bank.direct, bank.generated_direct),
         "vetoes": filtered * job.chisq_triggers * chisq,
         "events": bank.templates * job.triggers_above(0) * TIMES.trigger,
-        "self_check": job.self_check * job.segment_samples * TIMES.self_check,
+        "self_check": job.self_check * job.segment_samples * TIMES.self_check
+        + bank.groups * TIMES.group_check,
     }
     return {stage: time / 1e9 for stage, time in nanoseconds.items()}
 

@@ -81,6 +81,8 @@ class Times:
     #: Making a template that it checks: SPAtmplt, and any other, which may be a slow model.
     checked_spatmplt: float = 5.0
     checked_template: float = 100.0
+    #: The check that each group gets once, whatever the segments' length.
+    group_check: float = 2e6
     #: A typical member's share of a job, for each sample of a segment.
     typical_member: float = 0.1
 
