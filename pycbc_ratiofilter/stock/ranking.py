@@ -32,9 +32,10 @@ def largest_rank_over_snr(
     if ranking in NEVER_ABOVE_SNR or variation is None:
         return np.ones(len(times) - 1)
     # The variation is linear between its samples, so take every one that reaches an interval.
-    values = np.nan_to_num(np.pad(variation.numpy(), 1, constant_values=1))
+    values = np.pad(variation.numpy(), 1, constant_values=1)
     places = np.searchsorted(variation.sample_times.numpy(), times, side="right")
     lowest = np.minimum.reduceat(values, places)[:-1]
     for beyond in (0, 1):
         lowest = np.minimum(lowest, values.take(places[1:] + beyond, mode="clip"))
-    return np.clip(lowest, _LEAST_VARIATION, 1) ** -0.5
+    # Keep-loudest takes a rank that is not a number for the highest.
+    return np.where(np.isnan(lowest), np.inf, np.clip(lowest, _LEAST_VARIATION, 1) ** -0.5)

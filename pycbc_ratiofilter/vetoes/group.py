@@ -55,11 +55,20 @@ class SharedVetoes:
 
     @cached_property
     def tile_layout(self) -> TileLayout:
+        """Where the sine-Gaussian tiles of each template lie."""
         assert self.settings.sine_gaussian
         return TileLayout(self.settings.sine_gaussian.locations, self.bank)
 
     def autocorrelations(self, grid: Grid, spacing: float) -> Autocorrelations:
-        """For members whose power is linear between nodes ``spacing`` Hz apart."""
+        """Get the sums from which members' autocorrelations follow.
+
+        Parameters
+        ----------
+        grid : Grid
+            The sampling of the segments.
+        spacing : float
+            In Hz, between the nodes at which the members' power is known.
+        """
         assert self.settings.auto
         if spacing not in self._autocorrelations:
             band = int(self.settings.low_frequency_cutoff / grid.delta_f), grid.nyquist_bin
@@ -111,9 +120,8 @@ class GroupVetoes:
         Returns
         -------
         dict
-            By the names of the columns in PyCBC's events:
-            ``chisq`` and ``chisq_dof`` (2 bins - 2), ``sg_chisq``, ``cont_chisq``, ``bank_chisq``
-            and ``bank_chisq_dof``, each with one value for each trigger or one for all.
+            PyCBC's columns ``chisq`` and ``chisq_dof`` (2 bins - 2), ``sg_chisq``, ``cont_chisq``,
+            ``bank_chisq`` and ``bank_chisq_dof``, with one value for each trigger or one for all.
         """
         triggers.series.reference.check_current()
         settings = self._settings

@@ -6,6 +6,8 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from pycbc_ratiofilter.errors import InputError
+
 
 @dataclass(frozen=True)
 class SineGaussianSettings:
@@ -112,6 +114,13 @@ class VetoSettings:
     sine_gaussian: SineGaussianSettings | None = None
     auto: AutoChisqSettings | None = None
     bank: BankChisqSettings | None = None
+
+    def __post_init__(self) -> None:
+        if self.sine_gaussian and not self.has_power_chisq:
+            raise InputError(
+                "The sine-Gaussian veto places its tiles from the power chi-squared's bins, but "
+                "there are none. Give chisq_bins (--chisq-bins) of 2 or more."
+            )
 
     @property
     def has_power_chisq(self) -> bool:

@@ -211,3 +211,9 @@ def test_no_ranking_of_pycbc_passes_its_bounds(name):
     assert (snr >= least).all()
     within = (reduced <= bounds.reduced_chisq_at(snr, least)) | (rank == bounds.FAILED_RANK)
     assert within.all() == (name in bounds.BOUNDED_BY_NEWSNR)
+
+
+def test_no_rank_is_a_floor_where_the_psd_variation_is_not_a_number():
+    variation = TimeSeries(np.where(np.arange(30) == 15, np.nan, 1), 1, epoch=0)
+    factor = bounds.largest_rank_over_snr("newsnr_sgveto_psdvar", variation, np.arange(0, 31, 10.0))
+    assert factor.tolist() == [1, np.inf, 1]

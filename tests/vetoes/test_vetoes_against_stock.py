@@ -13,6 +13,9 @@ from searches import (
     write_injections,
 )
 
+from pycbc_ratiofilter.errors import InputError
+from pycbc_ratiofilter.vetoes import SineGaussianSettings, VetoSettings
+
 COUNT = 24
 MASSES = dense_masses(COUNT)
 #: Heavy enough to end inside the band, each at its own frequency.
@@ -117,6 +120,11 @@ def test_vetoes_without_power_chisq(tmp_path):
     comparison, stock = search(tmp_path, **TAYLOR, **off, chisq_bins=0)
     assert not stock["chisq"].any()
     assert_close(comparison, ["cont_chisq", "bank_chisq"])
+
+
+def test_the_sine_gaussian_veto_is_refused_without_bins():
+    with pytest.raises(InputError, match="chisq_bins"):
+        VetoSettings(sine_gaussian=SineGaussianSettings(6, ("mtotal>30:20-15",)))
 
 
 def test_real_bank_with_its_own_start_frequencies(tmp_path, shared):
