@@ -5,7 +5,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from pycbc_ratiofilter.coincidence.output import VERSION_ATTRIBUTE
+from pycbc_ratiofilter.files import VERSION_KEY
 
 #: PyCBC averages in single precision, which a coefficient from one or two triggers magnifies.
 TOLERANCES = {"fit_coeff": 1e-5, "stat": 1e-5}
@@ -17,7 +17,7 @@ def differences(ours: Path, stock: Path) -> list[str]:
     (left, left_attributes), (right, right_attributes) = contents(ours), contents(stock)
     found = [f"only one has {name}" for name in sorted(left.keys() ^ right.keys())]
     found += [name for name in left if name in right and not _equal(name, left[name], right[name])]
-    for name in sorted((left_attributes.keys() | right_attributes.keys()) - {VERSION_ATTRIBUTE}):
+    for name in sorted((left_attributes.keys() | right_attributes.keys()) - {VERSION_KEY}):
         one, other = left_attributes.get(name), right_attributes.get(name)
         if not (one == other or (isinstance(one, float) and np.isclose(one, other, 1e-12, 0))):
             found.append(f"attribute {name}")
@@ -35,7 +35,8 @@ def contents(path: Path) -> tuple[dict[str, np.ndarray], dict]:
     with h5py.File(path) as file:
         file.visititems(add)
         attributes = dict(file.attrs)
-    if keys := [name for name in datasets if name.endswith("trigger_id")]:
+    if "stat" in datasets:
+        keys = [name for name in datasets if name.endswith("/time")] + ["template_id"]
         rows = [name for name in datasets if not name.startswith("segments/")]
     else:
         rows = [name.removesuffix("_template") for name in datasets if name.count("/") == 1]

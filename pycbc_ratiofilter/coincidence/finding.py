@@ -34,6 +34,8 @@ from pycbc_ratiofilter.workers import map_in_order
 
 #: Of all the detectors together.
 TRIGGERS_AT_ONCE = 2**17
+#: Their columns alone take 3 GB.
+MANY_COINCIDENCES = 50_000_000
 
 logger = logging.getLogger(__name__)
 
@@ -63,6 +65,12 @@ def _write_coincidences(output: Output, pieces: Iterable[Columns]) -> None:
     for writer in writers.values():
         writer.finish()
     logger.info("Kept %d coincidences", rows)
+    if rows > MANY_COINCIDENCES:
+        logger.warning(
+            "This job kept %d coincidences, and pycbc_coinc_statmap holds those of all jobs in "
+            "memory. Thin the background with --loudest-keep-values.",
+            rows,
+        )
     if unranked:
         logger.warning(
             "%d zero-lag coincidences have a statistic that is NaN or infinite, and their like is "

@@ -18,6 +18,7 @@ from pycbc_ratiofilter.coincidence.runs import Indices
 
 LEAF_POINTS = 64
 _PAIRS_AT_ONCE = 2**18
+_POINTS_IN_CACHE = 512
 #: The relative error that a series may leave in a normal weight.
 _SERIES_ERROR = 1e-11
 #: Beyond this size of the exponent, its series loses digits by cancellation.
@@ -112,7 +113,7 @@ class _Tree:
         if not len(others):
             return
         if box >= self._first_leaf:
-            self._add_pairs(rows, others)
+            self._add_pairs(box, others)
             return
         halves = (2 * others[:, None] + [0, 1]).ravel()
         self.visit(2 * box, halves)
@@ -122,12 +123,27 @@ class _Tree:
         rows = runs.expand(self._start[boxes], self._size[boxes])
         return [rows[start : start + at_once] for start in range(0, len(rows), at_once)]
 
-    def _add_pairs(self, rows: slice, others: Indices) -> None:
-        for members in self._members(others, _PAIRS_AT_ONCE // LEAF_POINTS):
-            squares = cdist(self._points[rows], self._points.take(members, axis=0), "sqeuclidean")
-            close = squares < self._reach_squared[rows, None]
-            weights = np.exp(-0.5 * squares) * close if self._normal else close.astype(float)
-            self.sums[rows] += weights @ self._values.take(members, axis=0)
+    def _add_pairs(self, box: int, others: Indices) -> None:
+        rows = self._rows(box)
+        own, reach = self._points[rows], self._reach_squared[rows, None]
+        centre = (self._low[box] + self._high[box])[None] / 2
+        radius = cdist(centre, own, "euclidean").max() + _ROUNDING
+        for members in self._members(others, _PAIRS_AT_ONCE):
+            points, values = self._points.take(members, axis=0), self._values.take(members, axis=0)
+            # About half the points of the boxes on the edge are not on it themselves.
+            (distances,) = cdist(centre, points, "euclidean")
+            unsure = distances - radius < math.sqrt(reach.max())
+            if not self._normal:
+                inside = distances + radius < math.sqrt(reach.min())
+                self.sums[rows] += inside.astype(float) @ values
+                unsure &= ~inside
+            points, values = points.compress(unsure, axis=0), values.compress(unsure, axis=0)
+            for start in range(0, len(points), _POINTS_IN_CACHE):
+                part = slice(start, start + _POINTS_IN_CACHE)
+                squares = cdist(own, points[part], "sqeuclidean")
+                close = squares < reach
+                weights = np.exp(-0.5 * squares) * close if self._normal else close.astype(float)
+                self.sums[rows] += weights @ values[part]
 
     def _add_whole(self, box: int, others: Indices) -> bool:
         """Add boxes that are wholly within reach, unless it is cheaper to do so in halves."""

@@ -14,8 +14,8 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from pycbc_ratiofilter import __version__
+from pycbc_ratiofilter.files import VERSION_KEY
 
-VERSION_ATTRIBUTE = "pycbc_ratiofilter_version"
 #: PyCBC's programs unpack a whole chunk for each template that they read.
 CHUNK_ROWS = 2**14
 
@@ -56,7 +56,7 @@ class Output:
 
     def __init__(self, file: h5py.File, disk: _Disk) -> None:
         self.file, self.check = file, disk.check
-        file.attrs[VERSION_ATTRIBUTE] = __version__
+        file.attrs[VERSION_KEY] = __version__
 
     def write(self, name: str, values: ArrayLike) -> None:
         """Write a short array, with a checksum."""

@@ -17,11 +17,11 @@ from pycbc_ratiofilter.coincidence.inputs import (
     repeated,
 )
 from pycbc_ratiofilter.coincidence.neighbours import neighbour_sums, reach_that_holds
-from pycbc_ratiofilter.coincidence.output import VERSION_ATTRIBUTE, new_hdf
+from pycbc_ratiofilter.coincidence.output import new_hdf
 from pycbc_ratiofilter.coincidence.parameters import template_parameter
 from pycbc_ratiofilter.coincidence.runs import Columns
 from pycbc_ratiofilter.errors import InputError
-from pycbc_ratiofilter.files import atomic_output
+from pycbc_ratiofilter.files import VERSION_KEY, atomic_output
 
 METHODS = ("smooth_tophat", "n_closest", "distance_weighted")
 #: A neighbourhood without triggers grows until it has these, which fix a coefficient to a third.
@@ -166,7 +166,7 @@ def _read_fit(path: str) -> tuple[Columns, dict[str, Any]]:
         if "median_sigma" in file:
             fit["median_sigma"] = file["median_sigma"][:].astype(float)
     attributes = attributes_of(path, _KIND)
-    attributes.pop(VERSION_ATTRIBUTE, None)
+    attributes.pop(VERSION_KEY, None)
     if "ifo" not in attributes:
         raise InputError(f"The fit file {path} does not name its detector. Make it again.")
     if whole:

@@ -2,6 +2,7 @@
 
 import hashlib
 import logging
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
@@ -73,45 +74,47 @@ class Survey:
         for path, rows in self._rows.items():
             with open_hdf(path, KIND) as file:
                 for start in range(0, rows, ROWS_AT_ONCE):
-                    part = slice(start, start + ROWS_AT_ONCE)
                     with reading(path, KIND):
                         group = file[self.ifo]
-                        places = np.repeat(*self._places(path, group[HASH][part]))
-                        columns = {name: group[name][part] for name in self.dtypes}
+                        places = np.repeat(*self._places(path, _read(group, HASH, start)))
+                        columns = {name: _read(group, name, start) for name in self.dtypes}
                     yield places, columns
 
     def _add_records(self, path: str, group: h5py.Group) -> None:
         search = group["search"]
-        if search["start_time"].shape != search["end_time"].shape:
+        names = ["start_time", "end_time", *(name for name in _RUN_STATISTICS if name in search)]
+        records = {name: _read(search, name).astype(float) for name in names}
+        if len(records["start_time"]) != len(records["end_time"]):
             raise InputError(
                 f"The start and end times in {path} do not pair up. Run its job again."
             )
-        names = ["start_time", "end_time", *(name for name in _RUN_STATISTICS if name in search)]
-        for name in names:
-            self._records[f"search/{name}"].append(np.ravel(search[name][()]).astype(float))
+        for name, values in records.items():
+            self._records[f"search/{name}"].append(values)
 
-        def add_gates(name: str, item: h5py.HLObject) -> None:
-            if isinstance(item, h5py.Dataset):
-                self._records[f"gating/{name}"].append(np.ravel(item[()]).astype(float))
+        def add_gates(path: bytes, about: h5py.h5o.ObjInfo) -> None:
+            if about.type == h5py.h5o.TYPE_DATASET:
+                name = path.decode()
+                self._records[f"gating/{name}"].append(_read(gating, name).astype(float))
 
         if "gating" in group:
-            group["gating"].visititems(add_gates)
+            gating = group["gating"]
+            h5py.h5o.visit(gating.id, add_gates, info=True)
 
     def _add_triggers(self, path: str, group: h5py.Group) -> None:
-        items = {name: group[name] for name in group}
-        columns = {name: item for name, item in items.items() if isinstance(item, h5py.Dataset)}
+        items = {name.decode(): h5py.h5o.open(group.id, name) for name in group.id}
+        columns = {name: item for name, item in items.items() if type(item) is h5py.h5d.DatasetID}
         if "template_boundaries" in columns:
             raise InputError(f"{path} is merged already. Give the files of the filtering jobs.")
-        if not any(column.size for column in columns.values()):
+        if not any(math.prod(column.shape) for column in columns.values()):
             return
         if HASH not in columns:
             raise InputError(f"{path} has triggers but no column {HASH}. Run its job again.")
-        hashes = columns.pop(HASH)
+        (rows,) = columns.pop(HASH).shape
         for name, column in columns.items():
-            if column.shape != (len(hashes),) or column.dtype.kind not in "biufc":
+            if column.shape != (rows,) or column.dtype.kind not in "biufc":
                 raise InputError(
                     f"The column {name} of {path} does not hold one number for each of its "
-                    f"{len(hashes)} triggers. The file is damaged: run its job again."
+                    f"{rows} triggers. The file is damaged: run its job again."
                 )
         # The rows of the whole bank take the place of any that a job recorded for its part.
         columns.pop("template_id", None)
@@ -124,10 +127,10 @@ class Survey:
             )
         for name, column in columns.items():
             self.dtypes[name] = np.result_type(column.dtype, self.dtypes.get(name, column.dtype))
-        self._rows[path] = len(hashes)
-        digest = hashlib.sha256(group["search/start_time"][()].tobytes())
-        for start in range(0, len(hashes), ROWS_AT_ONCE):
-            places, lengths = self._places(path, hashes[start : start + ROWS_AT_ONCE])
+        self._rows[path] = rows
+        digest = hashlib.sha256(_read(group, "search/start_time").tobytes())
+        for start in range(0, rows, ROWS_AT_ONCE):
+            places, lengths = self._places(path, _read(group, HASH, start))
             np.add.at(self.counts, places, lengths)
             digest.update(places.tobytes() + lengths.tobytes())
         self._refuse_copy(path, group, self._digests[digest.digest()])
@@ -136,8 +139,8 @@ class Survey:
         """``alike`` are the earlier files with the same start and the same templates in turn."""
         for other in alike:
             with open_hdf(other, KIND) as file:
-                times = file[self.ifo]["end_time"][:ROWS_AT_ONCE]
-            if np.array_equal(times, group["end_time"][:ROWS_AT_ONCE]):
+                times = _read(file[self.ifo], "end_time", 0)
+            if np.array_equal(times, _read(group, "end_time", 0)):
                 raise repeated("--trigger-files", other, path)
         alike.append(path)
 
@@ -146,11 +149,27 @@ class Survey:
         known = self.bank.sorted_hashes
         starts, lengths = equal_runs(hashes)
         wanted = hashes[starts].astype(known.dtype)
+        # Rising hashes are looked up within the cache, however large the bank.
+        order, places = np.argsort(wanted), np.empty(len(wanted), np.int64)
         # Of equal hashes the last has the rows, for a reader who takes differences of boundaries.
-        places = np.searchsorted(known, wanted, side="right") - 1
+        places[order] = np.searchsorted(known, wanted[order], side="right") - 1
         if (strangers := wanted[known[places] != wanted]).size:
             raise InputError(
                 f"{path} has triggers of a template (hash {strangers[0]}) that the bank "
                 f"{self.bank.path} lacks. Give the whole bank that was searched."
             )
         return places, lengths
+
+
+def _read(group: h5py.Group, name: str, start: int | None = None) -> NDArray:
+    """A dataset, or `ROWS_AT_ONCE` rows from ``start``.
+
+    A search has thousands of small files, and making h5py's objects takes longer than the reading.
+    """
+    dataset = h5py.h5d.open(group.id, name.encode())
+    rows = math.prod(dataset.shape)
+    if start is not None and rows > ROWS_AT_ONCE:
+        return group[name][start : start + ROWS_AT_ONCE]
+    values = np.empty(rows, dataset.dtype)
+    dataset.read(h5py.h5s.ALL, h5py.h5s.ALL, values)
+    return values

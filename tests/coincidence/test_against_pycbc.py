@@ -76,7 +76,7 @@ def test_smoothing(made_up, method):
         output_fits_by_template=True,
         fit_param=["template_duration", "chi_eff", "eta"],
         log_param=["true", "false", "FALSE"],
-        smoothing_width=[1, 0.2, 0.1],
+        smoothing_width=[0.7, 0.1, 0.05],
         f_lower=45,
         approximant="TaylorF2",
         min_duration=0.5,
