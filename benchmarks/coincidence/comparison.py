@@ -36,7 +36,8 @@ def contents(path: Path) -> tuple[dict[str, np.ndarray], dict]:
         file.visititems(add)
         attributes = dict(file.attrs)
     if "stat" in datasets:
-        keys = [name for name in datasets if name.endswith("/time")] + ["template_id"]
+        kinds = ("/trigger_id", "/time", "template_id")
+        keys = [name for kind in kinds for name in datasets if name.endswith(kind)]
         rows = [name for name in datasets if not name.startswith("segments/")]
     else:
         rows = [name.removesuffix("_template") for name in datasets if name.count("/") == 1]

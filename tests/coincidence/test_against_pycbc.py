@@ -141,8 +141,33 @@ def test_thinning_keeps_the_background_that_pycbc_loses_between_distant_detector
     ours, stock = rows(made_up.ours(FIND, **options)), rows(made_up.stock(FIND, **options))
     assert_thinned(ours, whole, bands)
     pairs = [set(zip(f["H1/trigger_id"], f["V1/trigger_id"], strict=True)) for f in (stock, ours)]
-    print(*map(len, pairs))
     assert pairs[0] < pairs[1]
+
+
+def test_thinned_triples_are_pycbcs_but_for_those_that_share_a_trigger(made_up):
+    ifos = ("H1", "L1", "V1")
+    options = made_up.finding(ifos, statistic_features=PRODUCTION)
+    options["loudest_keep_values"] = thinning(made_up, options)
+    ours, stock = (
+        set(
+            zip(
+                *(found[f"{ifo}/trigger_id"] for ifo in ifos),
+                found["decimation_factor"],
+                strict=True,
+            )
+        )
+        for found in (rows(made_up.ours(FIND, **options)), rows(made_up.stock(FIND, **options)))
+    )
+    assert stock <= ours
+    assert len(stock) > 0.9 * len(ours)
+    with h5py.File(made_up.merged["L1"]) as file:
+        times, templates = file["L1/end_time"][:], file["L1/template_id"][:]
+    for _, fixed, *_ in ours - stock:
+        # Another fixed trigger is close enough to have the same one of Virgo in its window.
+        assert (
+            np.count_nonzero((abs(times - times[fixed]) < 0.06) & (templates == templates[fixed]))
+            > 1
+        )
 
 
 def assert_thinned(thinned, whole, bands):
