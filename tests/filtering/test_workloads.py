@@ -5,6 +5,9 @@ import subprocess
 import h5py
 import numpy as np
 import pytest
+from igwn_ligolw import lsctables
+from igwn_ligolw import utils as ligolw_utils
+from pycbc.io.ligolw import LIGOLWContentHandler
 from searches import (
     DEFAULTS,
     arguments,
@@ -36,6 +39,12 @@ def neighbours(source, path, chirp_masses, count):
     return write_bank(path, **{name: values[rows] for name, values in columns.items()})
 
 
+def every_nth(source, path, step):
+    with h5py.File(source) as file:
+        names = ("mass1", "mass2", "spin1z", "spin2z")
+        return write_bank(path, **{name: file[name][::step] for name in names})
+
+
 @pytest.mark.parametrize(("detector", "loudest"), [("H1", 18.07), ("L1", 21.21)])
 def test_gw170817(shared, tmp_path, detector, loudest):
     options = workload(shared, "gw170817") | {
@@ -43,14 +52,16 @@ def test_gw170817(shared, tmp_path, detector, loudest):
         "channel_name": f"{detector}:STRAIN",
         "frame_files": next((shared / "data/strain").glob(f"*{detector}_GWOSC_4KHZ*.gwf")),
     }
-    stock, ours = run_stock(tmp_path / "stock.hdf", **options), tmp_path / "ours.hdf"
+    sample = every_nth(options["bank_file"], tmp_path / "sample.hdf", 4)
+    stock = run_stock(tmp_path / "stock.hdf", **options | {"bank_file": sample})
+    ours = tmp_path / "ours.hdf"
     options["ratio_accept_wrapping"] = True  # The open data are too short for a longer pad.
     subprocess.run(["pycbc_ratio_inspiral", *arguments(output=ours, **options)], check=True)
     triggers = read_datasets(ours)
     assert triggers["snr"].max() == pytest.approx(loudest, abs=0.02)
     assert triggers["end_time"][triggers["snr"].argmax()] == pytest.approx(1187008882.44, abs=0.02)
     assert search_attributes(ours)["designed_filters"] == 1625
-    assert_agreement(stock, ours)
+    assert assert_agreement(stock, ours, bank_file=sample).identical > 100
 
 
 @pytest.mark.parametrize(("approximant", "snr_rms"), [("TaylorF2", 2e-4), ("SPAtmplt", 3e-3)])
@@ -86,13 +97,17 @@ def test_bns_slices_at_threshold_four(shared, tmp_path, approximant, snr_rms):
     ],
 )
 def test_every_bank_on_gw151226(shared, tmp_path, name, options):
-    """The two largest banks are thinned, since stock would take minutes."""
+    """The three largest banks are thinned, since stock would take minutes."""
     bank = shared / "data/banks" / name
     if "BIG" in name or "SPLIT" in name:
         with h5py.File(bank) as file:
             step = len(file["mass1"]) // 250
-            columns = {key: file[key][::step] for key in ("mass1", "mass2", "spin1z", "spin2z")}
-        bank = write_bank(tmp_path / "bank.hdf", **columns)
+        bank = every_nth(bank, tmp_path / "bank.hdf", step)
+    elif name.endswith(".xml.gz"):
+        document = ligolw_utils.load_filename(str(bank), contenthandler=LIGOLWContentHandler)
+        table = lsctables.SnglInspiralTable.get_table(document)
+        table[:] = table[:: len(table) // 250]
+        ligolw_utils.write_filename(document, str(bank := tmp_path / name))
     stock, ours = run_both(tmp_path, **gw151226(shared) | {"bank_file": bank} | options)
     assert_agreement(stock, ours)
     counts = search_attributes(ours)
