@@ -21,6 +21,21 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+#: Each worker takes whole files, in order. A long one taken last would leave the others idle.
+LONGEST_FILES = """
+    workflow/test_search filtering/test_workloads live/test_live_command workflow/test_generation
+    filtering/test_guard filtering/test_awkward_data search/test_stock_options
+    bank/test_bank_commands search/test_checkpoint search/test_rough_templates
+    workflow/test_compressed live/test_live_filter coincidence/test_against_pycbc
+    vetoes/test_vetoes_against_stock benchmarks/test_harness benchmarks/test_losses
+""".split()  # noqa: SIM905
+
+
+def pytest_collection_modifyitems(items):
+    places = {f"tests/{name}.py": place for place, name in enumerate(LONGEST_FILES)}
+    items.sort(key=lambda item: places.get(item.nodeid.partition("::")[0], len(places)))
+
+
 def pytest_collection_finish():
     # Most searches here start from the same random numbers, which take a fifth of a small one.
     if "pycbc.strain" in sys.modules:
