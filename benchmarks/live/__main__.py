@@ -107,7 +107,7 @@ def speed(opt: argparse.Namespace, case: str) -> Row:
     workload = SSM if case == "sub-solar share" else BNS
     table = banks.read_bank(workload.placement.place(opt.bank_folder or opt.output_folder))
     if opt.quick or case not in SHARES:
-        table = banks.middle(table, 60 if opt.quick else 1200)
+        table = banks.middle(table, 60 if opt.quick else 1800 if "early" in case else 1200)
     search = Search(
         banks.write_bank(opt.output_folder / "timed.hdf", table),
         workload.options["approximant"],
