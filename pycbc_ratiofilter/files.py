@@ -1,12 +1,14 @@
 """Output files that appear whole or not at all."""
 
 import errno
+import io
 import os
 import secrets
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from pycbc_ratiofilter import __version__
 from pycbc_ratiofilter.errors import InputError, MachineError, RatioFilterError
@@ -74,3 +76,29 @@ def temporary_folder() -> Iterator[Path]:
                 f"A temporary file cannot be written in {Path(name).parent}: "
                 f"{os.strerror(cause.errno)}. {cure}"
             ) from cause
+
+
+class PatientFile(io.FileIO):
+    """Keeps a failed write from HDF5, which can crash on one, until `check` is called."""
+
+    failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        left = whole = memoryview(data).cast("B")
+        try:
+            while left and not self.failure:
+                left = left[super().write(left) :]
+        except OSError as error:
+            self.failure = error
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = self.failure or error
+            return 0
+
+    def check(self) -> None:
+        if self.failure:
+            raise self.failure

@@ -17,12 +17,9 @@ from pycbc_ratiofilter.bank.plain_bank import BankColumns, group_labels, new_ban
 from pycbc_ratiofilter.bank.stored import grouping_digest, plain_groups
 from pycbc_ratiofilter.bank.writer import write_ratio_bank
 from pycbc_ratiofilter.design.filters import RatioGroup
-from pycbc_ratiofilter.design.methods import (
-    design_filters,
-    design_rough_filters,
-    form_groups,
-)
-from pycbc_ratiofilter.design.options import DesignOptions
+from pycbc_ratiofilter.design.methods import design_filters, form_groups
+from pycbc_ratiofilter.design.options import PAPER, DesignOptions
+from pycbc_ratiofilter.design.rough import design_rough_group
 from pycbc_ratiofilter.design.weighting import design_noise
 from pycbc_ratiofilter.files import atomic_output
 from pycbc_ratiofilter.noise import Noise
@@ -70,7 +67,8 @@ def build_ratio_bank(
         rows = groups[number]
         smooth = design_filters(templates, rows, noise, options)
         served = smooth.members if smooth else rows[:0]
-        rough = design_rough_filters(templates, rows[~np.isin(rows, served)], noise, options)
+        rest = rows[~np.isin(rows, served) & (options.method != PAPER)]
+        rough = design_rough_group(templates, rest, noise, options.tolerance)
         return list(filter(None, [smooth, rough])), served, templates.durations(served)
 
     def designs() -> Generator[RatioGroup]:

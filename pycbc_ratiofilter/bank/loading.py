@@ -15,13 +15,9 @@ from pycbc_ratiofilter.bank.reader import grouping_key
 from pycbc_ratiofilter.bank.stored import StoredFilters, plain_groups
 from pycbc_ratiofilter.design.accuracy import checked_errors
 from pycbc_ratiofilter.design.filters import RatioGroup
-from pycbc_ratiofilter.design.methods import (
-    design_filters,
-    design_rough_filters,
-    direct_batches,
-    form_groups,
-)
+from pycbc_ratiofilter.design.methods import design_filters, direct_batches, form_groups
 from pycbc_ratiofilter.design.options import PAPER, DesignOptions
+from pycbc_ratiofilter.design.rough import design_rough_group
 from pycbc_ratiofilter.design.weighting import design_noise
 from pycbc_ratiofilter.noise import Noise
 from pycbc_ratiofilter.planning.grouping import SMALLEST_GROUP
@@ -194,10 +190,9 @@ class BankFilters:
             noise = self._design_noise(noises)
             if group := design_filters(templates, designable(), noise, options):
                 settle(group)
-            if finishing and (
-                group := design_rough_filters(
-                    templates, designable(), noise, options, worth_designing
-                )
+            may_be_rough = designable() if finishing and not by_paper else rows[:0]
+            if group := design_rough_group(
+                templates, may_be_rough, noise, tolerance, worth_designing
             ):
                 settle(group)
         excuse = excuse or why_undesigned(len(pending))

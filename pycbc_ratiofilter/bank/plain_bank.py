@@ -1,10 +1,8 @@
 """The plain part of a grouped or ratio bank: the columns that PyCBC itself reads."""
 
-import io
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import h5py
 import numpy as np
@@ -14,7 +12,7 @@ from pycbc.waveform.bank import TemplateBank
 from pycbc_ratiofilter import __version__
 from pycbc_ratiofilter.bank.layout import GROUP_COLUMN, GROUPING_ATTRIBUTE
 from pycbc_ratiofilter.errors import InputError
-from pycbc_ratiofilter.files import VERSION_KEY, check_writable
+from pycbc_ratiofilter.files import VERSION_KEY, PatientFile, check_writable
 
 _COMPRESSED = "compressed_waveforms"
 #: PyCBC cuts the names of ``--approximant`` to the width of the column that they replace.
@@ -35,38 +33,15 @@ def check_bank_outputs(paths: list[str], option: str, source: str) -> None:
         check_writable(path, option)
 
 
-class _PatientFile(io.FileIO):
-    """Keeps a full disk to itself until asked, since HDF5 can crash when a write fails."""
-
-    failure: OSError | None = None
-
-    def write(self, data: Any) -> int:
-        left = whole = memoryview(data).cast("B")
-        try:
-            while left and not self.failure:
-                left = left[super().write(left) :]
-        except OSError as error:
-            self.failure = error
-        return len(whole)
-
-    def truncate(self, size: int | None = None) -> int:
-        try:
-            return super().truncate(size)
-        except OSError as error:
-            self.failure = self.failure or error
-            return size or 0
-
-
 @contextmanager
 def new_bank_file(path: Path) -> Iterator[h5py.File]:
     """An HDF file whose own structure carries checksums, as it does from HDF5 1.10 on."""
-    with _PatientFile(path, "w+") as stream:
+    with PatientFile(path, "w+") as stream:
         try:
             with h5py.File(stream, "w", libver=("v110", "v110")) as file:
                 yield file
         finally:
-            if stream.failure:
-                raise stream.failure
+            stream.check()
 
 
 class BankColumns:

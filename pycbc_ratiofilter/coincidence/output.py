@@ -1,20 +1,18 @@
 """Writing HDF files whole or not at all, and long columns at little cost."""
 
-import io
 import os
 import tempfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import h5py
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from pycbc_ratiofilter import __version__
-from pycbc_ratiofilter.files import VERSION_KEY
+from pycbc_ratiofilter.files import VERSION_KEY, PatientFile
 
 #: PyCBC's programs unpack a whole chunk for each template that they read.
 CHUNK_ROWS = 2**14
@@ -25,36 +23,10 @@ _SAMPLE = 512
 _ZLIB_HEADER, _LAST_BLOCK = b"\x78\x01", b"\x03\x00"
 
 
-class _Disk(io.FileIO):
-    """Keeps a failed write from HDF5, which can crash on one, until `check` is called."""
-
-    failure: OSError | None = None
-
-    def write(self, data: Any) -> int:
-        left = whole = memoryview(data).cast("B")
-        try:
-            while left and not self.failure:
-                left = left[super().write(left) :]
-        except OSError as error:
-            self.failure = error
-        return len(whole)
-
-    def truncate(self, size: int | None = None) -> int:
-        try:
-            return super().truncate(size)
-        except OSError as error:
-            self.failure = self.failure or error
-            return 0
-
-    def check(self) -> None:
-        if self.failure:
-            raise self.failure
-
-
 class Output:
     """A new HDF file, stamped with our version."""
 
-    def __init__(self, file: h5py.File, disk: _Disk) -> None:
+    def __init__(self, file: h5py.File, disk: PatientFile) -> None:
         self.file, self.check = file, disk.check
         file.attrs[VERSION_KEY] = __version__
 
@@ -67,7 +39,7 @@ class Output:
 @contextmanager
 def new_hdf(draft: Path) -> Iterator[Output]:
     """Create the file ``draft``, which `atomic_output` has named."""
-    with _Disk(draft, "w+") as disk:
+    with PatientFile(draft, "w+") as disk:
         try:
             with h5py.File(disk, "w", libver="earliest") as file:
                 yield Output(file, disk)

@@ -6,7 +6,8 @@ from pycbc.conversions import mass1_from_mchirp_eta, mass2_from_mchirp_eta
 from ratio_banks import design_psd, open_templates, write_bank
 
 from pycbc_ratiofilter.design.accuracy import expected_errors, measured_error
-from pycbc_ratiofilter.design.paper import design_paper_group, paper_groups
+from pycbc_ratiofilter.design.paper.design import design_paper_group
+from pycbc_ratiofilter.design.paper.grouping import paper_groups
 from pycbc_ratiofilter.noise import Noise
 from pycbc_ratiofilter.waveforms.sources import GeneratorSource
 
