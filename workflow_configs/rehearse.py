@@ -102,7 +102,8 @@ def write_inputs(folder: Path, name: str) -> list[str]:
         "dtphase": {"sample-size": 20_000, "batch-size": 20_000},
         "dtphase-3det": {"smoothing-sigma": 0},
         "plot_sensitivity": {"max-param": size.reach},
-        "plot_sensitivity-summary_distance": {"hdf-out": folder / SENSITIVITY},
+        # From the job's own folder. An absolute path would count as an input that has changed.
+        "plot_sensitivity-summary_distance": {"hdf-out": f"../../../../{SENSITIVITY}"},
         "workflow-datafind": {
             "datafind-method": "FROM_PREGENERATED_LCF_FILES",
             "datafind-check-segment-gaps": "update_times",
