@@ -9,6 +9,7 @@ from pycbc_ratiofilter.design.filters import Fit, RatioGroup, gather, power_of_t
 from pycbc_ratiofilter.design.ratios import (
     OVERSAMPLING,
     CoarseGrid,
+    error_gains,
     member_ratios,
     ratio_delays,
     taper_widths,
@@ -51,7 +52,9 @@ class _Fitter:
         column[0] += max(goal**2, 1e-11) * self.weights.sum()
         self.solver = ToeplitzSolver(column, _LENGTHS)
 
-    def fit(self, ratios: NDArray[np.complex128], at_top: NDArray) -> dict[int, Fit]:
+    def fit(
+        self, ratios: NDArray[np.complex128], at_top: NDArray, gains: NDArray
+    ) -> dict[int, Fit]:
         """By position, each ratio's filter, if this grid holds one that is good enough."""
         shares = np.abs(ratios) ** 2 * self.weights
         power = shares.sum(axis=1)
@@ -75,6 +78,7 @@ class _Fitter:
                 tried[batch] = length
                 first = np.rint((earliest[batch] + latest[batch] - length) / 2).astype(np.int64)
                 taps, errors = self._solve(correlations, ratios, batch, first, length)
+                errors *= gains[batch]
                 for index in np.flatnonzero(errors @ self.weights <= self.goal**2 * power[batch]):
                     filters[batch[index]] = Fit(
                         first[index], taps[index], errors[index] @ self.averaging
@@ -118,7 +122,8 @@ def design_group(
         step = max(_VALUES_PER_CHUNK // refined, SMALLEST_GROUP)
         for chunk in np.split(pending, range(step, len(pending), step)):
             ratios = member_ratios(templates, rows[chunk], chirp, fitter.grid, widths[chunk])
-            found = fitter.fit(ratios, at_top[chunk])
+            gains = error_gains(fitter.grid, bands[chunk, 1], widths[chunk])
+            found = fitter.fit(ratios, at_top[chunk], gains)
             fits |= {int(chunk[index]): fit for index, fit in found.items()}
     if not (group := gather(templates, rows, fits, chirp, bands, widths, STRIDE, noise)):
         return None

@@ -69,6 +69,16 @@ def member_ratios(
     return ratios
 
 
+def error_gains(grid: CoarseGrid, f_end: NDArray, taper_width: NDArray) -> NDArray[np.float32]:
+    """What dividing each member's taper out again does to its squared error, on the grid."""
+    frequencies, gains = grid.frequencies, np.ones((len(f_end), len(grid.bins)), dtype=np.float32)
+    for member in np.flatnonzero(taper_width):
+        end, width = f_end[member], taper_width[member]
+        near = slice(*np.searchsorted(frequencies, [end - TAPER_REACH * width, end + grid.delta_f]))
+        gains[member, near] = end_taper(np.minimum(frequencies[near], end), end, width) ** -2
+    return gains
+
+
 def _continue(ratio: NDArray[np.complex128], frequencies: NDArray[np.float64], known: int) -> None:
     """Fill ``ratio[known:]`` by extrapolating its logarithm, if the template is still non-zero."""
     missing = len(ratio) - known
@@ -77,12 +87,14 @@ def _continue(ratio: NDArray[np.complex128], frequencies: NDArray[np.float64], k
     edge = ratio[start:known]
     if spacing < 1 or not edge.all():
         return
-    logarithm = np.concatenate([[0], np.cumsum(np.log(edge[1:] / edge[:-1]))])[::spacing]
+    # The last node but one gives the slope. A kink there would lie inside the template's band.
+    nodes = sorted({*range(0, len(edge), spacing), len(edge) - 2})
+    logarithm = np.concatenate([[0], np.cumsum(np.log(edge[1:] / edge[:-1]))])[nodes]
     # The phase is nearly linear in this variable.
     x = frequencies[start:] ** (-5 / 3)
     x = (x - x[0]) / (x[len(edge) - 1] - x[0])
-    polynomial = np.linalg.solve(np.vander(x[: len(edge) : spacing]), logarithm)
-    continued = np.vander(x[len(edge) :], _CONTINUATION_NODES) @ polynomial
+    polynomial = np.linalg.solve(np.vander(x[nodes]), logarithm)
+    continued = np.vander(x[len(edge) :], len(nodes)) @ polynomial
     # A steep ringdown must not grow without bound.
     continued.real = np.minimum(continued.real, logarithm[-1].real + 1)
     ratio[known:] = edge[0] * np.exp(continued)

@@ -25,6 +25,15 @@ CASES = {
     "eccentric": ("TaylorF2Ecc", {**dense_masses(6), "eccentricity": 0.15 * SIX}, {}),
     "2PN": ("TaylorF2", dense_masses(6), {"phase_order": 4}),
     "ends early": ("TaylorF2", dense_masses(6, 9, 0.3), {}),
+    "ends soon": (
+        "TaylorF2",
+        {
+            "mass1": 30 + 40 * SIX,
+            "mass2": 25 + 20 * SIX[::-1] ** 2,
+            "spin1z": 0.9 * np.cos(9 * SIX),
+        },
+        {"f_lower": 20, "seconds": 128, "sample_rate": 1024},
+    ),
     "own ends": ("IMRPhenomD", {**dense_masses(6), "f_final": 300.3 + 700 * SIX}, {}),
     "own starts": (
         "IMRPhenomXAS",
