@@ -63,8 +63,17 @@ class Noise:
         self.delta_f = self.grid.delta_f
         self._values = psd.numpy()
         self._node_weights: dict[tuple[int, float, int, int], NDArray[np.float64]] = {}
+        self._on_grids: dict[Grid, Noise] = {}
         self._around_nodes: dict[float, NDArray[np.float64]] = {}
         self._spa_sums: dict[tuple[float, bool], NDArray[np.float64]] = {}
+
+    def on(self, grid: Grid) -> "Noise":
+        """Much the same noise on another grid: each bin takes the PSD of the nearest one here."""
+        if grid not in self._on_grids:
+            nearest = np.rint(np.arange(grid.nyquist_bin + 1) * (grid.delta_f / self.delta_f))
+            values = self._values.take(nearest.astype(np.int64), mode="clip")
+            self._on_grids[grid] = Noise(FrequencySeries(values, grid.delta_f))
+        return self._on_grids[grid]
 
     def weights(self, bins: NDArray[np.int64]) -> NDArray[np.float64]:
         """The weight of each of ``bins``."""

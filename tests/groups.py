@@ -25,9 +25,9 @@ def make_templates(folder, columns, approximant="TaylorF2", f_lower=30, seconds=
     return Templates(bank)
 
 
-def model_psd(templates, model="aLIGOZeroDetHighPower"):
+def model_psd(templates, model="aLIGOZeroDetHighPower", start=None):
     length, delta_f = templates.bank.filter_length, templates.bank.delta_f
-    psd = pycbc.psd.from_string(model, length, delta_f, templates.f_lower.min() - 1)
+    psd = pycbc.psd.from_string(model, length, delta_f, (start or templates.f_lower.min()) - 1)
     values = np.where(psd.numpy() > 0, psd.numpy() * DYN_RANGE_FAC**2, np.inf)
     return FrequencySeries(values.astype(np.float32), delta_f=delta_f)
 

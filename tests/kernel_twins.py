@@ -55,26 +55,36 @@ def evaluate(phases, filters, member):
     return np.transpose([convolve(phase, filters, member) for phase in phases]).ravel()
 
 
-def scan(series, filters, member, interpolator, first_threshold, second_threshold):
-    """For each data sample, by how much it clears both thresholds, and its estimate."""
+def scan(series, filters, member, interpolator, first, second):
+    """For each data sample, by how much it clears two thresholds, and its estimate.
+
+    Each threshold has a value for each scan sample, and holds for the data samples around it.
+    """
     decimation = (interpolator.shape[1] + 1) // 2
     filtered = convolve(series, filters, member)
     near = np.transpose([np.roll(filtered, -lag) for lag in range(-SCAN_REACH, SCAN_REACH + 1)])
     estimates = near @ interpolator
-    margins = np.minimum(
-        np.abs(estimates) - second_threshold, np.abs(filtered)[:, None] - first_threshold
-    )
+    margins = np.minimum(np.abs(estimates) - second[:, None], (np.abs(filtered) - first)[:, None])
     indices = np.arange(len(series))[:, None] * decimation + np.arange(1 - decimation, decimation)
     best = np.full(len(series) * decimation, -np.inf)
     np.maximum.at(best, indices % len(best), margins)
     return best, estimates[:, decimation - 1 :].ravel()
 
 
+def loudest_output(series, filters, scale):
+    sizes = np.max([np.abs(convolve(series, filters, m)) / s for m, s in enumerate(scale)], axis=0)
+    return np.maximum(sizes, np.roll(sizes, -1))
+
+
+def pool_maxima(values, step):
+    around = np.arange(0, len(values), step)[:, None] + np.arange(-step, step)
+    return values[around % len(values)].max(axis=1)
+
+
 def remainder(phases, taps, lag):
-    """What a member's short filters add to each data sample's estimate."""
+    """What a member's short filter adds to each data sample's estimate."""
     series, indices = phases.T.ravel().astype(complex), np.arange(phases.size)[:, None]
-    samples = series[(indices - len(phases) * (lag - np.arange(taps.shape[1]))) % len(series)]
-    return np.sum(samples * taps[indices[:, 0] % len(taps)], axis=1)
+    return series[(indices - len(phases) * (lag - np.arange(len(taps)))) % len(series)] @ taps
 
 
 def refine(values, candidates, floor, allowed):

@@ -30,9 +30,9 @@ def first_engine(
     groups = filters.load(0, [noise]).groups
     if not groups:
         return None
-    engine = GroupFilter(groups[0], templates, noise.grid, settings)
     silence = FrequencySeries(np.zeros(len(noise.psd), np.complex64), noise.delta_f)
-    engine.triggers(Segment(silence, noise, slice(0, len(silence))), Workspace())
+    like = Segment(silence, noise, slice(0, noise.grid.length))
+    engine = GroupFilter(groups[0], templates, noise.grid, settings, like=like)
     return engine, groups[0].members
 
 
@@ -40,7 +40,7 @@ def scan_band(engine: GroupFilter, delta_f: float) -> tuple[float, float] | None
     """In Hz, if there is a scan."""
     if not engine.scanner:
         return None
-    return engine.scanner.plan.first * delta_f, engine.scanner.plan.stop * delta_f
+    return engine.scanner.plan.band.first * delta_f, engine.scanner.plan.band.stop * delta_f
 
 
 def waveform_of_filter(engine: GroupFilter, member: int, bins: int) -> NDArray[np.complex128]:

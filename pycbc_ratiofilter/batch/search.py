@@ -106,13 +106,21 @@ class BatchSearch:
     ) -> None:
         task, stopwatch = self._task, tally.stopwatch
         wanted = task.wanted(group.members)
+        numbers, found = np.flatnonzero(wanted.any(axis=0)).tolist(), 0
+        if not numbers:
+            return
         with stopwatch.stage("filters"):
             scatter = task.templates.scatter(group.members).max()
             error = float(np.hypot(max(task.design.tolerance, largest_error), scatter))
             settings = replace(task.settings, tie_error=error, witness_snr=witness_snr(task))
-            engine = GroupFilter(group, task.templates, task.grid, settings, stopwatch)
+            # The first and the last segment may be cut short.
+            middle = numbers[len(numbers) // 2]
+            sought = for_clustering(floors, task, middle)[1] if floors else None
+            like = task.segments[middle]
+            engine = GroupFilter(
+                group, task.templates, task.grid, settings, stopwatch, like=like, floors=sought
+            )
         vetoes = GroupVetoes(engine, task.vetoes.settings, task.vetoes)
-        numbers, found = np.flatnonzero(wanted.any(axis=0)).tolist(), 0
         for number in numbers:
             members, segment = wanted[:, number], task.segments[number]
             own, sought = for_clustering(floors, task, number) if floors else (None, None)
@@ -136,7 +144,10 @@ class BatchSearch:
         task, stopwatch = self._task, tally.stopwatch
         wanted = task.wanted(group.members)
         with stopwatch.stage("filters"):
-            nominator = Nominator(group, task.templates, task.grid, task.settings, stopwatch)
+            like = task.segments[len(task.segments) // 2]
+            nominator = Nominator(
+                group, task.templates, task.grid, task.settings, stopwatch, like=like
+            )
         candidates: dict[int, dict[int, Indices | None]] = defaultdict(dict)
         for number in np.flatnonzero(wanted.any(axis=0)).tolist():
             members = wanted[:, number]
@@ -154,8 +165,7 @@ class BatchSearch:
             ]
         tally.events += events
         with stopwatch.stage("self_check"):
-            engine = GroupFilter(group, task.templates, task.grid, task.settings)
-            data, noise = task.segments[0].data, task.segments[0].noise
+            engine, data, noise = nominator.engine, like.data, like.noise
             check_group(engine, engine.series(data, self._workspace), data, noise)
             if not any(map(len, events)):
                 check_silence(task, group.members)

@@ -6,7 +6,8 @@ import ducc0
 import numpy as np
 from numpy.typing import NDArray
 
-from pycbc_ratiofilter.design.amplitudes import TAPER_REACH, end_taper
+from pycbc_ratiofilter.design.amplitudes import end_taper
+from pycbc_ratiofilter.design.edges import EdgeBands
 from pycbc_ratiofilter.design.filters import (
     RatioGroup,
     below_band_edges,
@@ -135,20 +136,13 @@ def recovered_waveform(
     lags = group.first_tap[member] + np.arange(group.tap_counts[member])
     folded = np.zeros(size, dtype=np.complex128)
     np.add.at(folded, lags % size, group.member_taps(member))
-    row = group.members[member : member + 1]
-    first, stop = (bins[member] for bins in member_bins(group, templates, delta_f))
-    f_end, width = templates.f_end[row[0]], group.taper_width[member]
-    nyquist_bin = round(templates.nyquist / delta_f)
-    # Beyond its correction, what a tapered filter lets through stays in the result.
-    last = min(int(group.f_upper / delta_f), nyquist_bin) if width else stop
-    frequencies = np.arange(first, last) * delta_f
-    response = ducc0.fft.c2c(folded)[first:last]
-    if width:
-        inside = stop - first
-        response[:inside] /= end_taper(frequencies[:inside], f_end, width)
-        response[inside : np.searchsorted(frequencies, f_end + TAPER_REACH * width)] = 0
-    waveform = np.zeros(nyquist_bin + 1, dtype=np.complex128)
-    waveform[first:last] = response.conj() * chirp_waveform(group.chirp, frequencies)
+    first, stop = member_bins(group, templates, delta_f)
+    bins = np.arange(first.min(), stop.max())
+    waveform = np.zeros(round(templates.nyquist / delta_f) + 1, dtype=np.complex128)
+    waveform[bins] = ducc0.fft.c2c(folded)[bins].conj() * chirp_waveform(
+        group.chirp, bins * delta_f
+    )
+    EdgeBands(group, first, stop, stop, delta_f).apply(member, waveform)
     return waveform
 
 

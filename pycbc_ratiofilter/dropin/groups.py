@@ -92,7 +92,9 @@ class GroupSearch:
             if not (engine and known and engine.settings == settings):
                 self._engine = engine = None  # frees its tables first
                 with stopwatch.stage("filters"):
-                    engine = GroupFilter(group, self.templates, segment.noise.grid, settings)
+                    engine = GroupFilter(
+                        group, self.templates, segment.noise.grid, settings, like=segment
+                    )
             self._engine, engine.stopwatch = engine, stopwatch
             triggers = engine.triggers(segment, self._workspace, wanted[:, number])
             if not known:

@@ -16,8 +16,9 @@ from pycbc_ratiofilter.filtering.exact.ties import NEAR_TIE, near_ties
 from pycbc_ratiofilter.filtering.floors import Floors
 from pycbc_ratiofilter.filtering.members import Members, Norms
 from pycbc_ratiofilter.filtering.reference.correlation import Reference
-from pycbc_ratiofilter.filtering.reference.guard import Disturbance, Guard, Residual, cell_count
-from pycbc_ratiofilter.filtering.scan.plan import plan_scan
+from pycbc_ratiofilter.filtering.reference.guard import Guard, Residual, cell_count
+from pycbc_ratiofilter.filtering.scan.levels import Seen, typical_snr
+from pycbc_ratiofilter.filtering.scan.plan import Search, plan_scan
 from pycbc_ratiofilter.filtering.scan.scanner import Scanner, SegmentScan
 from pycbc_ratiofilter.kernels import active_kernels, cluster
 from pycbc_ratiofilter.kernels.records import (
@@ -31,6 +32,7 @@ from pycbc_ratiofilter.kernels.records import (
 )
 from pycbc_ratiofilter.kernels.transforms import Workspace
 from pycbc_ratiofilter.noise import Grid, Noise, Segment
+from pycbc_ratiofilter.planning.budget import edge_deviations
 from pycbc_ratiofilter.planning.settings import FilterSettings
 from pycbc_ratiofilter.stopwatch import Stopwatch
 from pycbc_ratiofilter.waveforms.templates import Rows, Templates
@@ -95,12 +97,7 @@ class Measured(NamedTuple):
 
     series: MemberSeries
     analyze: slice
-    norms: Norms
-    guard: Guard
-    disturbance: Disturbance
-    #: The band-edge corrections as a residual, and each member's share of power in its upper one.
-    edge_residual: Residual
-    edge_shares: NDArray[np.float64]
+    seen: Seen
     #: What the last bin adds to each member's even samples, and takes from its odd ones.
     last_terms: ComplexArray
 
@@ -108,24 +105,27 @@ class Measured(NamedTuple):
 class GroupFilter:
     """A plan for filtering one group of templates: made once, and executed on many segments.
 
-    It chooses its scan for the first segment that it is given. That decides only its speed on the
-    others, since the thresholds are set anew for each.
-
     Parameters
     ----------
-    group
+    group : RatioGroup
         The reference and the filters, from `BankFilters.load`.
-    templates
+    templates : Templates
         The bank whose rows are ``group.members``.
-    grid
+    grid : Grid
         The length and frequency spacing of the segments.
-    settings
+    settings : FilterSettings
         The threshold, band and clustering.
-    stopwatch
+    stopwatch : Stopwatch, optional
         Where to add the time of each stage.
     at_nyquist : ndarray of complex64, shape (members,), optional
         Each template's last bin, if triggers are to include it. PyCBC's live filter does, and its
         offline one does not.
+    like : Segment, optional
+        The scan is chosen for this segment's PSD and analysed time. By default it is for a whole
+        segment under the PSD that the filters were designed for. That decides only its speed,
+        since the thresholds are set anew for each segment.
+    floors : Floors, optional
+        Those that the scan is chosen for, as in `triggers`.
     """
 
     def __init__(
@@ -136,6 +136,9 @@ class GroupFilter:
         settings: FilterSettings,
         stopwatch: Stopwatch | None = None,
         at_nyquist: ComplexArray | None = None,
+        *,
+        like: Segment | None = None,
+        floors: Floors | None = None,
     ) -> None:
         if grid.sample_rate != group.sample_rate:
             raise InputError(
@@ -147,19 +150,41 @@ class GroupFilter:
         self._reference, self._edges = Reference(members), BandEdges(members)
         self._at_nyquist = np.zeros(len(group), np.complex64) if at_nyquist is None else at_nyquist
         self._norms: Norms | None = None
-        self._guard: Guard | None = None
-        #: None until the first segment, and if computing every sample is cheaper than a scan.
-        self.scanner: Scanner | None = None
+        #: None if computing every sample is cheaper than a scan.
+        self.scanner = self._plan(like, floors) if settings.miss_probability else None
+        self.guard = self.scanner.leveller.guard if self.scanner else Guard(members, [])
+        self._edge_gains = self._edges.gains(self.guard.edges)
 
     def norms(self, noise: Noise) -> Norms:
-        """The members' sigmasq under ``noise``. The latest are kept."""
+        """The members' normalisations.
+
+        Parameters
+        ----------
+        noise : Noise
+            On this filter's grid.
+
+        Returns
+        -------
+        Norms
+            Each member's ``sigmasq``, and the ``norm`` that turns its series into an SNR.
+        """
         if self._norms is None or self._norms.noise is not noise:
             self._check_grid(noise.grid)
             self._norms = self.members.norms(noise, self.settings.exact_sums)
         return self._norms
 
     def expected_errors(self, noise: Noise) -> NDArray[np.float64]:
-        """For each member, a bound on the rms error in ``noise`` of each component of its SNR."""
+        """A bound on the rms error in noise of each component of the members' SNR.
+
+        Parameters
+        ----------
+        noise : Noise
+            On this filter's grid.
+
+        Returns
+        -------
+        ndarray, shape (members,)
+        """
         return expected_errors(self.members.group, self.members.templates, noise)
 
     def series(self, data: ComplexArray, workspace: Workspace) -> MemberSeries:
@@ -169,8 +194,12 @@ class GroupFilter:
         ----------
         data : ndarray of complex64, shape (bins,)
             Overwhitened, from zero frequency to Nyquist.
-        workspace
+        workspace : Workspace
             Holds the result until it is used again.
+
+        Returns
+        -------
+        MemberSeries
         """
         return MemberSeries(self._reference.correlate(data, workspace), self._edges)
 
@@ -185,19 +214,23 @@ class GroupFilter:
 
         Parameters
         ----------
-        segment
+        segment : Segment
             The data, on this filter's grid.
-        workspace
+        workspace : Workspace
             Memory for the reference's series. One serves any number of filters in turn.
         wanted : ndarray of bool, shape (members,), optional
             Which members to filter. The default is all.
-        floors : optional
+        floors : Floors, optional
             By sample of the segment. Samples under them may be taken for under the threshold.
+
+        Returns
+        -------
+        SegmentTriggers
         """
         analyze, witness_snr = segment.analyze, self.settings.witness_snr
         chosen = np.arange(len(self.members)) if wanted is None else np.flatnonzero(wanted)
         wanted_snr = self.wanted_snr(analyze, floors)
-        measured = self.measure(segment, workspace, wanted_snr)
+        measured = self.measure(segment, workspace)
         found = self.search(measured, chosen, wanted_snr)
 
         unseen = (wanted_snr > witness_snr) & np.isfinite(self.wanted_snr(analyze))
@@ -210,27 +243,29 @@ class GroupFilter:
                 found = replace(found, samples=both.take(np.lexsort([both.indices, both.members])))
         return found
 
-    def measure(
-        self, segment: Segment, workspace: Workspace, wanted_snr: NDArray[np.float64]
-    ) -> Measured:
+    def measure(self, segment: Segment, workspace: Workspace) -> Measured:
         """The first half of `triggers`: the reference, and what the guard finds in it."""
-        timed = self.stopwatch.stage
+        timed, probability = self.stopwatch.stage, self.settings.miss_probability
         with timed("filters"):
             norms = self.norms(segment.noise)
-            guard = self._guard = self._guard or self._plan(norms, wanted_snr)
+            self._require(norms.sigmasq * norms.band_sigmasq > 0, "has no power under the PSD")
+            self._require(np.isfinite(norms.sigmasq), "has an infinite sigmasq")
         with timed("reference"):
             series = self.series(segment.data, workspace)
-            _ = series.reference.phases
+            # One bad bin spoils every sample.
+            self._require(np.isfinite(series.reference.phases[0, :1]), "has no finite SNR series")
         # Trigger files have always named the guard's stage so.
         with timed("watch"):
-            lower, upper = self._edges.shares(norms)
-            share, probability = (lower + upper).max(), self.settings.miss_probability
-            residual = self._edges.residual(guard.edges, share, probability)
+            shares, gains = self._edges.shares(norms), self._edge_gains
+            rms = float(np.sqrt(shares.max()))
+            residual = Residual(gains, gains, rms, rms, edge_deviations(probability))
             everywhere = bool(self.scanner) or self.members.group.rough is not None
-            disturbance = guard.measure(series.reference, norms, (residual.gain > 0) | everywhere)
+            needed = ((gains > 0) | everywhere) & (probability > 0)
+            disturbance = self.guard.measure(series.reference, norms, needed)
             terms = self.last_terms(segment)
             disturbance.ringing[:] += np.max(np.abs(terms) / norms.noise_level)
-        return Measured(series, segment.analyze, norms, guard, disturbance, residual, upper, terms)
+        seen = Seen(norms, probability, disturbance, shares, residual)
+        return Measured(series, segment.analyze, seen, terms)
 
     def last_terms(self, segment: Segment) -> ComplexArray:
         """What the bin at Nyquist adds to each member's first sample. Its sign alternates."""
@@ -240,30 +275,19 @@ class GroupFilter:
         self, measured: Measured, chosen: Indices, wanted_snr: NDArray[np.float64]
     ) -> SegmentTriggers:
         """The second half: the chosen members' triggers above each time cell's ``wanted_snr``."""
-        series, analyze, norms, guard, disturbance, residual, edge_shares, terms = measured
-        settings, reference, scan = self.settings, series.reference, None
-        searched = np.isfinite(wanted_snr).astype(np.uint8)
-        span = Span(self.members.length, analyze.start, analyze.stop, searched)
+        series, analyze, seen, _ = measured
+        reference, norms, scan = series.reference, seen.norms, None
         # Trigger files have always named the stage that sets thresholds so.
         with self.stopwatch.stage("gates"):
-            cuts = self._edges.cuts(
-                norms, residual, disturbance, settings.snr_threshold, wanted_snr
-            )
-            if terms.any():
-                cuts = cuts._replace(edge_scale=norms.noise_level.astype(np.float32))
+            cuts = self.cuts(measured, chosen, wanted_snr)
             if self.scanner:
-                scan = self.scanner.prepare(
-                    reference,
-                    analyze,
-                    norms,
-                    settings,
-                    guard,
-                    disturbance,
-                    edge_shares,
-                    residual.gain,
-                    wanted_snr,
-                )
-                span = scan.span
+                scan = self.scanner.prepare(reference, seen, analyze, wanted_snr)
+            levels = np.hstack([*cuts, *(scan.thresholds[3:] if scan else ())])
+            self._require(~np.isnan(levels.max(keepdims=True)), "has a threshold that is no number")
+        searched = np.isfinite(wanted_snr).astype(np.uint8)
+        span = (
+            scan.span if scan else Span(self.members.length, analyze.start, analyze.stop, searched)
+        )
         with self.stopwatch.stage("dense"):
             dense = DenseStretches(reference, span)
         step = _CHUNK_SAMPLES // max(dense.samples, 1) // TEAM * TEAM
@@ -278,6 +302,37 @@ class GroupFilter:
         scanned, slow = (span.end - span.begin, dense.samples) if scan else (0, 0)
         samples = join_candidates(found)
         return SegmentTriggers(samples, norms, series, scanned, slow, np.concatenate(ties))
+
+    def cuts(self, measured: Measured, chosen: Indices, wanted_snr: NDArray[np.float64]) -> Cuts:
+        """Each cell's threshold, and how far under it a sample may be before its correction."""
+        (norms, probability, disturbance, _, residual), snr = (
+            measured.seen,
+            self.settings.snr_threshold,
+        )
+        if probability:
+            finite = np.where(np.isfinite(wanted_snr), wanted_snr, snr)
+            bound = self._edges.likely_bound(residual, disturbance, finite, probability)
+        else:
+            bound = self._edges.certain_bound(
+                measured.series.reference, chosen, norms, len(wanted_snr)
+            )
+            # The guard has measured nothing, so this is only the bin at Nyquist.
+            bound += disturbance.ringing
+        return Cuts(
+            (snr / norms.norm).astype(np.float32),
+            (norms.noise_level * (self._edges.present | measured.last_terms.any())).astype("f4"),
+            bound.astype(np.float32),
+            (wanted_snr / snr if snr > 0 else np.ones(len(wanted_snr))).astype(np.float32),
+        )
+
+    def _require(self, holds: NDArray[np.bool_], failing: str) -> None:
+        """A comparison with a NaN is false, so without this the members would just go silent."""
+        if not holds.all():
+            raise InputError(
+                f"The template in row {self.members.group.members[holds.argmin()]} of the bank "
+                f"{failing}, so it could give no triggers. Check that the strain and the PSD are "
+                "finite, and that the PSD covers the template's band."
+            )
 
     def _check_grid(self, grid: Grid) -> None:
         own = self.members.grid
@@ -296,18 +351,19 @@ class GroupFilter:
             return wanted
         return np.maximum(wanted, floors.lowest(bounds[:-1], bounds[1:]))
 
-    def _plan(self, norms: Norms, wanted_snr: NDArray[np.float64]) -> Guard:
-        settings, searched = self.settings, wanted_snr[np.isfinite(wanted_snr)]
-        samples = max(len(searched), 1) * self.members.length // len(wanted_snr)
-        if len(searched):
-            # The one threshold that as much noise would pass.
-            lowest = searched.min()
-            passing = np.mean(np.exp((lowest**2 - searched**2) / 2))
-            settings = replace(settings, snr_threshold=np.sqrt(lowest**2 - 2 * np.log(passing)))
-        edge_share = float(self._edges.shares(norms)[1].max())
-        plan = plan_scan(self.members, norms.noise, settings, samples, edge_share)
-        self.scanner = Scanner(self.members, plan, norms) if plan else None
-        return Guard(self.members, self.scanner.boundaries if self.scanner else [])
+    def _plan(self, like: Segment | None, floors: Floors | None) -> Scanner | None:
+        members, settings = self.members, self.settings
+        norms = self.norms(like.noise if like else members.group.design_noise.on(members.grid))
+        self._require(norms.band_sigmasq > 0, "has no power under the PSD")
+        wanted_snr = self.wanted_snr(like.analyze if like else slice(0, members.length), floors)
+        searched = wanted_snr[np.isfinite(wanted_snr)]
+        samples = max(len(searched), 1) * members.length // len(wanted_snr)
+        snr, edge_share = typical_snr(searched), float(self._edges.shares(norms).max())
+        search = Search(
+            norms, max(snr, settings.snr_threshold), settings.miss_probability, samples, edge_share
+        )
+        plan = plan_scan(members, search)
+        return Scanner(members, plan, norms) if plan else None
 
     def _loud_samples(
         self,
@@ -336,7 +392,8 @@ class GroupFilter:
     ) -> tuple[Candidates, NDArray[np.void]]:
         """The triggers among ``samples``, after their band-edge corrections, and the near ties."""
         clustering, window = self.settings.clustering, self.settings.cluster_window
-        reference, norms, terms = measured.series.reference, measured.norms, measured.last_terms
+        reference, terms = measured.series.reference, measured.last_terms
+        norms = measured.seen.norms
         with self.stopwatch.stage("strips"):
             if clustering == "symmetric":
                 samples = self._edges.possible_peaks(samples, cuts, span, window)

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pycbc_ratiofilter.design.accuracy import member_bins
+from pycbc_ratiofilter.design.edges import EdgeBands
 from pycbc_ratiofilter.design.filters import RatioGroup
 from pycbc_ratiofilter.kernels.records import Filters
 from pycbc_ratiofilter.noise import Grid, Noise
@@ -64,6 +65,7 @@ class Members:
         self.first, self.stop = np.clip([self.own_first, self.own_stop], *(band or (0, None)))
         #: The reference spans all the members.
         self.band = int(self.first.min()), int(self.stop.max())
+        self.edge_bands = EdgeBands(group, self.first, self.stop, self.own_stop, grid.delta_f)
         #: PyCBC's ``int(f_lower / delta_f)`` and ``end_idx``, which its sums run between.
         self.start_index = (templates.f_lower[group.members] / grid.delta_f).astype(np.int64)
         self.end_index = (templates.f_end[group.members] / grid.delta_f).astype(np.int64)

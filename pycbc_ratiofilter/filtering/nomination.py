@@ -4,18 +4,20 @@ A rough filter's SNR is its template's, less a residual of known rms. So the thr
 by what that residual can reach. ``docs/waveforms.md`` derives the allowance.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import ndtri
 
-from pycbc_ratiofilter.design.accuracy import error_powers
+from pycbc_ratiofilter.design.accuracy import error_powers, expected_errors
 from pycbc_ratiofilter.design.filters import RatioGroup
 from pycbc_ratiofilter.filtering.engine import GroupFilter, Measured
+from pycbc_ratiofilter.filtering.floors import Floors
+from pycbc_ratiofilter.filtering.reference.whitened import Excess, whitened_excess
 from pycbc_ratiofilter.kernels.records import Indices, runs
 from pycbc_ratiofilter.kernels.transforms import Workspace
 from pycbc_ratiofilter.noise import Grid, Segment
+from pycbc_ratiofilter.planning.budget import ROUGH_SHARE, deviations
 from pycbc_ratiofilter.planning.settings import FilterSettings
 from pycbc_ratiofilter.planning.ways import LOWEST_SNR, lowered_threshold
 from pycbc_ratiofilter.stopwatch import Stopwatch
@@ -36,7 +38,13 @@ class Nominations:
 
 
 class Nominator:
-    """`GroupFilter` for a rough group, with the same parameters. It finds candidates only."""
+    """`GroupFilter` for a rough group. It finds candidates only.
+
+    Parameters
+    ----------
+    group, templates, grid, settings, stopwatch, like
+        As for `GroupFilter`.
+    """
 
     def __init__(
         self,
@@ -45,48 +53,80 @@ class Nominator:
         grid: Grid,
         settings: FilterSettings,
         stopwatch: Stopwatch | None = None,
+        *,
+        like: Segment | None = None,
     ) -> None:
         self._settings = settings
-        own = FilterSettings(LOWEST_SNR, settings.band)
-        own = replace(own, miss_probability=settings.miss_probability / 2)
-        self._engine = GroupFilter(group, templates, grid, own, stopwatch)
+        probability = (1 - ROUGH_SHARE) * settings.miss_probability
+        own = FilterSettings(LOWEST_SNR, settings.band, miss_probability=probability)
+        errors = expected_errors(group, templates, like.noise if like else group.design_noise)
+        lowered = Floors.level(lowered_threshold(errors, settings).min())
+        self.engine = GroupFilter(group, templates, grid, own, stopwatch, like=like, floors=lowered)
 
     def nominate(
         self, segment: Segment, workspace: Workspace, wanted: NDArray[np.bool_]
     ) -> Nominations:
-        """The candidates of the ``wanted`` members."""
-        engine = self._engine
+        """Find the samples at which a full template is needed.
+
+        Parameters
+        ----------
+        segment, workspace
+            As for `GroupFilter.triggers`.
+        wanted : ndarray of bool, shape (members,)
+            Which members to filter.
+
+        Returns
+        -------
+        Nominations
+        """
+        engine = self.engine
         with engine.stopwatch.stage("filters"):
             errors = engine.expected_errors(segment.noise)
-            in_noise = lowered_threshold(errors, self._settings)
-        analysed = engine.wanted_snr(segment.analyze)
-        measured = engine.measure(segment, workspace, np.maximum(analysed, in_noise[wanted].min()))
+        measured = engine.measure(segment, workspace)
         with engine.stopwatch.stage("watch"):
-            thresholds = in_noise - self._margins(measured, errors)
+            margins = self._margins(segment, measured, errors)
+            thresholds = lowered_threshold(errors, self._settings) - margins
         unknown = wanted & ~(thresholds > LOWEST_SNR)
         chosen = np.flatnonzero(wanted & ~unknown)
         if not len(chosen):
             return Nominations({}, np.flatnonzero(unknown))
-        found = engine.search(measured, chosen, np.maximum(analysed, thresholds[chosen].min()))
+        wanted_snr = np.maximum(engine.wanted_snr(segment.analyze), thresholds[chosen].min())
+        found = engine.search(measured, chosen, wanted_snr)
         loud = found.samples.take(np.abs(found.snr) > thresholds[found.samples.members])
         samples = {m: loud.indices[run] for m, run in (runs(loud.members) if len(loud[0]) else [])}
         return Nominations(
             samples, np.flatnonzero(unknown), found.scanned_samples, found.slow_samples
         )
 
-    def _margins(self, measured: Measured, errors: NDArray[np.float64]) -> NDArray[np.float64]:
+    def _margins(
+        self, segment: Segment, measured: Measured, errors: NDArray[np.float64]
+    ) -> NDArray[np.float64]:
         """For each member, the SNR that the segment's excess may add to its residual.
 
-        The residual is as long as the template, so it gathers bursts from any time.
+        The residual is as long as the template, so it gathers bursts from any time. Parts of it
+        follow the reference's chirp, and others ring at once, also below the group's start. So the
+        excess is measured both after the reference and in the data itself.
         """
-        members, disturbance = self._engine.members, measured.disturbance
-        edges, powers = error_powers(members.group, members.templates, measured.norms.noise)
-        # All of the error in one of its own bands may lie in any band of the guard that it meets.
-        bands = measured.guard.edges * members.delta_f
-        bands[0], bands[-1] = 0, np.inf
-        meets = (edges[:-1, None] < bands[1:]) & (bands[:-1] < edges[1:, None])
-        shares = powers @ meets / measured.norms.band_sigmasq[:, None]
-        energy = np.square(disturbance.amplitude).sum(axis=1)
-        bursts = np.minimum(np.sqrt(shares) @ np.sqrt(energy), errors * np.sqrt(energy.sum()))
-        wider = np.sqrt(errors**2 + shares @ disturbance.variance.max(axis=1)) - errors
-        return bursts - ndtri(self._settings.miss_probability / 2) * wider
+        engine, disturbance = self.engine, measured.seen.disturbance
+        members, workspace = engine.members, measured.series.reference.workspace
+        edges, powers = error_powers(members.group, members.templates, segment.noise)
+        powers = powers / measured.seen.norms.band_sigmasq[:, None]
+        chirping = Excess(
+            engine.guard.edges * members.delta_f,
+            np.square(disturbance.amplitude).sum(axis=1),
+            disturbance.variance.max(axis=1),
+        )
+        first = int((members.templates.bank.f_lower or 0) / members.delta_f)
+        sudden = whitened_excess(
+            segment, min(first, members.band[0]), engine.guard.cells, workspace
+        )
+        allowed = deviations(ROUGH_SHARE * self._settings.miss_probability)
+
+        def margins(excess: Excess) -> NDArray[np.float64]:
+            # All of the error in one of its own bands may lie in any measured band that it meets.
+            meets = (edges[:-1, None] < excess.edges[1:]) & (excess.edges[:-1] < edges[1:, None])
+            shares, roots = powers @ meets, np.sqrt(excess.energy)
+            bursts = np.minimum(np.sqrt(shares) @ roots, errors * np.linalg.norm(roots))
+            return bursts + allowed * (np.sqrt(errors**2 + shares @ excess.variance) - errors)
+
+        return np.maximum(margins(chirping), margins(sudden))

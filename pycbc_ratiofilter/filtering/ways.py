@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pycbc_ratiofilter.design.filters import RatioGroup
-from pycbc_ratiofilter.filtering.exact.band_edges import BandEdges, typical_bound
+from pycbc_ratiofilter.filtering.exact.band_edges import BandEdges, noise_bound
 from pycbc_ratiofilter.filtering.members import Members
 from pycbc_ratiofilter.noise import Noise
 from pycbc_ratiofilter.planning import costs
@@ -32,14 +32,15 @@ def worth_filtering(
     edges = BandEdges(members)
     if not edges.present.any():
         return chosen
-    shares = np.add(*edges.shares(members.norms(noise, settings.exact_sums)))
+    shares = edges.shares(members.norms(noise, settings.exact_sums))
     order = np.argsort(shares, kind="stable")
     # All members share the cut of the one with the largest correction, so try each as that one.
-    bound = typical_bound(shares[order], settings.snr_threshold)
+    # The choice is that of the usual miss probability, whatever the job's.
+    bound = noise_bound(shares[order], settings.snr_threshold, FilterSettings.miss_probability)
     passing = np.exp(-(np.maximum(settings.snr_threshold - bound, 0) ** 2) / 2)
     # Samples above the threshold itself cost PyCBC as much as us.
     samples = members.length * (passing - np.exp(-(settings.snr_threshold**2) / 2))
-    each = np.minimum(*costs.edge_times(edges.widths[order], samples))
+    each = np.minimum(*costs.edge_times(members.edge_bands.widths[order], samples))
     each += samples * costs.exact_sample_time(group.tap_counts.mean())
     saved = (TIMES.direct * members.length - each) * np.arange(1, len(order) + 1)
     kept = int(np.argmax(saved)) + 1 if saved.max() > 0 else 0

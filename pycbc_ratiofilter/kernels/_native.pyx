@@ -215,28 +215,39 @@ cdef class Kernels:
                                   responses_of(made, members.count, size))
         return made
 
-    def scan(self, blocks, filters, responses, longest, thresholds, remainders, span):
+    def scan(self, blocks, filters, responses, longest, thresholds, bound, remainders, span):
         cdef cpp.Blocks scanned = blocks_of(blocks)
         cdef cpp.Filters members = filters_of(filters)
+        cdef cpp.Polyphase series = polyphase_of(remainders.phases)
+        cdef cpp.Bound most = cpp.Bound(NULL, NULL, 0, 1)
         cdef cpp.Suspects found
-        cdef Index decimation = len(thresholds.proportions), cells = len(span.dense)
+        cdef Index decimation = (thresholds.interpolator.shape[1] + 1) // 2, cells = len(span.dense)
+        cdef Index taps = remainders.taps.shape[1]
         require(decimation <= 32 and is_power_of_two(decimation), "decimation")
         require(thresholds.interpolator.shape == (2 * cpp.kScanReach + 1, 2 * decimation - 1),
                 "interpolator")
-        require(np.abs(thresholds.interpolator).max() < 2.5, "interpolation weights")
-        require(remainders.taps.shape == (members.count, decimation, cpp.kRemainderTaps), "taps")
-        require(span.length == remainders.phases.size, "span")
+        require(np.abs(thresholds.interpolator).max() * max(thresholds.boost, 1) < 2.5,
+                "interpolation weights")
+        require(remainders.taps.shape == (members.count, taps) and taps % cpp.kRemainderStep == 0,
+                "taps")
+        require(span.length == remainders.phases.size and span.length % decimation == 0, "span")
+        if bound is not None:
+            most = cpp.Bound(levels_of(bound.samples, series.length),
+                             levels_of(bound.rows, span.length // decimation),
+                             bound.pivot, bound.gentle)
         self.table.scan(
             scanned, members, responses_of(responses, members.count, scanned.size),
             check_longest(members, longest, scanned.size - 2 * cpp.kScanReach),
-            cpp.Thresholds(decimation, values_of(flat(thresholds.interpolator), 0),
-                           levels_of(thresholds.proportions, decimation),
+            cpp.Thresholds(decimation,
+                           indices_of(thresholds.shifts, members.count, -LARGEST, LARGEST),
+                           values_of(flat(thresholds.interpolator), 0), thresholds.boost,
                            levels_of(thresholds.scale, members.count),
                            levels_of(thresholds.first, cells), levels_of(thresholds.second, cells),
                            levels_of(thresholds.third, cells),
                            levels_of(thresholds.slope, members.count),
                            levels_of(thresholds.offset, members.count), thresholds.crowded),
-            cpp.Remainders(polyphase_of(remainders.phases), values_of(flat(remainders.taps), 0),
+            most,
+            cpp.Remainders(series, taps, values_of(flat(remainders.taps), 0),
                            indices_of(remainders.lags, members.count, -LARGEST, LARGEST)),
             span_of(span), found)
         return Suspects(
@@ -245,6 +256,22 @@ cdef class Kernels:
             to_array(found.excess.data(), found.excess.size(), np.float32),
             to_array(found.flanks.data(), found.flanks.size(), np.uint8),
         )
+
+    def loudest_output(self, blocks, filters, responses, scale, longest, out):
+        cdef cpp.Blocks filtered = blocks_of(blocks)
+        cdef cpp.Filters shapes = filters_of(filters)
+        require(len(out) > 0 and len(set(filters.first_tap)) <= 1, "first taps")
+        self.table.loudest_output(
+            filtered, shapes, responses_of(responses, shapes.count, filtered.size),
+            levels_of(scale, shapes.count), check_longest(shapes, longest, filtered.size),
+            len(out), <float*>levels_of(out, len(out)))
+
+    def pool_maxima(self, values, Index step):
+        require(0 < step <= len(values) and len(values) % step == 0, "step")
+        out = np.empty(len(values) // step, np.float32)
+        self.table.pool_maxima(levels_of(values, len(values)), len(out), step,
+                               <float*>levels_of(out, len(out)))
+        return out
 
     def refine(self, phases, filters, suspects, span, cuts, Index window):
         cdef cpp.Candidates found

@@ -34,8 +34,9 @@ cdef extern from "native/api.hpp" namespace "ratiofilter" nogil:
         const float* factor
     struct Thresholds:
         Index decimation
+        const Index* shifts
         const Complex* interpolator
-        const float* proportions
+        float boost
         const float* scale
         const float* first
         const float* second
@@ -43,6 +44,10 @@ cdef extern from "native/api.hpp" namespace "ratiofilter" nogil:
         const float* slope
         const float* offset
         float crowded
+    struct Bound:
+        const float* samples
+        const float* rows
+        float pivot, gentle
     struct Spreading:
         Index size
         Index width
@@ -50,6 +55,7 @@ cdef extern from "native/api.hpp" namespace "ratiofilter" nogil:
         const float* boost
     struct Remainders:
         Polyphase series
+        Index length
         const Complex* taps
         const Index* lags
     struct Responses:
@@ -89,8 +95,10 @@ cdef extern from "native/api.hpp" namespace "ratiofilter" nogil:
         void excess_energy(const Complex*, Index, Ceilings, Index, float*, float*) except +
         void transform_blocks(const Complex*, Index, const Index*, Index, Index, Complex*) except +
         void scan_responses(Filters, const float*, Index, Responses) except +
-        void scan(Blocks, Filters, Responses, Index, Thresholds, Remainders, Span,
+        void scan(Blocks, Filters, Responses, Index, Thresholds, Bound, Remainders, Span,
                   Suspects&) except +
+        void loudest_output(Blocks, Filters, Responses, const float*, Index, Index, float*) except +
+        void pool_maxima(const float*, Index, Index, float*) except +
         void refine(Polyphase, Filters, const Index*, const Index*, const float*,
                     const unsigned char*, Index, Span, Cuts, Index, Candidates&) except +
         void evaluate(Polyphase, Filters, const Index*, const Index*, Index, Complex*) except +
@@ -109,7 +117,7 @@ cdef extern from "native/api.hpp" namespace "ratiofilter" nogil:
         float exercise(Index)
         Index peak_operations
 
-    const Index kScanReach, kRemainderTaps, kTeam
+    const Index kScanReach, kRemainderStep, kTeam
     const Kernels* avx512_kernels()
     const Kernels* avx2_kernels()
     const Kernels* portable_kernels()

@@ -14,8 +14,10 @@ Levels = NDArray[np.float32]
 SCAN_REACH = 4
 #: The variance, in SNR squared, that 16-bit rounding adds for each sample of a scanned block.
 ROUNDING_VARIANCE = 0.4 / 2048**2
-#: The length of the filters that complete an estimate.
-REMAINDER_TAPS = 32
+#: The second threshold is first tried at so many places for each scan sample.
+COARSE = 4
+#: The length of the filters that complete an estimate is a multiple of this.
+REMAINDER_STEP = 32
 #: A window for power chi-squared is off its trigger by up to this share of its length.
 WINDOW_OFFSET = 1 / 16
 #: The scan takes members in teams of so many.
@@ -87,8 +89,9 @@ class Cuts(NamedTuple):
 
 
 class Thresholds(NamedTuple):
+    shifts: Indices
     interpolator: ComplexArray
-    proportions: Levels
+    boost: float
     scale: Levels
     first: Levels
     second: Levels
@@ -98,8 +101,15 @@ class Thresholds(NamedTuple):
     crowded: float = 0
 
     def take(self, chosen: Indices) -> "Thresholds":
-        own = {name: getattr(self, name)[chosen] for name in ("scale", "slope", "offset")}
-        return self._replace(**own)
+        names = "shifts", "scale", "slope", "offset"
+        return self._replace(**{name: getattr(self, name)[chosen] for name in names})
+
+
+class Bound(NamedTuple):
+    samples: Levels
+    rows: Levels
+    pivot: float
+    gentle: float
 
 
 class Remainders(NamedTuple):

@@ -15,10 +15,8 @@ from scipy.special import ndtr
 
 from pycbc_ratiofilter.design.filters import power_of_two
 from pycbc_ratiofilter.filtering.engine import GroupFilter, SegmentTriggers
-from pycbc_ratiofilter.filtering.exact.band_edges import BandEdges
 from pycbc_ratiofilter.filtering.members import Members
 from pycbc_ratiofilter.filtering.reference.correlation import ReferenceSeries
-from pycbc_ratiofilter.filtering.reference.guard import Guard
 from pycbc_ratiofilter.kernels.records import Candidates, ComplexArray
 from pycbc_ratiofilter.kernels.transforms import Workspace
 from pycbc_ratiofilter.noise import Segment
@@ -38,32 +36,33 @@ class LoudestSamples:
     """`GroupFilter.triggers` for an ``engine`` whose one cluster window spans all ``analyze``."""
 
     def __init__(self, engine: GroupFilter) -> None:
-        self.engine, self._edges = engine, BandEdges(engine.members)
-        self._guard = Guard(engine.members, []) if self._edges.present.any() else None
+        self.engine = engine
 
     def triggers(self, segment: Segment, workspace: Workspace) -> SegmentTriggers:
         """At most one for each member: its loudest analysed sample, if above the threshold."""
-        if not (self._guard and self._is_swamped(self._guard, segment, workspace)):
-            return self.engine.triggers(segment, workspace)
-        nobody = np.zeros(len(self.engine.members), dtype=bool)
-        found = self.engine.triggers(segment, workspace, nobody)
-        window = Window(self.engine.members, segment.analyze)
-        peaks = window.peaks(found.series.reference, self.engine.last_terms(segment))
-        loud = np.abs(peaks.values) * found.norms.norm > self.engine.settings.snr_threshold
+        engine, everyone = self.engine, np.arange(len(self.engine.members))
+        measured, wanted_snr = (
+            engine.measure(segment, workspace),
+            engine.wanted_snr(segment.analyze),
+        )
+        bounds = engine.cuts(measured, everyone, wanted_snr).edge_bound
+        if not (
+            engine.members.edge_bands.widths.any() and self._is_swamped(bounds, segment.analyze)
+        ):
+            return engine.search(measured, everyone, wanted_snr)
+        found = engine.search(measured, everyone[:0], wanted_snr)
+        window = Window(engine.members, segment.analyze)
+        peaks = window.peaks(found.series.reference, measured.last_terms)
+        loud = np.abs(peaks.values) * found.norms.norm > engine.settings.snr_threshold
         return replace(found, samples=peaks.take(loud))
 
-    def _is_swamped(self, guard: Guard, segment: Segment, workspace: Workspace) -> bool:
-        """Whether correcting the engine's candidates would cost more than a `Window`."""
-        engine, edges, analyze = self.engine, self._edges, segment.analyze
-        threshold, norms = engine.settings.snr_threshold, engine.norms(segment.noise)
-        share = np.add(*edges.shares(norms)).max()
-        residual = edges.residual(guard.edges, share, engine.settings.miss_probability)
-        reference = engine.series(segment.data, workspace).reference
-        disturbance = guard.measure(reference, norms, residual.gain > 0)
-        bounds = edges.cuts(norms, residual, disturbance, threshold).edge_bound
-        samples = np.arange(analyze.start, analyze.stop, _LATTICE)
-        cuts = np.maximum(threshold - bounds[samples * len(bounds) // engine.members.length], 0)
-        candidates = _LATTICE * np.exp(-(cuts**2) / 2).sum()
+    def _is_swamped(self, bounds: NDArray[np.float32], analyze: slice) -> bool:
+        """Whether corrections that may add ``bounds`` in each cell cost more than a `Window`."""
+        engine, samples = self.engine, np.arange(analyze.start, analyze.stop, _LATTICE)
+        cuts = (
+            engine.settings.snr_threshold - bounds[samples * len(bounds) // engine.members.length]
+        )
+        candidates = _LATTICE * np.exp(-(np.maximum(cuts, 0) ** 2) / 2).sum()
         window = _window_extent(engine.members, analyze)[1]
         return bool(candidates * TIMES.edge_transform_sample > TIMES.live_window_sample * window)
 
@@ -82,7 +81,7 @@ class Window:
     """A stretch of the reference's series, from which every member's ``analyze`` follows."""
 
     def __init__(self, members: Members, analyze: slice) -> None:
-        self._members, self._analyze, self._edges = members, analyze, BandEdges(members)
+        self._members, self._analyze = members, analyze
         self._start, self._size = _window_extent(members, analyze)
         self._shape = np.ones(self._size, dtype=np.float32)
         if self._size < members.length:
@@ -117,17 +116,10 @@ class Window:
 
     def _keep_own_band(self, member: int, whole: ComplexArray, windowed: ComplexArray) -> None:
         """Cut the window's spectrum to a member's band, and raise what its taper will lower."""
-        members, edges = self._members, self._edges
-        lowest, first = members.band[0], members.first[member]
-        if first > lowest:
-            self._add(windowed, lowest, -whole[lowest:first])
-        first, stop = edges.upper_first[member], edges.upper_stop[member]
-        if stop > first:
-            band, inside = -whole[first:stop], members.stop[member] - first
-            if inside:
-                frequencies = (first + np.arange(inside)) * members.delta_f
-                band[:inside] *= 1 - 1 / members.group.taper(member, frequencies)
-            self._add(windowed, first, band)
+        bands = self._members.edge_bands
+        for part in bands.parts(member):
+            change = (bands.factors(member, part) - 1).astype(np.float32)
+            self._add(windowed, part.first, whole[part.first : part.stop] * change)
 
     def _add(self, windowed: ComplexArray, first: int, band: ComplexArray) -> None:
         """Add a narrow band of the segment's bins, by way of its series at a low rate."""

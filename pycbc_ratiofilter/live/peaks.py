@@ -84,7 +84,7 @@ class GroupPeaks:
 
     def find(self, reader: StrainBuffer, segment: Segment) -> Peaks:
         is_first = reader.detector not in self._engines
-        loudest, vetoes = self._engine(reader.detector, segment.analyze)
+        loudest, vetoes = self._engine(reader.detector, segment)
         triggers = loudest.triggers(segment, self._workspace)
         if is_first:
             check_group(loudest.engine, triggers.series, segment.data, segment.noise)
@@ -99,9 +99,9 @@ class GroupPeaks:
         }
         return Peaks(columns, partial(_vetoes, vetoes, triggers, segment))
 
-    def _engine(self, detector: str, block: slice) -> tuple[LoudestSamples, GroupVetoes]:
+    def _engine(self, detector: str, segment: Segment) -> tuple[LoudestSamples, GroupVetoes]:
         # One cluster window over the whole block leaves each member its largest sample.
-        window, known = block.stop - block.start, self._engines.get(detector)
+        window, known = segment.analyze.stop - segment.analyze.start, self._engines.get(detector)
         if known is None or known[0].engine.settings.cluster_window != window:
             settings = FilterSettings(
                 snr_threshold=self.settings.snr_threshold,
@@ -110,7 +110,9 @@ class GroupPeaks:
                 miss_probability=self.settings.miss_probability,
             )
             last_bins = self.at_nyquist[self.group.members]
-            engine = GroupFilter(self.group, self.templates, self.grid, settings, None, last_bins)
+            engine = GroupFilter(
+                self.group, self.templates, self.grid, settings, None, last_bins, like=segment
+            )
             vetoes = GroupVetoes(engine, self.shared.settings, self.shared)
             self._engines[detector] = LoudestSamples(engine), vetoes
         return self._engines[detector]

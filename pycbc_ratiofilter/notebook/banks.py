@@ -105,8 +105,8 @@ def template_groups(
     check_psd(psd, psd, templates.f_lower.min(), templates.nyquist)
     # A copy, since a notebook may change its own in place.
     noise = Noise(FrequencySeries(psd, psd.delta_f, dtype=np.float64))
-    # No trigger is sought, so no sample comes near the threshold.
-    settings = FilterSettings(_NO_THRESHOLD, band, exact_sums=True)
+    # No trigger is sought, so no scan is planned.
+    settings = FilterSettings(_NO_THRESHOLD, band, miss_probability=0, exact_sums=True)
     return TemplateGroups(templates, noise, settings, BankFilters(templates, path, options))
 
 

@@ -26,13 +26,15 @@ class Times:
     # In the scan:
     #: A sample of a block that fits the cache. `block_sample` has the larger ones.
     block_sample: float = 0.5
-    #: A sample that passes the first threshold, and is interpolated.
-    hit: float = 14.0
-    #: A data sample that is interpolated for all members at once, where hits would be too many.
+    #: A sample of the reference's series, for the bound on the remainders, beyond its shapes.
+    bound: float = 2.5
+    #: A sample that passes the first threshold, and is interpolated coarsely.
+    hit: float = 7.0
+    #: A value that is interpolated for all members at once, where hits would be too many.
     crowded: float = 0.5
-    #: A data sample that passes the second threshold, and gets its remainder.
-    remainder: float = 25.0
-    #: An exact sample, and each tap that it sums.
+    #: A data sample whose estimate may pass the second threshold.
+    estimate: float = 8.0
+    #: A sum over a filter's taps, for a remainder or an exact sample, and each tap.
     exact_sample: float = 15.0
     exact_tap: float = 0.2
     #: A sample of a member's whole series, by one convolution.

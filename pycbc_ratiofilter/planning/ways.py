@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import ndtri
 
 from pycbc_ratiofilter.noise import Grid
-from pycbc_ratiofilter.planning import costs
+from pycbc_ratiofilter.planning import budget, costs
 from pycbc_ratiofilter.planning.grouping import SMALLEST_GROUP
 from pycbc_ratiofilter.planning.settings import FilterSettings
 from pycbc_ratiofilter.planning.table import TIMES
@@ -139,12 +138,11 @@ def why_undesigned(group_size: int) -> Reason:
 
 
 def lowered_threshold(errors: NDArray[np.float64], settings: FilterSettings) -> NDArray[np.float64]:
-    """The SNR that filters of these rms errors give a trigger in Gaussian noise, but rarely.
-
-    The residual and the scan each take half of the miss probability.
-    """
+    """The SNR that filters of these rms errors give a trigger, but rarely."""
     kept = np.sqrt(np.maximum(1 - errors**2, 0))
-    return settings.snr_threshold * kept + ndtri(settings.miss_probability / 2) * errors
+    in_noise = budget.deviations(budget.ROUGH_SHARE * settings.miss_probability) * errors
+    hidden = budget.HIDDEN_SNR * np.maximum(errors - np.sqrt(budget.MOST_UNBOUNDED), 0)
+    return settings.snr_threshold * kept - in_noise - hidden
 
 
 @dataclass(frozen=True)

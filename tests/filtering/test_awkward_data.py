@@ -33,6 +33,7 @@ class Group:
         self.waveforms = [self.templates.full_waveform(row) for row in self.group.members]
         self.analyze = slice(100, self.templates.bank.N - 100)
         self.frequencies = self.psd.sample_frequencies.numpy()
+        self.finite_psd = np.nan_to_num(self.psd.numpy(), posinf=0)
 
     def unit_burst(self, shape):
         """Overwhitened data of SNR 1, with this spectrum."""
@@ -44,14 +45,14 @@ class Group:
         noise = overwhitened_noise(self.psd, np.random.default_rng(len(times)))
         return as_segment(noise + burst * delays, self.noise, self.analyze)
 
-    def triggers(self, segment, clustering=None):
-        settings = FilterSettings(THRESHOLD, (0, len(self.psd) - 1), clustering, 2048)
+    def triggers(self, segment, clustering=None, **more):
+        settings = FilterSettings(THRESHOLD, (0, len(self.psd) - 1), clustering, 2048, **more)
         engine = GroupFilter(self.group, self.templates, self.noise.grid, settings)
         return engine, engine.triggers(segment, Workspace())
 
-    def missed(self, segment, allowance):
+    def missed(self, segment, allowance, **settings):
         """How many samples clear the threshold by the allowance, and how many of those we lack."""
-        _, found = self.triggers(segment)
+        _, found = self.triggers(segment, **settings)
         loud = missing = 0
         for member, waveform in enumerate(self.waveforms):
             snr = plain_series(waveform.numpy(), segment.data) * found.norms.norm[member]
@@ -83,11 +84,38 @@ def test_bursts_outside_the_scan_band(group, band):
     assert missing == 0
 
 
-def test_those_bursts_are_missed_without_the_guard(tmp_path, monkeypatch):
+@pytest.mark.parametrize("start", [90, 150, 250])
+def test_signals_that_are_gated_until_shortly_before_the_merger(group, start):
+    """Too faint for the guard, with nearly nothing in the scan's band. Noise makes up the rest."""
+    waveform, times = group.waveforms[0].numpy(), np.arange(2, 126, 0.83)
+    late = group.unit_burst(waveform * (group.frequencies > start))
+    share = np.abs(np.vdot(group.unit_burst(waveform), late * group.finite_psd)) * 4 / 128
+    early = group.unit_burst(waveform * (group.frequencies <= start))
+    rest = max(THRESHOLD - 7 * share, 0) / np.sqrt(1 - share**2)
+    segment = group.segment(7 * late + rest * early, times, np.ones(len(times)))
+    loud, missing = group.missed(segment, 1e-3)
+    assert loud > 100
+    assert missing == 0
+
+
+@pytest.mark.parametrize("snr", [0, 8, 3000])
+def test_without_a_miss_probability_no_correction_leans_on_the_guard(group, snr, monkeypatch):
     monkeypatch.setattr(Disturbance, "margin", lambda self, *_: np.zeros_like(self.ringing))
-    group = Group(tmp_path, "plain")
-    loud, missing = group.missed(group.chirp_bursts((520, 620), 6, 120), 1e-2)
-    assert missing > loud / 2
+    first, last = group.templates.bands(group.group.members)[-1]
+    edges = (np.abs(group.frequencies - first) < 1) | (np.abs(group.frequencies - last) < 2)
+    waveform, times = group.waveforms[-1].numpy(), np.arange(2, 126, 3.1)
+    burst = snr * group.unit_burst(waveform * edges + edges * 1e-3 * np.abs(waveform).max())
+    segment = group.segment(burst + 5 * group.unit_burst(waveform), times, np.ones(len(times)))
+    loud, missing = group.missed(segment, 1e-3 + 2e-4 * snr, miss_probability=0)
+    assert loud > 20
+    assert missing == 0
+
+
+def test_bursts_below_a_late_start_are_missed_without_the_guard(tmp_path, monkeypatch):
+    monkeypatch.setattr(Disturbance, "margin", lambda self, *_: np.zeros_like(self.ringing))
+    group = Group(tmp_path, "own starts")
+    loud, missing = group.missed(group.chirp_bursts((20, 27), 6, 120), 1e-2)
+    assert missing > loud / 50
 
 
 @pytest.mark.parametrize(("centre", "width"), [(40, 15), (100, 60), (550, 200), (700, 3)])

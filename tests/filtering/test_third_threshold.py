@@ -9,8 +9,8 @@ from searches import dense_masses
 from pycbc_ratiofilter.design.least_squares import design_group
 from pycbc_ratiofilter.filtering import FilterSettings, GroupFilter, Noise
 from pycbc_ratiofilter.filtering.scan.scanner import SegmentScan
-from pycbc_ratiofilter.filtering.scan.thresholds import THIRD_SHARE
 from pycbc_ratiofilter.kernels.transforms import Workspace
+from pycbc_ratiofilter.planning.budget import THIRD_SHARE
 
 MEMBERS, SECONDS, SEGMENTS, THRESHOLD = 8, 128, 6, 3.7
 

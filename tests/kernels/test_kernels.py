@@ -5,59 +5,24 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from kernel_inputs import assert_close, generators, random_filters, random_span
 from kernel_twins import noise
 from pycbc_ratiofilter.kernels._native import Kernels
-from scipy.ndimage import minimum_filter1d
 
 from pycbc_ratiofilter import kernels as dispatch
 from pycbc_ratiofilter.errors import InputError
 from pycbc_ratiofilter.kernels.records import (
-    REMAINDER_TAPS,
-    ROUNDING_VARIANCE,
-    SCAN_REACH,
     Bins,
     Blocks,
     Candidates,
     Cuts,
     Filters,
     Nodes,
-    Remainders,
     Span,
     Suspects,
-    Thresholds,
     Tiles,
 )
 from pycbc_ratiofilter.kernels.transforms import Workspace, band_envelope, band_samples, band_series
-
-generators = st.integers(0, 2**32).map(np.random.default_rng)
-
-
-@pytest.fixture(params=dispatch.instruction_sets())
-def kernels(request, monkeypatch):
-    monkeypatch.setenv(dispatch.KERNELS_VARIABLE, request.param)
-    assert dispatch.active_kernels().name == request.param
-    return dispatch.active_kernels()
-
-
-def assert_close(found, expected, tolerance=3e-6):
-    scale = np.sqrt(np.mean(np.abs(expected) ** 2)) if np.size(expected) else 0
-    np.testing.assert_allclose(found, expected, rtol=0, atol=tolerance * scale)
-
-
-def random_filters(rng, count, longest):
-    """Filters of unit gain, so that their output in unit noise is unit noise."""
-    taps = [noise(rng, length) for length in rng.integers(1, longest + 1, count)]
-    taps = [each / np.linalg.norm(each) for each in taps]
-    bounds = np.cumsum([0, *map(len, taps)])
-    return Filters(np.concatenate(taps), bounds, rng.integers(-40, 40, count))
-
-
-def random_span(rng, length, dense_share):
-    begin, end = np.sort(rng.integers(0, length + 1, 2))
-    dense = rng.random(rng.integers(1, min(20, length) + 1)) < dense_share
-    span = Span(length, begin, end, dense.astype(np.uint8))
-    index = np.arange(length)
-    return span, (index >= begin) & (index < end), dense[index * len(dense) // length]
 
 
 def plain_floors(count, span, floor):
@@ -130,104 +95,9 @@ def test_excess_energy(kernels, rng, power, data):
     np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-3)
 
 
-@pytest.mark.parametrize("crowded", [0, 2])
-@given(
-    generators,
-    st.sampled_from([64, 128, 256, 512, 1024, 2048]),
-    st.sampled_from([1, 2, 8, 32]),
-    st.sampled_from([0, 0, 30, 100, 5000]),
-)
-def test_scan(kernels, crowded, rng, size, decimation, spike):
-    """The spike would saturate 16-bit arithmetic. A crowded first threshold is left out."""
-    length, count = int(rng.integers(20, 600)), int(rng.integers(1, 40))
-    series, filters = noise(rng, length), random_filters(rng, count, 30)
-    series[rng.integers(length)] += spike * rng.choice([1, -1, 1j, -1 - 1j])
-    span, analysed, dense = random_span(rng, length * decimation, 0.2)
-    # Like the real one, it estimates a data sample alike from the scan sample on either side.
-    weights = noise(rng, 2 * SCAN_REACH, decimation) / 4
-    interpolator = np.hstack(
-        [np.pad(weights[:, 1:], ((0, 1), (0, 0))), np.pad(weights, ((1, 0), (0, 0)))]
-    )
-    scale, slope, offset = rng.uniform(0.8, 1.2, (3, count)).astype(np.float32)
-    proportions = rng.uniform(1, 1.2, decimation).astype(np.float32)
-    levels = np.outer([1.5, 1.2, 2.5], np.ones(len(span.dense))).astype(np.float32)
-    thresholds = Thresholds(interpolator, proportions, scale, *levels, slope, offset, crowded)
-    stride = min(decimation, int(rng.integers(1, 3)))
-    remainders = Remainders(
-        noise(rng, stride, span.length // stride),
-        noise(rng, count, decimation, REMAINDER_TAPS) / 16,
-        rng.integers(-99, 99, count),
-    )
-    suspects = scan(kernels, series, size, filters, thresholds, span, remainders)
-    members, indices, excess, flanks = suspects
-    assert np.all(np.diff(members * span.length + indices) > 0)
-    rounding = 2e-6 * spike + 9 * np.sqrt(ROUNDING_VARIANCE * size)
-    for member, own in enumerate(members == np.arange(count)[:, None]):
-        levels = -np.inf if crowded else 1.5 * scale[member], 1.2 * scale[member]
-        margins, estimates = twins.scan(series, filters, member, interpolator, *levels)
-        for bit, step in ((1, -1), (2, 1)):
-            assert np.all(margins[indices[own & (flanks & bit > 0)] + step] > -rounding)
-        estimates *= np.resize(proportions, span.length)
-        estimates += twins.remainder(*(remainders[0], *(each[member] for each in remainders[1:])))
-        third = (2.5 * slope[member] - offset[member]) * scale[member]
-        margins = np.minimum(margins, np.abs(estimates) - third)
-        found = np.isin(np.arange(span.length), indices[own])
-        clear = np.abs(margins) > rounding
-        np.testing.assert_array_equal(found[clear], ((margins > 0) & analysed & ~dense)[clear])
-        np.testing.assert_allclose(
-            excess[own] * third, np.abs(estimates[indices[own]]), atol=rounding
-        )
-
-
 def unflanked(members, indices, excess):
     flanks = np.zeros(len(members), np.uint8)
     return Suspects(np.array(members), np.array(indices), np.float32(excess), flanks)
-
-
-def scan(kernels, series, size, filters, thresholds, span, remainders):
-    starts = np.arange(-100, len(series) + 100, size - 29 - 2 * SCAN_REACH)
-    blocks = kernels.transform_blocks(series, starts, size)
-    # They outlive the PSD that they were scaled for.
-    scale = thresholds.scale * np.resize(np.float32([3, 3.3]), len(thresholds.scale))
-    responses = kernels.scan_responses(filters, scale, size)
-    return kernels.scan(blocks, filters, responses, 30, thresholds, remainders, span)
-
-
-def scan_samples(kernels, series, size, filters, levels):
-    """Which scan samples pass a first threshold that has one of ``levels`` in each time cell."""
-    count, levels = len(filters.first_tap), np.float32(levels)
-    itself, ones = np.eye(2 * SCAN_REACH + 1, 1, -SCAN_REACH, np.complex64), np.ones(count, "f4")
-    later = np.zeros((2, len(levels)), np.float32)
-    thresholds = Thresholds(itself, ones[:1], ones, levels, *later, ones, ones)
-    span = Span(len(series), 0, len(series), np.zeros(len(levels), np.uint8))
-    no_taps = np.zeros((count, 1, REMAINDER_TAPS), np.complex64)
-    remainders = Remainders(series[None], no_taps, np.zeros(count, np.int64))
-    found = np.zeros((count, len(series)), bool)
-    found[scan(kernels, series, size, filters, thresholds, span, remainders)[:2]] = True
-    return found
-
-
-@given(generators, st.sampled_from([64, 256, 1024]), st.sampled_from([0, 300]))
-def test_scan_holds_each_sample_to_its_own_cell_or_a_lower_one_nearby(kernels, rng, size, spike):
-    series, filters = noise(rng, 4096), random_filters(rng, 20, 30)
-    series[rng.integers(len(series))] += spike
-    levels = rng.choice([1, 2, 2.5, np.inf], 32)
-    found = scan_samples(kernels, series, size, filters, levels)
-    snr = np.abs([twins.convolve(series, filters, member) for member in range(20)])
-    own = np.repeat(levels, 128)
-    assert found[snr > own + 0.1].all()
-    assert not found[snr < minimum_filter1d(own, 2 * (size // 8 + 82) + 1) - 0.1].any()
-
-
-@pytest.mark.parametrize("size", [256, 2048, 8192])
-def test_scan_rounds_no_worse_than_the_thresholds_allow(kernels, size):
-    """Noise of width w moves samples across a threshold from 0.63 w away, on average."""
-    rng = np.random.default_rng(size)
-    series, filters = noise(rng, 2**15), random_filters(rng, 32, 30)
-    found = scan_samples(kernels, series, size, filters, [1.5])
-    margins = np.abs([twins.convolve(series, filters, member) for member in range(32)]) - 1.5
-    crossed = np.abs(margins[found != (margins > 0)])
-    assert crossed.sum() <= len(crossed) * 0.63 * np.sqrt(ROUNDING_VARIANCE * size)
 
 
 @given(generators, st.sampled_from([1, 2]), st.integers(1, 600), st.integers(1, 150))

@@ -1,20 +1,18 @@
 """Band-edge corrections: the bins at a member's own start and end, which no short filter follows.
 
-A step in frequency rings for ever in time. So filters run smoothly past their template's edges,
-or taper off around them, and the difference from the true template is a narrow band of bins.
 Each correction is a tiny matched filter of its own, summed only at the samples that matter.
 """
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import ndtri
 
-from pycbc_ratiofilter.design.amplitudes import TAPER_REACH
 from pycbc_ratiofilter.design.filters import power_of_two
 from pycbc_ratiofilter.filtering.members import Members, Norms
+from pycbc_ratiofilter.filtering.reference.correlation import ReferenceSeries
 from pycbc_ratiofilter.filtering.reference.guard import Disturbance, Residual
 from pycbc_ratiofilter.kernels import active_kernels
 from pycbc_ratiofilter.kernels.records import (
@@ -26,35 +24,22 @@ from pycbc_ratiofilter.kernels.records import (
     Span,
     runs,
 )
-from pycbc_ratiofilter.kernels.transforms import band_samples
-from pycbc_ratiofilter.planning import costs
+from pycbc_ratiofilter.kernels.transforms import band_envelope, band_samples
+from pycbc_ratiofilter.planning import budget, costs
 
 #: Nodes for each tap, at which interpolating the response is right to 2e-5.
 _OVERSAMPLING = 8
 #: So few samples are corrected sooner than they are weeded out.
 _FEW_SAMPLES = 200
-#: A step less its taper has 3% of the power of the bins that the taper reaches, if they are even.
-_TAPER_SHARE = 0.05
-#: A correction's power is estimated from the member's at the edge, and varies over its bins.
-_UNEVENNESS = 1.3
+#: A correction's series is taken at so many times the rate that its band needs. By Bernstein's
+#: inequality it then rises between two samples by at most this share of its loudest one.
+_ENVELOPE_RATE, _BETWEEN_SAMPLES = 4, 0.085
 
 
-def _deviations(miss_probability: float) -> float:
-    """A cut is far cheaper than a scan threshold, so it takes a hundredth of the allowed misses."""
-    return -float(ndtri(np.clip(miss_probability / 100, 1e-15, 1e-6)))
-
-
-def typical_bound(share: NDArray | float, snr: float) -> NDArray:
-    """The most SNR that corrections with this ``share`` of the power add to a trigger in noise.
-
-    It serves to weigh costs, and so is for the usual miss probability whatever the job's.
-    """
-    return _bound(share, snr, _deviations(1e-4))
-
-
-def _bound(share: NDArray | float, snr: NDArray | float, deviations: float) -> NDArray:
+def noise_bound(share: NDArray | float, snr: NDArray | float, miss_probability: float) -> NDArray:
+    """The most SNR that corrections with this ``share`` of the power add to a trigger in noise."""
     # The second term is their part of the trigger itself, doubled for the triggers above threshold.
-    return deviations * np.sqrt(share) + 2 * snr * share
+    return budget.edge_deviations(miss_probability) * np.sqrt(share) + 2 * snr * share
 
 
 class _Correction(NamedTuple):
@@ -69,82 +54,67 @@ class BandEdges:
 
     Attributes
     ----------
-    upper_first, upper_stop : ndarray, shape (members,)
-        The filter is off from the first of these bins to the member's end, and passes bins beyond
-        that end up to the second.
     present : ndarray of bool, shape (members,)
         Whether a member needs any correction.
-    widths : ndarray, shape (members,)
-        How many bins its corrections hold.
     """
 
     def __init__(self, members: Members) -> None:
-        self.members = members
-        lowest, highest = members.band
-        width = members.group.taper_width
-        reach = np.ceil(TAPER_REACH * width / members.delta_f).astype(np.int64)
-        self.upper_first = np.clip(members.own_stop - reach, members.first, members.stop)
-        self.upper_stop = np.where(width > 0, np.minimum(members.stop + reach, highest), highest)
-        self.widths = self.upper_stop - self.upper_first + members.first - lowest
-        self.present = self.widths > 0
+        self.members, self._bands = members, members.edge_bands
+        self.present = self._bands.widths > 0
         self._corrections: dict[int, list[_Correction]] = {}
 
-    def _parts(self, member: int) -> list[tuple[int, int, bool]]:
-        """The bins ``first:stop`` in which a member's filter is wrong, and whether it is tapered.
-
-        Where it is not, all that the filter passes must be taken away.
-        """
-        members = self.members
-        parts = (
-            (members.band[0], members.first[member], False),
-            (self.upper_first[member], members.stop[member], True),
-            (members.stop[member], self.upper_stop[member], False),
-        )
-        return [(int(first), int(stop), tapered) for first, stop, tapered in parts if stop > first]
-
-    def shares(self, norms: Norms) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-        """Bounds on each member's share of SNR squared in its correction at the start, and end."""
+    def shares(self, norms: Norms) -> NDArray[np.float64]:
+        """A bound on each member's share of SNR squared in its corrections."""
         members, noise = self.members, norms.noise
         if not self.present.any():
-            return np.zeros(len(members)), np.zeros(len(members))
+            return np.zeros(len(members))
         lower = self._power_below_start * noise.between(members.band[0], members.first)
-        upper = members.power.table[:, -1] * noise.between(self.upper_first, self.upper_stop)
-        upper *= np.where(members.group.taper_width > 0, _TAPER_SHARE, 1)
-        return _UNEVENNESS * lower / norms.band_sigmasq, _UNEVENNESS * upper / norms.band_sigmasq
+        upper = noise.between(self._bands.upper_first, self._bands.upper_stop)
+        upper *= np.where(members.group.taper_width > 0, budget.TAPER_SHARE, 1)
+        upper *= members.power.table[:, -1]
+        return budget.EDGE_UNEVENNESS * (lower + upper) / norms.band_sigmasq
 
-    def residual(self, bands: Indices, share: float, miss_probability: float) -> Residual:
-        """The corrections, as what a cut leaves out in the bands between the bins ``bands``."""
+    def gains(self, bands: Indices) -> NDArray[np.float64]:
+        """The largest response of any correction between each two of the bins ``bands``."""
         members, starts, stops = self.members, bands[:-1], bands[1:]
         below = np.sqrt(self._power_below_start / members.power.table[:, 0].clip(1e-37))
-        lower = below[:, None] * (starts < members.first[:, None])
-        first, stop = self.upper_first[:, None], self.upper_stop[:, None]
+        lower = (
+            below[:, None] * (starts < members.first[:, None]) * (members.first > bands[0])[:, None]
+        )
+        first, stop = self._bands.upper_first[:, None], self._bands.upper_stop[:, None]
         # A taper is half way down at the member's end, so it is never off by more than half.
         upper = np.where(members.group.taper_width > 0, 0.5, 1)[:, None] * (stop > first)
-        gain = np.maximum(lower, upper * ((starts < stop) & (first < stops))).max(axis=0)
-        rms = float(np.sqrt(share))
-        return Residual(gain, gain, rms, rms, _deviations(miss_probability))
+        return np.maximum(lower, upper * ((starts < stop) & (first < stops))).max(axis=0)
 
-    def cuts(
-        self,
-        norms: Norms,
-        residual: Residual,
-        disturbance: Disturbance,
-        snr: float,
-        wanted_snr: NDArray[np.float64] | None = None,
-    ) -> Cuts:
-        """The SNR threshold, and how far under it a sample may be before its correction.
+    @staticmethod
+    def likely_bound(
+        residual: Residual, disturbance: Disturbance, snr: NDArray, miss_probability: float
+    ) -> NDArray[np.float64]:
+        """For each cell, the SNR that corrections may add to a sample near its ``snr``."""
+        in_noise = noise_bound(residual.rms**2, snr, miss_probability)
+        return in_noise + disturbance.margin(residual, snr)
 
-        ``wanted_snr`` raises the threshold in each time cell.
-        """
-        wanted = np.full(len(disturbance.ringing), snr) if wanted_snr is None else wanted_snr
-        finite = np.where(np.isfinite(wanted), wanted, snr)
-        bound = _bound(residual.rms**2, finite, residual.deviations)
-        return Cuts(
-            (snr / norms.norm).astype(np.float32),
-            (norms.noise_level * self.present).astype(np.float32),
-            (bound + disturbance.margin(residual, finite)).astype(np.float32),
-            (wanted / snr if snr > 0 else np.ones(len(wanted))).astype(np.float32),
-        )
+    def certain_bound(
+        self, reference: ReferenceSeries, chosen: Indices, norms: Norms, cells: int
+    ) -> NDArray[np.float64]:
+        """For each cell, the most SNR that the chosen members' corrections add to any sample."""
+        members, group, bound = self.members, self.members.group, np.zeros(cells)
+        chosen = chosen[self.present[chosen]]
+        self._prepare(chosen.tolist())
+        for member in chosen.tolist():
+            own = np.zeros(cells)
+            for band in _bands(self._corrections[member]):
+                weighed = _weigh(reference.spectrum, band)
+                size = max(power_of_two(_ENVELOPE_RATE * len(weighed)), 2 * cells)
+                sizes = np.abs(band_envelope(weighed, 0, len(weighed), size, reference.workspace))
+                # The delay is rounded down, so the samples around a cell's start from one before.
+                sizes = np.roll(
+                    sizes, group.stride * group.middle_tap[member] * size // members.length
+                )
+                around = np.maximum(np.maximum(np.roll(sizes, 1), sizes), np.roll(sizes, -1))
+                own += around.reshape(cells, -1).max(axis=1) + _BETWEEN_SAMPLES * sizes.max()
+            np.maximum(bound, own / norms.noise_level[member], out=bound)
+        return bound
 
     @cached_property
     def _power_below_start(self) -> NDArray[np.float32]:
@@ -184,7 +154,7 @@ class BandEdges:
         times = samples.indices[chosen] - group.stride * group.middle_tap[members]
         sums = np.zeros(len(chosen), dtype=np.complex64)
         member_runs = runs(members)
-        self._prepare([member for member, _ in member_runs if member not in self._corrections])
+        self._prepare([member for member, _ in member_runs])
         for member, run in member_runs:
             sums[run] = self._sum(self._corrections[member], spectrum, times[run])
         samples.values[chosen] += sums
@@ -200,20 +170,16 @@ class BandEdges:
     def _sum(self, parts: list[_Correction], spectrum: ComplexArray, times: Indices) -> NDArray:
         kernels, length = active_kernels(), self.members.length
         sums = np.zeros(len(times), dtype=np.complex64)
-        bands = [[part] for part in parts]
-        if len(parts) > 1 and parts[-2].stop == parts[-1].first:  # the two sides of a taper
-            bands[-2:] = [parts[-2:]]
-        for band in bands:
+        for band in _bands(parts):
             one_by_one, together = costs.edge_times(band[-1].stop - band[0].first, len(times))
             if one_by_one < together:
                 sums += sum(kernels.sum_band(spectrum, length, *part, times) for part in band)
             else:
-                weighed = np.concatenate([kernels.weigh_band(spectrum, *part) for part in band])
-                sums += band_samples(weighed, band[0].first, length, times)
+                sums += band_samples(_weigh(spectrum, band), band[0].first, length, times)
         return sums
 
-    def _prepare(self, new: list[int]) -> None:
-        group = self.members.group
+    def _prepare(self, wanted: list[int]) -> None:
+        group, new = self.members.group, [m for m in wanted if m not in self._corrections]
         sizes = [power_of_two(_OVERSAMPLING * count) for count in group.tap_counts[new]]
         for size in set(sizes):
             batch = np.array(new)[np.equal(sizes, size)]
@@ -223,14 +189,24 @@ class BandEdges:
                     self._corrections[int(member)] = self._cut_out(member, response)
 
     def _cut_out(self, member: int, response: ComplexArray, power: int = 1) -> list[_Correction]:
-        members, group = self.members, self.members.group
-        spacing = members.length / group.stride / len(response)
+        spacing = self.members.length / self.members.group.stride / len(response)
         corrections = []
-        for first, stop, tapered in self._parts(member):
+        for part in self._bands.parts(member):
             # Interpolation takes two nodes below a bin and three above, with one more to spare.
-            nodes = np.arange(int(first / spacing) - 3, int(stop / spacing) + 5)
-            values = -(response.take(nodes, mode="wrap") ** power)
-            if tapered:
-                values *= 1 - 1 / group.taper(member, nodes * spacing * members.delta_f) ** power
-            corrections.append(_Correction(Nodes(values, spacing), int(nodes[0]), first, stop))
+            nodes = np.arange(int(part.first / spacing) - 3, int(part.stop / spacing) + 5)
+            values = response.take(nodes, mode="wrap") ** power
+            values *= self._bands.factors(member, part, nodes * spacing) ** power - 1
+            corrections.append(_Correction(Nodes(values, spacing), int(nodes[0]), *part[:2]))
         return corrections
+
+
+def _bands(parts: list[_Correction]) -> Iterator[list[_Correction]]:
+    """One at a time, but for the two sides of a taper."""
+    joined = len(parts) > 1 and parts[-2].stop == parts[-1].first
+    yield from ([part] for part in parts[: len(parts) - 2 * joined])
+    if joined:
+        yield parts[-2:]
+
+
+def _weigh(spectrum: ComplexArray, band: list[_Correction]) -> ComplexArray:
+    return np.concatenate([active_kernels().weigh_band(spectrum, *part) for part in band])

@@ -49,12 +49,8 @@ class MemberSeries:
         return convolve_around(series, taps, first_tap, members.group.stride)
 
     def _in_own_band(self, member: int) -> ComplexArray:
-        """The reference's series in a member's band, raised by what its taper will take away."""
-        members, group = self.members, self.members.group
-        first, stop = members.first[member], members.stop[member]
-        spectrum = np.zeros(members.length, dtype=np.complex64)
-        spectrum[first:stop] = self.reference.spectrum[first:stop]
-        if group.taper_width[member]:
-            frequencies = np.arange(first, stop) * members.delta_f
-            spectrum[first:stop] /= group.taper(member, frequencies)
+        """The reference's series, changed at a member's edges so that its filter is right there."""
+        spectrum = np.zeros(self.members.length, dtype=np.complex64)
+        spectrum[: len(self.reference.spectrum)] = self.reference.spectrum
+        self.members.edge_bands.apply(member, spectrum)
         return ducc0.fft.c2c(spectrum, forward=False, out=spectrum)

@@ -20,12 +20,10 @@ from pycbc_ratiofilter.filtering.members import Members, Norms
 from pycbc_ratiofilter.filtering.reference.correlation import ReferenceSeries
 from pycbc_ratiofilter.kernels import active_kernels
 from pycbc_ratiofilter.kernels.transforms import band_envelope
+from pycbc_ratiofilter.planning.budget import FALSE_ALARM_SECONDS
 
 #: A time cell lasts at most this many seconds: about as long as the filters, which blur any finer.
 _CELL_SECONDS = 0.5
-#: Mean seconds between false alarms in Gaussian noise, for each band and window length. An alarm
-#: slows several seconds of the scan, and there are a hundred such windows, so this costs about 5%.
-_FALSE_ALARM_SECONDS = 3e4
 
 
 def cell_count(members: Members) -> int:
@@ -38,7 +36,14 @@ def _windows(size: int, delta_f: float) -> tuple[NDArray[np.float64], NDArray[np
     """The samples in each window of a band, and the normal deviations of a false alarm in it."""
     samples = 2.0 ** np.arange(1, size.bit_length())
     seconds = samples / (size * delta_f)
-    return samples, -ndtri(seconds / (seconds + _FALSE_ALARM_SECONDS))
+    return samples, -ndtri(seconds / (seconds + FALSE_ALARM_SECONDS))
+
+
+def noise_ceiling(samples: NDArray, independent: NDArray | float, deviations: NDArray) -> NDArray:
+    """The energy that so many complex samples of unit variance in each part seldom exceed."""
+    # Wilson and Hilferty's quantile of a chi-squared variable.
+    ninth = 1 / (9 * independent)
+    return 2 * samples * (1 - ninth + deviations * np.sqrt(ninth)) ** 3
 
 
 @dataclass(frozen=True)
@@ -91,6 +96,8 @@ class Disturbance:
 
     def margin(self, residual: Residual, snr_threshold: float | NDArray) -> NDArray[np.float64]:
         """For each cell, the SNR by which a threshold must drop to keep its miss probability."""
+        if self.is_quiet:
+            return np.zeros_like(self.ringing)
         coupling = residual.gain * np.sqrt(self.most)
         bursts = coupling @ self.amplitude + self.ringing
         if not self._lasts:
@@ -108,6 +115,11 @@ class Disturbance:
         shift = snr_threshold * (pull @ self.variance) / self._whole_variance
         margin = bursts + residual.deviations * wider + np.maximum(shift, 0)
         return maximum_filter1d(margin, 2 * self.reach + 1, mode="wrap")
+
+    @cached_property
+    def is_quiet(self) -> bool:
+        """Whether every margin is zero."""
+        return not (self._lasts or self.amplitude.any() or self.ringing.any())
 
     @cached_property
     def _lasts(self) -> bool:
@@ -237,9 +249,9 @@ class Guard:
     def _ceilings(self, band: int, independence: float) -> NDArray[np.float32]:
         """The energy that noise seldom exceeds in windows of 2, 4, 8... samples of a band."""
         samples, deviations = _windows(self._sizes[band], self._members.delta_f)
-        # Wilson and Hilferty's quantile of a chi-squared variable.
-        ninth = 1 / (9 * (1 + (samples - 1) * independence))
-        return (2 * samples * (1 - ninth + deviations * np.sqrt(ninth)) ** 3).astype(np.float32)
+        return noise_ceiling(samples, 1 + (samples - 1) * independence, deviations).astype(
+            np.float32
+        )
 
     def _ring(self, levels: NDArray[np.float64]) -> NDArray[np.float64]:
         """A step in frequency has the impulse response ``1 / (2 pi t)``: convolve with that."""

@@ -1,155 +1,228 @@
-"""The cheapest scan for a group, by the model in `costs`."""
+"""The cheapest scan for a group, by the table of costs."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import ndtri
 
-from pycbc_ratiofilter.filtering.members import Members
-from pycbc_ratiofilter.filtering.scan.thresholds import THIRD_SHARE, ScanModel
-from pycbc_ratiofilter.kernels.records import SCAN_REACH
-from pycbc_ratiofilter.kernels.transforms import BAND_ALIGNMENT
-from pycbc_ratiofilter.noise import Noise
-from pycbc_ratiofilter.planning import costs
-from pycbc_ratiofilter.planning.costs import TIMES
-from pycbc_ratiofilter.planning.settings import FilterSettings
+from pycbc_ratiofilter.filtering.members import Members, Norms
+from pycbc_ratiofilter.filtering.scan.band import ScanBand
+from pycbc_ratiofilter.filtering.scan.filters import Delays, Windows
+from pycbc_ratiofilter.filtering.scan.remainder import RemainderFilters, remainder_taps
+from pycbc_ratiofilter.filtering.scan.shapes import Loudness, ShapeChooser, Shapes
+from pycbc_ratiofilter.filtering.scan.thresholds import Sampling, ScanModel
+from pycbc_ratiofilter.kernels.records import COARSE, SCAN_REACH
+from pycbc_ratiofilter.planning import budget, costs
+from pycbc_ratiofilter.planning.table import TIMES
 
-#: The quickest scan first, so that slower ones are mostly ruled out by their blocks alone.
 _DECIMATIONS = (32, 16, 8, 4, 2)
-#: Where the scan may start, over the lowest frequency: delays, and so filters, shrink fast.
-_STARTS = (1.0, 1.15, 1.35, 1.6, 2.0)
-#: Seconds, and at least so many scan samples, kept on each side of a member's range of delays.
-#: What is cut beyond that is measured, and allowed for in the thresholds.
-_MARGIN, _LEAST_MARGIN = 0.07, 12
-#: In Hz, between the top of the band and the alias of its bottom. Without this, a filter's
-#: response would jump where the noise weighs most.
-_GAP = 16.0
-#: The top of the band fades out over this share of its width, and the remainder takes over.
-_TAPER = 0.25
-#: Frequencies at which the members' delays are looked up.
-_PROBES = 24
+#: In Hz. A slower scan would save less than its filters' margins cost.
+_LOWEST_RATE = 32
+#: A band with fewer nodes cannot be modelled.
+_FEWEST_NODES = 8
+#: With more of the power above the scan, the members differ there in too many ways.
+_MOST_ABOVE = 0.3
+#: Shapes are taken so many at a time, which cost as much as one.
+_SHAPES = 16
 #: The share of the SNR squared that a cut-down filter typically gets wrong.
 _TYPICAL_ERROR = 1e-3
+#: Before the shapes are known: the least misfit that they will have, over the remainder's power.
+_LEAST_MISFIT = 0.02
+
+
+class Search(NamedTuple):
+    """What a scan is planned for."""
+
+    #: Under the typical noise.
+    norms: Norms
+    snr: float
+    miss_probability: float
+    #: Data samples that are searched in a segment.
+    samples: float
+    #: The largest share of a member's SNR squared in its band-edge corrections.
+    edge_share: float
 
 
 @dataclass(frozen=True)
 class ScanPlan:
-    """The band, rate and sizes of one group's scan."""
+    """One group's scan."""
 
-    #: Data samples for each scan sample.
-    decimation: int
-    #: The scanned bins.
-    first: int
-    stop: int
-    #: For each of the members' nodes in that band, the factor on their responses.
-    taper: NDArray[np.float64]
-    #: The length of the cut-down filters and of a block, in scan samples.
-    taps: int
+    band: ScanBand
+    windows: Windows
+    #: In scan samples.
     block: int
-    #: The middle of each member's delays in the band, in seconds after its middle tap.
-    centres: NDArray[np.float64]
+    model: ScanModel
+    #: The members with the narrowest and the widest spectra, for which the thresholds hold.
+    extremes: NDArray[np.int64]
+    remainder: RemainderFilters
+    #: None if next to nothing lies above the band.
+    shapes: Shapes | None
+    #: The bound on the remainders at which noise most often passes the first threshold, in SNR.
+    pivot: float
 
 
-def plan_scan(
-    members: Members, noise: Noise, settings: FilterSettings, samples: int, edge_share: float
-) -> ScanPlan | None:
-    """The cheapest way to scan ``samples`` data samples, or None if computing them all is.
-
-    ``edge_share`` is the largest share of a member's SNR squared in the correction at its end.
-    """
-    group, power = members.group, members.power
-    lowest, highest = int(members.first.max()), members.band[1]
-    everything = members.nodes(lowest, highest)
-    if settings.miss_probability == 0 or everything.stop - everything.start < 8:
+def plan_scan(members: Members, search: Search) -> ScanPlan | None:
+    """The cheapest scan, or None if computing every sample is cheaper still."""
+    whole = members.nodes(*members.band)
+    if search.miss_probability == 0 or whole.stop - whole.start < _FEWEST_NODES:
         return None
-    probes = np.unique(np.geomspace(everything.start, everything.stop - 2, _PROBES).astype(int))
-    delays, significant = members.delays(probes)
-    # The member with the widest spectrum sets the thresholds for all.
-    weights = power.node_weights(noise, *members.band)
+    best, cheapest = None, TIMES.dense * search.samples
+    for option in sorted(_options(members, search), key=lambda option: option.least_time):
+        if option.least_time < cheapest:
+            for time, plan in option.plans(cheapest):
+                best, cheapest = plan, time
+    return best
+
+
+def _options(members: Members, search: Search) -> Iterator["_Option"]:
+    power, norms = members.power, search.norms
+    weights = power.node_weights(norms.noise, *members.band)
+    units = (weights.max() / norms.band_sigmasq).astype(np.float32)
     weights = (weights / weights.max()).astype(np.float32)
-    spreads = power.table @ (weights * power.frequencies.astype(np.float32))
-    typical = power.table[np.argmax(spreads / (power.table @ weights))] * weights.astype(float)
-    typical /= typical.sum()
-
-    plan = None
-    cheapest = TIMES.dense * samples
+    # The members with the lowest and the highest spectrum have the most below and above any band.
+    centroids = power.table @ (weights * power.frequencies.astype(np.float32)) * units
+    lowest, highest = (
+        power.table[member] * weights * np.float64(units[member])
+        for member in (centroids.argmin(), centroids.argmax())
+    )
+    # Delays, and so filters, shrink fast with the scan's start.
+    quiet = np.searchsorted(np.cumsum(lowest), budget.MOST_BELOW) - 1
+    first = max(int(quiet * power.spacing / members.delta_f), members.band[0])
+    delays, quickest = Delays(members), np.inf
     for decimation in _DECIMATIONS:
-        width = members.length // decimation
-        rate = group.sample_rate / decimation
-        if members.length % decimation or rate < 32:
+        if members.length % decimation or members.group.sample_rate < _LOWEST_RATE * decimation:
             continue
-        # A band that holds too little of the power lets nearly everything through.
-        if typical[members.nodes(lowest, 2 * lowest + width)].sum() < 0.75:
+        band = ScanBand.widest(members, first, decimation)
+        if len(band.taper) < _FEWEST_NODES or not (windows := delays.windows(band)):
             continue
-        best_here = np.inf
-        for start in _STARTS:
-            first = int(lowest * start)
-            first += -first % BAND_ALIGNMENT
-            stop = min(first + width, highest + -highest % BAND_ALIGNMENT, members.length // 2)
-            if stop < highest:
-                gap = int(min(_GAP, rate / 16) / members.delta_f)
-                stop -= gap - gap % BAND_ALIGNMENT
-            nodes = members.nodes(first, min(stop, highest))
-            if nodes.stop - nodes.start < 8:
-                break
-            # The probes just outside the band bound the delays just inside it.
-            low, high = np.searchsorted(probes, [nodes.start + 1, nodes.stop])
-            inside = np.s_[:, max(low - 1, 0) : high + 1]
-            earliest = np.min(delays[inside], 1, where=significant[inside], initial=np.inf)
-            latest = np.max(delays[inside], 1, where=significant[inside], initial=-np.inf)
-            if not np.isfinite(earliest).all():
-                break
-            taps = int(np.max(latest - earliest) * rate + 2 * max(_MARGIN * rate, _LEAST_MARGIN))
-            taps = min(taps, round(rate / power.spacing))
-            block, time = costs.best_block(taps + 2 * SCAN_REACH, samples / decimation)
-            if time >= cheapest:
+        above = highest * (np.arange(len(highest)) >= band.nodes.start)
+        above[band.nodes] *= (1 - band.taper) ** 2
+        # Twice the rate costs twice as much, and any scan that slow cannot be the cheapest.
+        if above.sum() < _MOST_ABOVE and _block(windows, band, search)[1] < 2 * quickest:
+            option = _Option(members, search, band, delays, windows, above)
+            quickest = min(quickest, option.least_time)
+            yield option
+
+
+def _block(windows: Windows, band: ScanBand, search: Search) -> tuple[int, float]:
+    return costs.best_block(windows.taps + 2 * SCAN_REACH, search.samples / band.decimation)
+
+
+class _Option:
+    """A scan of one band, of which ``least_time`` is known before anything is fitted."""
+
+    def __init__(
+        self,
+        members: Members,
+        search: Search,
+        band: ScanBand,
+        delays: Delays,
+        windows: Windows,
+        above: NDArray[np.float64],
+    ) -> None:
+        self._members, self._search, self._band = members, search, band
+        self._delays, self._windows = delays, windows
+        frequencies = members.power.frequencies
+        self._extremes, spectra = _extremes(members, band, search.norms)
+        cycles = frequencies[band.nodes] * band.decimation / members.group.sample_rate
+        self._model = ScanModel(cycles, band.taper, band.decimation, spectra.mean(axis=0))
+        self._sampling: Sampling = self._model.under(spectra)
+        share, loudness = above.sum(), None
+        if share > budget.MOST_UNBOUNDED:
+            distances = frequencies - above @ frequencies / share
+            loudness = Loudness(np.sqrt(share), np.sqrt(above @ distances**2 / share), 1)
+        self.least_time = self._time(windows, 0, loudness, _SHAPES, _LEAST_MISFIT * share)
+
+    def plans(self, cheapest: float) -> Iterator[tuple[float, ScanPlan]]:
+        """Ever cheaper ones, with more and more shapes, and what each takes for a member."""
+        members, band, norms = self._members, self._band, self._search.norms
+        remainder = RemainderFilters(members, band, norms)
+        error = float(remainder.misfit.shares(norms)[0].max())
+        if (share := float(remainder.whole.shares(norms)[0].max())) <= budget.MOST_UNBOUNDED:
+            if (time := self._time(self._windows, error, None, 0, share)) < cheapest:
+                yield time, self._plan(self._windows, remainder, None)
+            return
+        chooser = ShapeChooser(members, remainder, norms)
+        least = self.least_time
+        for count in range(_SHAPES, len(members) + _SHAPES, _SHAPES):
+            if least + self._shapes_time(count - _SHAPES) >= cheapest:
+                return
+            if chooser.add(count) > budget.MOST_MISMATCH:
                 continue
-            taper = np.ones(nodes.stop - nodes.start)
-            if stop < highest:
-                left = stop * members.delta_f - power.frequencies[nodes]
-                taper = np.sin(np.pi / 2 * np.minimum(left / (_TAPER * rate), 1)) ** 2
-            time += samples * _time_after_scan(
-                members, settings, decimation, nodes, taper, typical, edge_share
-            )
-            if time < cheapest:
-                centres = (earliest + latest) / 2
-                plan = ScanPlan(decimation, first, stop, taper, taps, block, centres)
-                cheapest = time
-            if time > best_here:
-                break
-            best_here = time
-    return plan
+            shapes = chooser.shapes()
+            windows = self._delays.windows(band, shapes.shifts)
+            assert windows
+            misfit = float(shapes.misfit.shares(norms)[0].max())
+            time = self._time(windows, error, shapes.loudness, count, misfit)
+            if time >= cheapest:
+                return
+            yield (cheapest := time), self._plan(windows, remainder, shapes)
+            # More shapes save only part of what noise costs after the scan.
+            least = (time + _block(windows, band, self._search)[1] + self._shapes_time(count)) / 2
+            least -= self._shapes_time(count - _SHAPES)
+
+    def _plan(
+        self, windows: Windows, remainder: RemainderFilters, shapes: Shapes | None
+    ) -> ScanPlan:
+        block, pivot = _block(windows, self._band, self._search)[0], 0.0
+        if shapes:
+            pivot = self._pivot(shapes.loudness)
+        return ScanPlan(
+            self._band, windows, block, self._model, self._extremes, remainder, shapes, pivot
+        )
+
+    def _pivot(self, loudness: Loudness) -> float:
+        return loudness.typical(2 * self._band.decimation / self._members.group.sample_rate)
+
+    def _shapes_time(self, count: int) -> float:
+        """For each member."""
+        members, samples = self._members, self._search.samples / self._members.group.stride
+        time = costs.best_block(remainder_taps(members, self._band.decimation), samples)[1]
+        return (count * time + (count > 0) * TIMES.bound * samples) / len(members)
+
+    def _time(
+        self, windows: Windows, error: float, loudness: Loudness | None, shapes: int, misfit: float
+    ) -> float:
+        """What one member takes, given the variances that its remainder and the bound leave."""
+        search, sampling, decimation = self._search, self._sampling, self._band.decimation
+        group, probability = self._members.group, search.miss_probability
+        error += _TYPICAL_ERROR + search.edge_share
+        pivot, level = self._pivot(loudness) if loudness else 0, search.snr * (1 - error)
+        first, gentle = sampling.first_threshold(
+            level - pivot, error + misfit, budget.FIRST_SHARE * probability
+        )
+        slope, offset = sampling.second_threshold(error + misfit, budget.SECOND_SHARE * probability)
+
+        def passing(threshold: float, seconds: float, gentle: float = 1) -> float:
+            bounds, chances = loudness.spread(seconds) if loudness else (np.zeros(1), np.ones(1))
+            thresholds = threshold - np.maximum(bounds - pivot, gentle * (bounds - pivot))
+            return chances @ np.exp(-(np.maximum(thresholds, 0) ** 2) / (2 * sampling.variance))
+
+        second, row = slope * level - offset - pivot, 2 * decimation / group.sample_rate
+        hits = min(TIMES.hit * passing(first, row, gentle), TIMES.crowded * min(decimation, COARSE))
+        estimates, sums = passing(second, row), passing(second, 1 / group.tap_rate)
+        error += sampling.interpolation[0]
+        third = level - budget.deviations(budget.THIRD_SHARE * probability) * np.sqrt(error)
+        exact = min(np.exp(-(max(third, 0) ** 2) / 2), sums)
+        each = hits / decimation + TIMES.estimate * estimates
+        each += costs.exact_sample_time(remainder_taps(self._members, decimation)) * sums
+        each += costs.exact_sample_time(group.tap_counts.mean()) * exact
+        scanning = _block(windows, self._band, search)[1] + each * search.samples
+        return scanning + self._shapes_time(shapes if loudness else 0)
 
 
-def _time_after_scan(
-    members: Members,
-    settings: FilterSettings,
-    decimation: int,
-    nodes: slice,
-    taper: NDArray[np.float64],
-    typical: NDArray[np.float64],
-    edge_share: float,
-) -> float:
-    """What noise that passes the scan's thresholds costs, for each data sample."""
-    spectrum, spectrum_below = typical[nodes], typical[: nodes.start].sum()
-    # A rough spectrum serves for a cost.
-    starts = np.arange(0, len(spectrum), max(len(spectrum) // 48, 1))
-    frequencies, taper = np.add.reduceat([members.power.frequencies[nodes], taper], starts, axis=1)
-    counts, rough = np.diff(starts, append=len(spectrum)), np.add.reduceat(spectrum, starts)
-    cycles = frequencies / counts * decimation / members.group.sample_rate
-    model = ScanModel(cycles, min(decimation, 4), rough, taper / counts)
-    first, second = model.thresholds(
-        rough[None], _TYPICAL_ERROR + edge_share, settings.snr_threshold, settings.miss_probability
+def _extremes(
+    members: Members, band: ScanBand, norms: Norms
+) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
+    """The members with the most power, and the narrowest and widest spectra, in a band."""
+    weights = band.weights(members, norms.noise) * band.taper
+    powers = np.linspace(-1, 1, len(weights))[:, None] ** np.arange(3)
+    moments = members.power.table[:, band.nodes] @ (powers.T * weights / weights.max()).T.astype(
+        "f4"
     )
-    variances = np.array(
-        [rough @ (taper / counts) ** 2, np.mean(rough @ np.abs(model.responses) ** 2)]
-    )
-    hits, sums = np.exp(-(np.maximum([first, second.mean()], 0) ** 2) / (2 * variances))
-    # No remainder makes up for what lies below the band.
-    error = _TYPICAL_ERROR + edge_share + spectrum_below
-    deviations = -ndtri(THIRD_SHARE * settings.miss_probability)
-    third = settings.snr_threshold * (1 - error) - deviations * np.sqrt(error)
-    exact = costs.exact_sample_time(members.group.tap_counts.mean())
-    exact *= min(np.exp(-(max(third, 0) ** 2) / 2), sums)
-    return TIMES.hit * hits / decimation + TIMES.remainder * sums + exact
+    total, first, second = moments.T.astype(np.float64)
+    widths = second / total - (first / total) ** 2
+    chosen = np.unique([np.argmax(total / norms.band_sigmasq), widths.argmin(), widths.argmax()])
+    return chosen, band.spectra(members, chosen, norms)

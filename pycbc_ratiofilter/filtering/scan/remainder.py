@@ -1,145 +1,160 @@
-"""What the scan's interpolated value lacks, as a short filter of the reference's series.
+"""What the scan's filters leave out, as a short filter of the reference's series.
 
-That is mostly the band above the scan, which every member passes within a few taps. Adding it
-leaves so small a residual that few samples under the threshold need their exact sum.
+That is the band above the scan, which every member passes within a few taps. Adding it leaves so
+small a residual that few samples under the threshold need their exact sum.
 """
 
-from itertools import pairwise
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pycbc_ratiofilter.filtering.members import Members, Norms
-from pycbc_ratiofilter.kernels.records import REMAINDER_TAPS, ComplexArray, Indices
+from pycbc_ratiofilter.filtering.scan.band import ScanBand
+from pycbc_ratiofilter.kernels.records import REMAINDER_STEP, ComplexArray, Indices, Levels
+from pycbc_ratiofilter.planning.budget import INTERVAL_FACTOR
 from pycbc_ratiofilter.waveforms.chirp import phasors
 
 #: The members' nodes resolve their power to 2e-5, so every 16th still does to half a percent.
 _WIDEST_INTERVAL = 16
 #: The intervals tell apart delays over so many lengths of a filter.
-_PERIOD = 4
-#: The scan's band has at least so many intervals, which resolve its interpolation.
+_PERIOD = 2
+#: The scan's band has at least so many intervals, which resolve its taper.
 _SCAN_INTERVALS = 32
 #: Of the whole weight. It bounds the gain where the noise has none.
 _RIDGE = 1e-5
-#: One node stands for the squared error of its whole interval only to within this.
-_SAFETY_FACTOR = 1.5
-#: Members are fitted so many at a time.
-_CHUNK = 64
+#: A filter lasts so many scan samples, which is as long as the taper rings.
+_SCAN_SAMPLES = 8
 
 
-class RemainderFilters:
-    """For each member and each data sample from a scan sample on, the filter that completes it.
+class Intervals(NamedTuple):
+    """A coarse division of the members' band. Each part has one node to judge a fit by."""
+
+    #: The nodes, and the bins, at which they start and end.
+    bounds: Indices
+    edges: Indices
+    judged: Indices
+
+
+class Misfit:
+    """How far something is from what it stands for, for each member and interval.
 
     Parameters
     ----------
-    band
-        The scan's first bin, and the bin after its last.
-    responses : ndarray, shape (nodes in that band, decimation)
-        What the scan and its interpolation to each of those data samples do to a member's SNR.
-    norms
-        Those of a typical segment, which shape the fit. Its errors are weighed anew for each.
+    squares : ndarray, shape (members, intervals)
+        The squared error in the response.
+    pulls : ndarray, shape (members, intervals)
+        The error's product with the member's own response, which takes a share of a trigger's SNR.
+    """
+
+    def __init__(self, intervals: Intervals, squares: Levels, pulls: Levels) -> None:
+        self._intervals, self.squares, self.pulls = intervals, squares, pulls
+
+    def shares(self, norms: Norms) -> NDArray[np.float64]:
+        """Two rows: each member's variance of that error in noise, and its share of SNR lost."""
+        edges = self._intervals.edges
+        weights = norms.noise.between(edges[:-1], edges[1:])
+        scale, weights = weights.sum(), (weights / weights.sum()).astype(np.float32)
+        return np.abs([self.squares @ weights, self.pulls @ weights]) * (scale / norms.band_sigmasq)
+
+    def largest(self, units: Levels, nodes: int) -> NDArray[np.float64]:
+        """At each of so many nodes, the largest squared error of any member, times its unit."""
+        bounds, largest = self._intervals.bounds, np.zeros(nodes)
+        largest[bounds[0] : bounds[-1]] = np.repeat(
+            np.max(self.squares * units, 0), np.diff(bounds)
+        )
+        return largest
+
+
+def remainder_taps(members: Members, decimation: int) -> int:
+    """The length of the filters that complete a scan of one sample in ``decimation``."""
+    return max(_SCAN_SAMPLES * decimation // members.group.stride, REMAINDER_STEP)
+
+
+class RemainderFilters:
+    """For each member, the filter that completes its scan.
+
+    ``norms`` are those of a typical segment, and shape the fit. Its errors are weighed for each.
 
     Attributes
     ----------
-    taps : ndarray, shape (members, decimation, REMAINDER_TAPS)
-        In the order of the samples that they multiply.
-    lags : ndarray, shape (members,)
-        The delay of each member's first tap, in taps.
-    largest_errors : ndarray, shape (nodes,)
-        The most that any member's response is still off, over the root of its sigmasq.
+    taps : ndarray, shape (members, `remainder_taps`)
+        From the least delayed.
+    centres : ndarray, shape (members,)
+        The delay of each filter's middle tap, in taps.
+    own, passed : ndarray, shape (members, intervals)
+        The response of each member's whole filter, and of this one, less that delay.
+    weights : ndarray, shape (intervals,)
+        The typical noise's.
     """
 
-    def __init__(
-        self, members: Members, band: tuple[int, int], responses: NDArray, norms: Norms
-    ) -> None:
-        self._members, power, scanned = members, members.power, members.nodes(*band)
-        size, count = power.responses.shape[1], REMAINDER_TAPS
-        step = min(size // (_PERIOD * count), (scanned.stop - scanned.start) // _SCAN_INTERVALS)
-        self._step = int(np.clip(step, 1, _WIDEST_INTERVAL))
-        bounds, self._edges = _intervals(members, band, self._step)
-        weights = self._weights(norms)
-        # Each interval has one node to fit, and another to judge the fit by.
+    def __init__(self, members: Members, band: ScanBand, norms: Norms) -> None:
+        self._power = power = members.power
+        size, count = power.responses.shape[1], remainder_taps(members, band.decimation)
+        self._step = int(np.clip(size // (_PERIOD * count), 1, _WIDEST_INTERVAL))
+        bounds, edges = _intervals(members, band, self._step)
+        self.weights = weights = norms.noise.between(edges[:-1], edges[1:])
         fitted, judged = (bounds[:-1] + np.diff(bounds) * quarters // 4 for quarters in (1, 3))
         fitted, judged = np.minimum([fitted, judged], min(size, len(power.frequencies)) - 2)
-        lacking = np.ones((len(power.frequencies), responses.shape[1]), dtype=np.complex64)
-        lacking[scanned] -= responses
+        self.intervals = Intervals(bounds, edges, judged)
+        lacking = np.ones(len(power.frequencies), dtype=np.float32)
+        lacking[band.nodes] -= band.taper
 
-        centres = self._centres(fitted, weights * np.mean(np.abs(lacking[fitted]) ** 2, axis=1))
-        self.lags = members.group.middle_tap + centres + count // 2
-        delays = count // 2 - np.arange(count)
+        above = fitted >= band.nodes.start
+        centres = self._mean_delays(fitted, weights * (lacking[fitted] * above) ** 2)
+        self.centres = members.group.middle_tap + centres
+        delays = np.arange(count) - count // 2
         basis = np.exp(-2j * np.pi / size * np.outer(delays, fitted))
         weighted = basis.conj() * (weights / weights.sum())
         solver = np.linalg.solve(weighted @ basis.T + _RIDGE * np.eye(count), weighted)
-        solver = (lacking[fitted, :, None] * solver.T[:, None]).astype(np.complex64)
-        self._basis, self._lacking = phasors(np.outer(delays, judged) / -size), lacking[judged].T
+        solver = (solver * lacking[fitted] * above).T.astype(np.complex64)
+        own, near = self._centred(centres, fitted)
+        self.taps = (own * near) @ solver
 
-        taps = self._centred(centres, fitted) @ solver.reshape(len(fitted), -1)
-        self.taps = taps.reshape(len(members), -1, count)
-        self._near, self._powers = self._centred(centres, judged), power.table[:, judged]
+        self.own, near = self._centred(centres, judged)
+        self.passed = self.taps @ phasors(np.outer(delays, judged) / -size)
+        wanted = self.own * lacking[judged]
+        errors = wanted * near - self.passed
         # Whatever is too far off to fit may add to the error in any phase.
-        self._errors = np.abs(power.responses[:, judged] * (self._near == 0))
-        self._errors *= np.abs(self._lacking).max(axis=0)
-        early = int(self._edges.searchsorted(members.first.max()))
-        before_start = self._edges[:early] < members.first[:, None]
-        for begin in range(0, len(members), _CHUNK):
-            chunk = slice(begin, begin + _CHUNK)
-            passed = self.taps[chunk].reshape(-1, count) @ self._basis
-            passed = passed.reshape(-1, *self._lacking.shape)
-            errors = np.abs(passed - self._near[chunk, None] * self._lacking).max(axis=1)
-            # A member's filter runs on below its start, where all that is passed is an error.
-            beyond = np.abs(passed[..., :early]).max(axis=1) * before_start[chunk]
-            errors[:, :early] = np.maximum(errors[:, :early], beyond)
-            self._errors[chunk] += errors
-        self._errors *= np.float32(np.sqrt(_SAFETY_FACTOR))
+        unfitted = np.abs(wanted) * ~near
+        squares = np.square(np.abs(errors) + unfitted) * np.float32(INTERVAL_FACTOR)
+        pulls = (self.own.conj() * errors).real * near + np.abs(self.own) * unfitted
+        self.misfit = Misfit(self.intervals, squares, pulls)
 
-        self.largest_errors = np.zeros(len(power.frequencies))
-        largest = np.max(self._errors * norms.band_sigmasq[:, None] ** -0.5, axis=0)
-        self.largest_errors[bounds[0] : bounds[-1]] = np.repeat(largest, np.diff(bounds))
+    @cached_property
+    def whole(self) -> Misfit:
+        """What a threshold misses if it leaves the remainder out."""
+        pulls = (self.own.conj() * self.passed).real.copy()
+        return Misfit(self.intervals, np.square(np.abs(self.passed)), pulls)
 
-    def accuracy(
-        self, norms: Norms, errors: NDArray[np.float64]
-    ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-        """For each member, the least share of its SNR that it gives, and its rms error in noise.
-
-        ``errors`` are the shares by which the interpolated scan filters are off.
-        """
-        weights = self._weights(norms)
-        shares = weights.sum() / norms.band_sigmasq
-        weights = (weights / weights.sum()).astype(np.float32)
-        lacking = (self._powers * weights) @ self._lacking.real.T
-        overlaps = (self._near.conj() * weights) @ self._basis.T
-        lacking -= (self.taps @ overlaps[:, :, None])[..., 0].real
-        kept = 1 - np.abs(lacking).max(axis=1) * shares - errors
-        # Above zero, since cells in which nothing is sought have an infinite SNR.
-        return np.maximum(kept, 1e-9), np.sqrt(np.square(self._errors) @ weights * shares + errors)
-
-    def _weights(self, norms: Norms) -> NDArray[np.float64]:
-        return norms.noise.between(self._edges[:-1], self._edges[1:])
-
-    def _centres(self, nodes: NDArray[np.int64], importance: NDArray) -> NDArray[np.int64]:
-        """Each member's mean delay, in taps after its middle one."""
-        responses = self._members.power.responses
+    def _mean_delays(self, nodes: Indices, importance: NDArray) -> Indices:
+        """For each member, in taps after its middle one."""
+        responses = self._power.responses
         steps = responses[:, nodes + 1] * responses[:, nodes].conj()
         mean = steps @ (importance / max(importance.max(), 1e-300)).astype(np.complex64)
         return np.rint(np.angle(mean) * (responses.shape[1] / (-2 * np.pi))).astype(np.int64)
 
-    def _centred(self, centres: NDArray[np.int64], nodes: NDArray[np.int64]) -> ComplexArray:
-        """Responses about their ``centres``, or zero where a long delay would pass for a short."""
-        responses, centres = self._members.power.responses, centres[:, None]
+    def _centred(self, centres: Indices, nodes: Indices) -> tuple[ComplexArray, NDArray[np.bool_]]:
+        """Responses about their ``centres``, and where no long delay would pass for a short."""
+        responses, centres = self._power.responses, centres[:, None]
         size, here = responses.shape[1], responses.take(nodes, axis=1)
         turns = phasors(np.arange(size) / size)
         step = responses[:, nodes + 1] * here.conj() * turns[centres & (size - 1)]
         near = np.abs(step.imag) < np.tan(0.75 * np.pi / max(self._step, 2)) * step.real
-        return here * turns[centres * nodes & (size - 1)] * near
+        return here * turns[centres * nodes & (size - 1)], near
 
 
-def _intervals(members: Members, band: tuple[int, int], step: int) -> tuple[Indices, Indices]:
+def _intervals(members: Members, band: ScanBand, step: int) -> tuple[Indices, Indices]:
     """The nodes, and the bins, at which intervals start and end."""
-    whole, scanned = members.nodes(*members.band), members.nodes(*band)
-    first, stop = max(whole.start - 1, 0), min(whole.stop + 1, len(members.power.frequencies))
-    ends = first, scanned.start, scanned.stop, stop
-    nodes = np.concatenate([*(np.arange(*pair, step) for pair in pairwise(ends)), [stop]])
+    whole, bins_of_scan = members.nodes(*members.band), band.within(members)
+    # The node beyond each end stands for the bins between that end and the nearest node.
+    first = band.nodes.start if bins_of_scan[0] == members.band[0] else max(whole.start - 1, 0)
+    stop = band.nodes.stop if bins_of_scan[1] == members.band[1] else whole.stop + 1
+    ends = first, band.nodes.start, band.nodes.stop, min(stop, len(members.power.frequencies))
+    steps = step, int(np.clip(len(band.taper) // _SCAN_INTERVALS, 1, step)), step
+    nodes = np.concatenate([*map(np.arange, ends, ends[1:], steps), ends[-1:]])
     bins = np.ceil((nodes - 0.5) * members.power.spacing / members.delta_f).astype(np.int64)
     # What the scan lacks jumps at its very bins. A sliver below them can be most of the error.
-    bins[nodes.searchsorted(ends)] = members.band[0], *band, members.band[1]
+    bins[nodes.searchsorted(ends)] = members.band[0], *bins_of_scan, members.band[1]
     return nodes, bins.clip(*members.band)

@@ -66,12 +66,17 @@ struct Cuts {
 // An estimate takes this many scan samples on each side of the one that passed the first threshold.
 constexpr Index kScanReach = 4;
 
+// Where there are more data samples than this for each scan sample, the second threshold may be
+// tried first on only so many, evenly spaced.
+constexpr Index kCoarse = 4;
+
+// Scan sample r of member m is its data sample r * decimation + shifts[m].
 struct Thresholds {
-  Index decimation;  // data samples for each scan sample: at most 32
-  // [2 * kScanReach + 1][2 * decimation - 1]: from scan samples to the data samples between them,
-  // each under 2.5 in magnitude
+  Index decimation;  // at most 32
+  const Index* shifts;
+  // [2 * kScanReach + 1][2 * decimation - 1]: from scan samples to the data samples between them
   const Complex* interpolator;
-  const float* proportions;  // [decimation]: what each weight was divided by, from a scan sample on
+  float boost;  // the factor on a coarse estimate, which keeps each weight under 2.5 in magnitude
   const float* scale;   // for each member: the value of SNR 1
   const float* first;   // for each cell, in SNR; infinite where nothing is sought
   const float* second;  // likewise
@@ -81,11 +86,21 @@ struct Thresholds {
   float crowded;  // a first threshold under this may be left out
 };
 
+// The most that a remainder adds, in SNR: to each data sample of the first phase and the one after
+// it, and to all within a scan sample of each scan sample. Null for none. The second threshold drops
+// by it. The first drops by what it has over `pivot`, and rises by `gentle` times what it lacks.
+struct Bound {
+  const float* samples;
+  const float* rows;
+  float pivot, gentle;
+};
+
 // Before the third threshold, member m's estimate of sample i gains the sum of
-// taps[m][i % decimation][j] * series[i - stride * (lags[m] - j)] for j < kRemainderTaps.
-constexpr Index kRemainderTaps = 32;
+// taps[m][j] * series[i - stride * (lags[m] - j)] for j < length, a multiple of kRemainderStep.
+constexpr Index kRemainderStep = 32;
 struct Remainders {
   Polyphase series;
+  Index length;
   const Complex* taps;
   const Index* lags;
 };
@@ -181,7 +196,14 @@ struct Kernels {
   // Quiet blocks may be filtered in 16 bits, which adds noise: see fixed_point.hpp.
   // A block is searched from `longest - 1 + kScanReach` to `size - kScanReach`.
   void (*scan)(Blocks blocks, Filters filters, Responses responses, Index longest,
-               Thresholds thresholds, Remainders remainders, Span span, Suspects& out);
+               Thresholds thresholds, Bound bound, Remainders remainders, Span span, Suspects& out);
+  // The loudest output of any filter, over its `scale`, at each of `length` samples or the next. It
+  // errs upwards. All filters have `longest` taps and the same first one. A block is searched from
+  // `longest - 1` to its last sample but one, and other values of `out` are left as they are.
+  void (*loudest_output)(Blocks blocks, Filters filters, Responses responses, const float* scale,
+                         Index longest, Index length, float* out);
+  // out[r] is the largest of the periodic `values` from (r - 1) * step up to (r + 1) * step.
+  void (*pool_maxima)(const float* values, Index rows, Index step, float* out);
   // Computes suspects, which are in order of member and time, and their neighbours while those
   // matter. With a window, only those that may be the loudest of their cluster window.
   void (*refine)(Polyphase series, Filters filters, const Index* members, const Index* indices,

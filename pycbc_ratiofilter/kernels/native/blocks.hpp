@@ -55,17 +55,17 @@ class LaneFilters {
     return lanes;
   }
 
-  // Fills series(), and calls observe(row, squared magnitudes, its eighth) for each of its rows.
+  // Fills series(), and calls observe(row, squared magnitudes) for each of its rows.
   template <class Observe>
   void apply(Index block, Observe observe) {
     const Complex* spectrum = blocks_.spectra + block * blocks_.size;
     const Row* responses = responses_.get();
     Row* series = series_.get();
-    fft_.run_in_eighths(
+    fft_.run(
         series, [=](Index i) INLINED { return responses[i] * planar(spectrum[i]); },
-        [=](Index row, Row value, int eighth) INLINED {
+        [=](Index row, Row value) INLINED {
           series[row] = value;
-          observe(row, norm(value), eighth);
+          observe(row, norm(value));
         });
   }
 
@@ -134,7 +134,7 @@ inline void filter_blocks(Blocks blocks, const Index* phases, const Index* keep,
           stride * (start + *lags.second + blocks.size) <= keep[2 * block])
         continue;
       std::fill_n(peaks, blocks.size / TiledLane::kTile, Vector{});
-      lane_filters.apply(block, [=](Index row, Vector power, int) INLINED {
+      lane_filters.apply(block, [=](Index row, Vector power) INLINED {
         Vector& peak = peaks[std::size_t(row) / TiledLane::kTile];
         peak = maximum(peak, power);
       });

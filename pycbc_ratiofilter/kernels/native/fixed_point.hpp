@@ -128,39 +128,66 @@ class FixedFilters {
   // Takes two vectors of members, from `base` on.
   void take(Index base) {
     responses_ = reinterpret_cast<const FixedRow*>(all_.steps) + base / (2 * kLanes) * size_;
-    unit_ = &units_[base];
-    for (Index lane = 0; lane < 2 * kLanes; ++lane) estimate_units_[lane] = unit_[lane] * kWeightUnit;
+    for (Index lane = 0; lane < 2 * kLanes; ++lane) estimate_units_[lane] = units_[base + lane] * kWeightUnit;
   }
 
-  // Marks in `hits` the lanes of each row that exceed the SNR of its eighth. False if the block is
-  // too loud.
-  NEVER_INLINE bool apply(Index block, const float* snr, std::uint32_t* hits) {
+  // Calls observe(row, value, powers) for each row. False if the block is too loud.
+  // Powers are unsigned, and SNR 1 has at least kUnit * kUnit / 32768.
+  template <class Observe>
+  ALWAYS_INLINE bool apply(Index block, Observe observe) {
     if (!fits_[block]) return false;
-    Shorts headroom[kLastRadix];
-    for (int j = 0; j < kLastRadix; ++j) {
-      const auto room = [&](const float* unit) INLINED {
-        const Vector steps = -maximum(load(unit) * -snr[j], Vector{} - kLoudest);
-        return 32768 - steps * steps * (1.f / 32768);
-      };
-      headroom[j] = narrowed(room(unit_), room(unit_ + kLanes)).steps;
-    }
     const FixedRow* responses = responses_;
     const Planar<Fraction>* spectrum = &spectra_[block * size_];
     Shorts peak = {};
-    FixedRow* series = series_;
-    fft_.run_in_eighths(
-        series, [=](Index i) INLINED { return responses[i] * spectrum[i]; },
-        [=, &peak, &headroom](Index row, Planar<Saturating> value, int eighth) INLINED {
-          // Side by side, a sample's two parts take one load.
-          series[row] = {{SIMD(unpacklo_epi16)(value.re.steps, value.im.steps)},
-                         {SIMD(unpackhi_epi16)(value.re.steps, value.im.steps)}};
+    fft_.run(
+        series_, [=](Index i) INLINED { return responses[i] * spectrum[i]; },
+        [=, &peak](Index row, Planar<Saturating> value) INLINED {
           // Unsigned, because the square of the lowest value wraps to a negative one.
-          const Shorts power = SIMD(adds_epu16)((value.re * value.re).steps, (value.im * value.im).steps);
-          peak = SIMD(max_epu16)(peak, power);
-          hits[row] = signs(SIMD(adds_epu16)(power, headroom[eighth]));
+          const Shorts powers = SIMD(adds_epu16)((value.re * value.re).steps, (value.im * value.im).steps);
+          peak = SIMD(max_epu16)(peak, powers);
+          observe(row, value, powers);
         });
     constexpr auto kRoom = std::int16_t(32768 - kLoudest * kLoudest / 32768);
     return !(signs(SIMD(adds_epu16)(peak, SIMD(set1_epi16)(kRoom))) & kHitBits);
+  }
+
+  // For each lane's SNR, what takes any greater power to 32768, twice over as in a Fraction.
+  static ALWAYS_INLINE Unsigned headroom(Vector snr) {
+    const Vector steps = -maximum(maximum(snr, Vector{}) * -kUnit, Vector{} - kLoudest);
+    const Unsigned room = Unsigned(rounded(32768 - steps * steps * (1.f / 32768))) & 0xffff;
+    return room | room << 16;
+  }
+
+  // Fills series(), and marks in `hits` the lanes of each row that use up its headroom.
+  NEVER_INLINE bool mark(Index block, const std::uint32_t* rooms, std::uint32_t* hits) {
+    return apply(block, [=, series = series_](Index row, Planar<Saturating> value, Shorts powers) INLINED {
+      // Side by side, a sample's two parts take one load.
+      series[row] = {{SIMD(unpacklo_epi16)(value.re.steps, value.im.steps)},
+                     {SIMD(unpackhi_epi16)(value.re.steps, value.im.steps)}};
+      hits[row] = signs(SIMD(adds_epu16)(powers, SIMD(set1_epi32)(rooms[row])));
+    });
+  }
+
+  // Raises out[row] to the squared SNR of that row's loudest lane, or a little more.
+  NEVER_INLINE bool raise(Index block, float* out) {
+    if (!apply(block, [series = series_](Index row, Planar<Saturating>, Shorts powers) INLINED {
+          series[row].re.steps = powers;
+        }))
+      return false;
+    for (Index row = 0; row < size_; ++row) {
+      const Shorts powers = series_[row].re.steps;
+#if LANES == 16
+      const __m256i half = _mm256_max_epu16(_mm512_castsi512_si256(powers), _mm512_extracti64x4_epi64(powers, 1));
+#else
+      const __m256i half = powers;
+#endif
+      const __m128i eight = _mm_max_epu16(_mm256_castsi256_si128(half), _mm256_extracti128_si256(half, 1));
+      // The least of the complements. One more step makes up for the rounding of the squares.
+      const __m128i least = _mm_cvtepu16_epi32(_mm_minpos_epu16(~eight));
+      const __m128 power = (65536.f - _mm_cvtepi32_ps(least)) * (32768 / (kUnit * kUnit));
+      _mm_store_ss(out + row, _mm_max_ss(power, _mm_load_ss(out + row)));
+    }
+    return true;
   }
 
   // The last block's samples.
@@ -189,14 +216,14 @@ class FixedFilters {
     return in_floats(re, im);
   }
 
-  // Marks, as `apply` does, the lanes of each row from which any of `offsets` interpolated values
-  // exceeds the SNR. Each has Taps weights, the same in every lane, for the rows from `row - Taps / 2 + 1`.
+  // Marks the lanes of each row from which any of `offsets` interpolated values exceeds its SNR.
+  // Each has Taps weights, the same in every lane, for the rows from `row - Taps / 2 + 1`.
   template <int Taps>
   NEVER_INLINE void mark_interpolated(const FixedRow* weights, Index offsets, Index begin, Index end,
-                                      float snr, std::uint32_t* hits) const {
-    Vector levels[2];
+                                      const float* snr, std::uint32_t* hits) const {
+    Vector units[2];
     for (Index lane = 0; lane < 2 * kLanes; ++lane)
-      levels[lane / 4 % 2][lane / 8 * 4 + lane % 4] = snr * estimate_units_[lane];
+      units[lane / 4 % 2][lane / 8 * 4 + lane % 4] = estimate_units_[lane] * estimate_units_[lane];
     for (Index row = begin; row < end; ++row) {
       const auto passing = [&](Fixed FixedRow::*half, Vector level) INLINED {
         Shorts near[Taps];
@@ -209,9 +236,9 @@ class FixedFilters {
           for (int tap = 0; tap < Taps; ++tap) add_product(near[tap], own[tap], re, im);
           loudest = maximum(loudest, norm(in_floats(re, im)));
         }
-        return Shorts(loudest > level * level);
+        return Shorts(loudest > level * signed_square(snr[row]));
       };
-      hits[row] = signs(SIMD(packs_epi32)(passing(&FixedRow::re, levels[0]), passing(&FixedRow::im, levels[1])));
+      hits[row] = signs(SIMD(packs_epi32)(passing(&FixedRow::re, units[0]), passing(&FixedRow::im, units[1])));
     }
   }
 
@@ -272,6 +299,5 @@ class FixedFilters {
   std::vector<float> units_;
   std::vector<char> fits_;
   const FixedRow* responses_ = nullptr;
-  const float* unit_ = nullptr;
   float estimate_units_[2 * LANES];
 };

@@ -54,30 +54,47 @@ struct Passed {
 // not held up by unpredictable branches.
 class LaterStages {
  public:
-  LaterStages(Blocks blocks, Filters filters, Index longest, Thresholds thresholds,
+  LaterStages(Blocks blocks, Filters filters, Index longest, Thresholds thresholds, Bound bound,
               Remainders remainders, Span span)
-      : blocks_(blocks), filters_(filters), thresholds_(thresholds), remainders_(remainders), span_(span),
-        begin_(longest - 1 + kScanReach), end_(blocks.size - kScanReach),
-        vectors_((2 * thresholds.decimation + kLanes - 2) / kLanes), rows_(blocks.size + 8),
+      : blocks_(blocks), filters_(filters), thresholds_(thresholds), bound_(bound), remainders_(remainders),
+        span_(span), begin_(longest - 1 + kScanReach), end_(blocks.size - kScanReach),
+        vectors_(vectors_for(thresholds.decimation)), rows_(blocks.size + 8),
         hits_(2 * kLanes * blocks.size + 1), estimates_(vectors_ * kBatch), passed_(filters.count),
         first_untried_(filters.count) {
     for (Index member = 0; member < filters.count; ++member)
       lags_.push_back(modulo(remainders.lags[member], remainders.series.length));
   }
 
-  // The data samples around a hit are one to a lane of so many vectors.
+  // The samples around a hit, if there are so many for each row, are one to a lane of these vectors.
+  static constexpr Index vectors_for(Index offsets) { return (2 * offsets + kLanes - 2) / kLanes; }
+  // Those of the data samples. The coarse ones follow them.
   Index vectors() const { return vectors_; }
   // The rows of a block whose hits count.
   Index begin() const { return begin_; }
   Index end() const { return end_; }
 
   // The last of each lane's BitsPerLane bits in marks[row] marks a hit of member `base + lane`.
-  // estimates(vector, row, lane) has SNR 1 at units[lane], and second(row) is its threshold.
-  template <int BitsPerLane, class Estimates, class Second>
+  // estimates(vector, row, lane) has SNR 1 at units[lane], and second[row] is its lowest threshold.
+  template <int BitsPerLane, class Estimates>
   NEVER_INLINE void run(Index block, Index base, Index lanes, const std::uint32_t* marks, Estimates estimates,
-                        const float* units, Second second) {
-    const Index count = list<hit_bits(BitsPerLane)>(marks);
+                        const float* units, const float* second) {
+    const auto level = [=](std::uint32_t hit) INLINED {
+      return Vector{} + signed_square(second[hit / 32] * units[hit % 32 / BitsPerLane]);
+    };
     const Index vectors = vectors_, decimation = thresholds_.decimation;
+    Index count = list(marks, hit_bits(BitsPerLane) & ((1ull << BitsPerLane * lanes) - 1));
+    if (vectors > vectors_for(kCoarse)) {
+      std::uint32_t* kept = hits_.get();
+      for (const std::uint32_t *hit = kept, *end = hit + count; hit < end; ++hit) {
+        Vector loudest = {};
+        for (Index vector = 0; vector < vectors_for(kCoarse); ++vector)
+          loudest = maximum(loudest, norm(estimates(vectors + vector, *hit / 32, *hit % 32 / BitsPerLane)));
+        const bool passes = greater_lanes(loudest, level(*hit));
+        *kept = *hit, kept += passes;
+      }
+      count = kept - hits_.get();
+    }
+    if (!count) return;
     float rescaled[32 / BitsPerLane];
     for (Index lane = 0; lane < lanes; ++lane) rescaled[lane] = thresholds_.scale[base + lane] / units[lane];
     for (Index first = 0; first < count; first += kBatch) {
@@ -88,19 +105,20 @@ class LaterStages {
         Row* kept = &estimates_[vector * kBatch];
         for (Index i = 0; i < size; ++i) kept[i] = estimates(vector, hits[i] / 32, hits[i] % 32 / BitsPerLane);
         for (Index i = 0; i < size; ++i) {
-          const float level = second(hits[i] / 32) * units[hits[i] % 32 / BitsPerLane];
-          const std::uint64_t passing = greater_lanes(norm(kept[i]), Vector{} + level * level);
+          const std::uint64_t passing = greater_lanes(norm(kept[i]), level(hits[i]));
           offsets[i] = vector ? offsets[i] | passing << vector * kLanes : passing;
         }
       }
       std::uint64_t survivors = 0;
-      for (Index i = 0; i < size; ++i) survivors |= std::uint64_t(offsets[i] != 0) << i;
+      for (Index i = 0; i < size; ++i)
+        survivors |= std::uint64_t((offsets[i] &= (1ull << (2 * decimation - 1)) - 1) != 0) << i;
       // Each is 64 * i + offset. Neighbouring hits share offsets, which are tried only once.
       std::uint32_t* next = tried_;
       Index earliest[kBatch];
       for (; survivors; survivors &= survivors - 1) {
         const Index i = __builtin_ctzll(survivors), member = base + hits[i] % 32 / BitsPerLane;
-        earliest[i] = (blocks_.starts[block] + hits[i] / 32 + filters_.first_tap[member] - 1) * decimation + 1;
+        const Index row = blocks_.starts[block] + hits[i] / 32 + filters_.first_tap[member];
+        earliest[i] = (row - 1) * decimation + 1 + thresholds_.shifts[member];
         Index& untried = first_untried_[member];
         const Index done = std::clamp<Index>(untried - earliest[i], 0, 63);
         untried = std::max(untried, earliest[i] + 64 - __builtin_clzll(offsets[i]));
@@ -108,13 +126,13 @@ class LaterStages {
       }
       for (const std::uint32_t* one = tried_; one < next; ++one) {
         const Index i = *one / 64, offset = *one % 64, lane = hits[i] % 32 / BitsPerLane;
-        const Index index = earliest[i] + offset;
+        const Index index = earliest[i] + offset, member = base + lane;
         if (index < span_.begin || index >= span_.end) continue;
         const Index cell = cell_of(span_, index);
-        if (span_.dense[cell]) continue;
         const Planar<float> value = lane_of(estimates_[offset / kLanes * kBatch + i], offset % kLanes);
-        const float factor = thresholds_.proportions[index & (decimation - 1)] * rescaled[lane];
-        queue(base + lane, index, cell, {value.re * factor, value.im * factor});
+        const float own = thresholds_.second[cell] - bound_at(index - thresholds_.shifts[member]);
+        if (span_.dense[cell] || !(norm(value) > signed_square(own * units[lane]))) continue;
+        queue(member, index, cell, {value.re * rescaled[lane], value.im * rescaled[lane]});
       }
     }
   }
@@ -140,21 +158,25 @@ class LaterStages {
   static constexpr Index kBatch = 64;
 
   // Fills hits_ with 32 * row + bit, and returns how many there are.
-  template <std::uint32_t Mask>
-  Index list(const std::uint32_t* marks) {
+  Index list(const std::uint32_t* marks, std::uint32_t mask) {
     const std::int32_t* rows = rows_.get();
-    const Index row_count = list_rows(marks, Mask, begin_, end_, rows_.get());
+    const Index row_count = list_rows(marks, mask, begin_, end_, rows_.get());
     std::uint32_t* next = hits_.get();
-    for (Index i = 0; i < row_count; ++i) next = append_bits<3>(marks[rows[i]] & Mask, 32 * rows[i], next);
+    for (Index i = 0; i < row_count; ++i) next = append_bits<3>(marks[rows[i]] & mask, 32 * rows[i], next);
     return next - hits_.get();
   }
 
+  ALWAYS_INLINE float bound_at(Index sample) const {
+    if (!bound_.samples) return 0;
+    if (sample < 0 || sample >= span_.length) sample = modulo(sample, span_.length);
+    return bound_.samples[sample >> (remainders_.series.stride - 1)];
+  }
+
   ALWAYS_INLINE void queue(Index member, Index index, Index cell, Planar<float> value) {
-    const Index at = queued_++, decimation = thresholds_.decimation;
-    const Complex* samples = samples_from(remainders_.series, index, lags_[member], kRemainderTaps, wrapped_[at]);
-    for (Index j = 0; j <= kRemainderTaps; j += 64 / sizeof(Complex)) __builtin_prefetch(samples + j);
-    const Complex* taps = remainders_.taps + (member * decimation + (index & (decimation - 1))) * kRemainderTaps;
-    queue_[at] = {member, index, samples, taps};
+    const Index at = queued_++, length = remainders_.length;
+    const Complex* samples = samples_from(remainders_.series, index, lags_[member], length, wrapped_[at]);
+    for (Index j = 0; j <= length; j += 64 / sizeof(Complex)) __builtin_prefetch(samples + j);
+    queue_[at] = {member, index, samples, remainders_.taps + member * length};
     sums_[at] = {value.re, value.im};
     const float snr = thresholds_.third[cell] * thresholds_.slope[member] - thresholds_.offset[member];
     levels_[at] = snr * thresholds_.scale[member];
@@ -165,7 +187,8 @@ class LaterStages {
   NEVER_INLINE void complete() {
     const Index count = std::exchange(queued_, 0);
     Complex remainders[kQueue] = {};
-    for (Index i = 0; i < count; ++i) remainders[i] = inner_product(queue_[i].samples, queue_[i].taps, kRemainderTaps);
+    for (Index i = 0; i < count; ++i)
+      remainders[i] = inner_product(queue_[i].samples, queue_[i].taps, remainders_.length);
     float powers[kQueue];
     std::uint64_t passing = 0;
     for (Index i = 0; i < count; i += kLanes) {
@@ -189,6 +212,7 @@ class LaterStages {
   const Blocks blocks_;
   const Filters filters_;
   const Thresholds thresholds_;
+  const Bound bound_;
   const Remainders remainders_;
   const Span span_;
   const Index begin_, end_, vectors_;

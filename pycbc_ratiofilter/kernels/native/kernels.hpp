@@ -13,8 +13,10 @@ namespace {
 #include "fixed_point.hpp"
 #endif
 #include "refine.hpp"
+#include "levels.hpp"
 #include "hits.hpp"
 #include "scan.hpp"
+#include "bound.hpp"
 #include "bands.hpp"
 #include "edges.hpp"
 #include "power_chisq.hpp"
@@ -35,7 +37,8 @@ float exercise(Index steps) {
 }
 
 constexpr Kernels kKernels = {
-    dechirp, band_series, excess_energy, transform_blocks, scan_responses, scan, refine, evaluate,
+    dechirp, band_series, excess_energy, transform_blocks, scan_responses, scan, loudest_output,
+    pool_maxima, refine, evaluate,
     filter_blocks, weigh_band, sum_band, band_samples, bin_powers, equal_power_edges, tile_powers,
     exercise, 2 * kPeakChains * kLanes};
 

@@ -68,26 +68,21 @@ class LaneTransform {
   // The frequency that the transform wants at each position.
   ALWAYS_INLINE Index frequency(Index position) const { return order_[position]; }
 
-  // Reads input(position), and calls output(time, value, the eighth that the time lies in).
+  // Reads input(position), and calls output(time, value).
   // `work` holds `size` rows; the output may store each value at work[time].
   template <class Input, class Output>
-  ALWAYS_INLINE void run_in_eighths(R* work, Input input, Output output) const {
+  ALWAYS_INLINE void run(R* work, Input input, Output output) const {
     const Index eighth = size_ / kLastRadix;
     const Planar<Factor>* twiddles = twiddles_.data();
     for (int j = 0; j < kLastRadix; ++j)
       descend(work, j * eighth, eighth, twiddles + (kLastRadix - 1) * eighth, input);
     // With a known stride, the scan's commonest sizes need no registers for their addresses.
     if constexpr (!std::is_same_v<R, Last>) {
+      if (eighth == 64) return last_pass(work, Known<64>{}, twiddles, output);
       if (eighth == 128) return last_pass(work, Known<128>{}, twiddles, output);
       if (eighth == 256) return last_pass(work, Known<256>{}, twiddles, output);
-      if (eighth == 512) return last_pass(work, Known<512>{}, twiddles, output);
     }
     last_pass(work, eighth, twiddles, output);
-  }
-
-  template <class Input, class Output>
-  ALWAYS_INLINE void run(R* work, Input input, Output output) const {
-    run_in_eighths(work, input, [=](Index time, Last value, int) INLINED { output(time, value); });
   }
 
  private:
@@ -113,7 +108,7 @@ class LaneTransform {
             const R row = twiddled(work[k + j * eighth], twiddles, j);
             return Last{{row.re}, {row.im}};
           },
-          [&](int j, Last value) INLINED { output(k + j * eighth, value, j); });
+          [&](int j, Last value) INLINED { output(k + j * eighth, value); });
   }
 
   template <int Radix, class Stride>

@@ -39,12 +39,9 @@ ALWAYS_INLINE Row multiply_add(Row a, Planar<B> b, Row c) {
 template <class A>
 ALWAYS_INLINE A norm(Planar<A> a) { return a.re * a.re + a.im * a.im; }
 ALWAYS_INLINE Planar<float> planar(const Complex& z) { return {z.real(), z.imag()}; }
+// Every squared magnitude exceeds that of a level under zero.
+ALWAYS_INLINE float signed_square(float level) { return level * std::fabs(level); }
 ALWAYS_INLINE Vector maximum(Vector a, Vector b) { return a > b ? a : b; }
-ALWAYS_INLINE float largest_lane(Vector a) {
-  float largest = a[0];
-  for (int lane = 1; lane < LANES; ++lane) largest = std::max(largest, a[lane]);
-  return largest;
-}
 ALWAYS_INLINE Index modulo(Index value, Index period) {
   const Index rest = value % period;
   return rest < 0 ? rest + period : rest;
@@ -130,6 +127,11 @@ template <int Nearest, int Distance = LANES / 2>
 ALWAYS_INLINE Vector add_lanes(Vector a) {
   if constexpr (Distance < Nearest) return a;
   else return add_lanes<Nearest, Distance / 2>(a + exchange<Distance>(a, EachLane{}));
+}
+template <int Distance = LANES / 2>
+ALWAYS_INLINE float largest_lane(Vector a) {
+  if constexpr (Distance == 0) return a[0];
+  else return largest_lane<Distance / 2>(maximum(a, exchange<Distance>(a, EachLane{})));
 }
 ALWAYS_INLINE Complex total(Row row) { return {add_lanes<1>(row.re)[0], add_lanes<1>(row.im)[0]}; }
 
