@@ -47,6 +47,8 @@ class Times:
     edge_transform: float = 2e4
     edge_transform_bin: float = 6.0
     edge_transform_sample: float = 250.0
+    #: Leaving out the samples that cannot lead their cluster window, before any is corrected.
+    edge_weeding: float = 5e4
 
     #: Designing one filter.
     design: float = 1.5e6

@@ -26,11 +26,10 @@ from pycbc_ratiofilter.kernels.records import (
 )
 from pycbc_ratiofilter.kernels.transforms import band_envelope, band_samples
 from pycbc_ratiofilter.planning import budget, costs
+from pycbc_ratiofilter.planning.table import TIMES
 
 #: Nodes for each tap, at which interpolating the response is right to 2e-5.
 _OVERSAMPLING = 8
-#: So few samples are corrected sooner than they are weeded out.
-_FEW_SAMPLES = 200
 #: A correction's series is taken at so many times the rate that its band needs. By Bernstein's
 #: inequality it then rises between two samples by at most this share of its loudest one.
 _ENVELOPE_RATE, _BETWEEN_SAMPLES = 4, 0.085
@@ -130,7 +129,7 @@ class BandEdges:
     ) -> Candidates:
         """Leave out samples that cannot lead their cluster window, whatever corrections add."""
         chosen = np.flatnonzero(self.present[samples.members])
-        if len(chosen) < _FEW_SAMPLES:
+        if len(chosen) * TIMES.edge_transform_sample < TIMES.edge_weeding:
             return samples
         members, indices, values = samples.take(chosen)
         cells = indices * len(span.dense) // span.length
