@@ -18,14 +18,28 @@ _KEPT_NODE_WEIGHTS = 16
 
 @dataclass(frozen=True)
 class Grid:
-    """The sampling of a segment: ``length`` samples in time, and bins ``delta_f`` Hz apart."""
+    """The sampling of a segment.
+
+    Parameters
+    ----------
+    length : int
+        Its samples in time.
+    delta_f : float
+        The spacing of its frequency bins, in Hz.
+    """
 
     length: int
     delta_f: float
 
     @classmethod
     def of(cls, series: FrequencySeries) -> "Grid":
-        """The grid of a series that runs from zero frequency to Nyquist."""
+        """The grid of a series that runs from zero frequency to Nyquist.
+
+        Parameters
+        ----------
+        series : FrequencySeries
+            A PSD, a template or data.
+        """
         return cls(2 * (len(series) - 1), float(series.delta_f))
 
     @property
@@ -35,6 +49,7 @@ class Grid:
 
     @property
     def nyquist_bin(self) -> int:
+        """The number of the last bin."""
         return self.length // 2
 
 
@@ -68,7 +83,10 @@ class Noise:
         self._spa_sums: dict[tuple[float, bool], NDArray[np.float64]] = {}
 
     def on(self, grid: Grid) -> "Noise":
-        """Much the same noise on another grid: each bin takes the PSD of the nearest one here."""
+        """Much the same noise on another grid: each bin takes the PSD of the nearest one here.
+
+        :meta private:
+        """
         if grid not in self._on_grids:
             nearest = np.rint(np.arange(grid.nyquist_bin + 1) * (grid.delta_f / self.delta_f))
             values = self._values.take(nearest.astype(np.int64), mode="clip")
@@ -76,31 +94,46 @@ class Noise:
         return self._on_grids[grid]
 
     def weights(self, bins: NDArray[np.int64]) -> NDArray[np.float64]:
-        """The weight of each of ``bins``."""
+        """The weight of each of ``bins``.
+
+        :meta private:
+        """
         psd = self._values.take(bins, mode="clip")
         unit = _unit_weights(len(self._values), self.delta_f).take(bins, mode="clip")
         return unit / np.where(psd > 0, psd, np.inf)
 
     def between(self, first: ArrayLike, stop: ArrayLike) -> NDArray[np.float64]:
-        """The sum of the weights of bins ``first`` up to, but without, ``stop``."""
+        """The sum of the weights of bins ``first`` up to, but without, ``stop``.
+
+        :meta private:
+        """
         below = self._below(np.broadcast_arrays(first, stop))[0]
         return below[1] - below[0]
 
     def moment(self, first: ArrayLike, stop: ArrayLike, origin: ArrayLike) -> NDArray[np.float64]:
-        """The same sum, with each weight times its bin's distance from bin ``origin``."""
+        """The same sum, with each weight times its bin's distance from bin ``origin``.
+
+        :meta private:
+        """
         below = self._below(np.broadcast_arrays(first, stop))
         total, moment = below[:, 1] - below[:, 0]
         return moment - total * np.asarray(origin)
 
     def in_bands(self, edges: NDArray[np.float64]) -> NDArray[np.float64]:
-        """The sum between each two ``edges`` in Hz, which share the bins that they cut."""
+        """The sum between each two ``edges`` in Hz, which share the bins that they cut.
+
+        :meta private:
+        """
         position = np.clip(edges / self.delta_f, 0, len(self._values))
         whole = position.astype(np.int64)
         below = self._below(whole)[0] + (position - whole) * self.weights(whole)
         return np.maximum(np.diff(below), 0)
 
     def around_nodes(self, spacing: float, nodes: NDArray[np.int64]) -> NDArray[np.float64]:
-        """The sum within half a ``spacing`` of each of the frequencies ``nodes * spacing`` Hz."""
+        """The sum within half a ``spacing`` of each of the frequencies ``nodes * spacing`` Hz.
+
+        :meta private:
+        """
         if spacing not in self._around_nodes:
             count = int(len(self._values) * self.delta_f / spacing) + 3
             self._around_nodes[spacing] = self.in_bands((np.arange(count + 1) - 0.5) * spacing)
@@ -118,6 +151,8 @@ class Noise:
         -------
         ndarray, shape (count,)
             Its product with the function's values is the function's weighted sum. Read-only.
+
+        :meta private:
         """
         key = count, spacing, first, stop
         if key not in self._node_weights:
@@ -137,7 +172,10 @@ class Noise:
         return (self.weights(np.arange(len(self._values))) / (4 * self.delta_f)).astype(np.float32)
 
     def spa_running_sum(self, f_lower: float, exact: bool) -> NDArray[np.float64]:
-        """`stock.spa.running_sigmasq`, which all SPAtmplt templates of a bank share."""
+        """`stock.spa.running_sigmasq`, which all SPAtmplt templates of a bank share.
+
+        :meta private:
+        """
         if (f_lower, exact) not in self._spa_sums:
             with np.errstate(divide="ignore"):  # PSD models are zero at Nyquist
                 self._spa_sums[f_lower, exact] = spa.running_sigmasq(self.psd, f_lower, exact)
@@ -190,6 +228,7 @@ class Segment:
 
     @property
     def data(self) -> NDArray[np.complex64]:
+        """The values of ``series``, of shape (bins,)."""
         return self.series.numpy()
 
 

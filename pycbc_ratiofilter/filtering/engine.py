@@ -68,7 +68,13 @@ class SegmentTriggers:
     ties: NDArray[np.void]
 
     def take(self, chosen: NDArray) -> "SegmentTriggers":
-        """The triggers that a mask or some rising positions choose."""
+        """The triggers that a mask or some rising positions choose.
+
+        Parameters
+        ----------
+        chosen : ndarray of bool or int
+            The mask, of shape (triggers,), or the positions.
+        """
         return replace(self, samples=self.samples.take(chosen))
 
     @property
@@ -244,7 +250,10 @@ class GroupFilter:
         return found
 
     def measure(self, segment: Segment, workspace: Workspace) -> Measured:
-        """The first half of `triggers`: the reference, and what the guard finds in it."""
+        """The first half of `triggers`: the reference, and what the guard finds in it.
+
+        :meta private:
+        """
         timed, probability = self.stopwatch.stage, self.settings.miss_probability
         with timed("filters"):
             norms = self.norms(segment.noise)
@@ -268,13 +277,19 @@ class GroupFilter:
         return Measured(series, segment.analyze, seen, terms)
 
     def last_terms(self, segment: Segment) -> ComplexArray:
-        """What the bin at Nyquist adds to each member's first sample. Its sign alternates."""
+        """What the bin at Nyquist adds to each member's first sample. Its sign alternates.
+
+        :meta private:
+        """
         return self._at_nyquist.conj() * segment.data[-1]
 
     def search(
         self, measured: Measured, chosen: Indices, wanted_snr: NDArray[np.float64]
     ) -> SegmentTriggers:
-        """The second half: the chosen members' triggers above each time cell's ``wanted_snr``."""
+        """The second half: the chosen members' triggers above each time cell's ``wanted_snr``.
+
+        :meta private:
+        """
         series, analyze, seen, _ = measured
         reference, norms, scan = series.reference, seen.norms, None
         # Trigger files have always named the stage that sets thresholds so.
@@ -304,7 +319,10 @@ class GroupFilter:
         return SegmentTriggers(samples, norms, series, scanned, slow, np.concatenate(ties))
 
     def cuts(self, measured: Measured, chosen: Indices, wanted_snr: NDArray[np.float64]) -> Cuts:
-        """Each cell's threshold, and how far under it a sample may be before its correction."""
+        """Each cell's threshold, and how far under it a sample may be before its correction.
+
+        :meta private:
+        """
         (norms, probability, disturbance, _, residual), snr = (
             measured.seen,
             self.settings.snr_threshold,
@@ -343,7 +361,10 @@ class GroupFilter:
             )
 
     def wanted_snr(self, analyze: slice, floors: Floors | None = None) -> NDArray[np.float64]:
-        """For each time cell, the SNR from which its samples matter."""
+        """For each time cell, the SNR from which its samples matter.
+
+        :meta private:
+        """
         cells, length = cell_count(self.members), self.members.length
         bounds = np.clip(-(-np.arange(cells + 1) * length // cells), analyze.start, analyze.stop)
         wanted = np.where(np.diff(bounds) > 0, float(self.settings.snr_threshold), np.inf)

@@ -17,12 +17,20 @@ from pycbc_ratiofilter.waveforms.templates import Templates
 
 @dataclass(frozen=True)
 class Norms:
-    """The members' normalisations under one `Noise`. Each array has one value for each member."""
+    """The members' normalisations under one `Noise`.
+
+    Attributes
+    ----------
+    noise : Noise
+        The noise that they hold for.
+    sigmasq : ndarray, shape (members,)
+        Each template's squared norm, as PyCBC computes it.
+    band_sigmasq : ndarray, shape (members,)
+        The same, summed exactly and only over the filtered bins: it gives noise unit variance.
+    """
 
     noise: Noise
-    #: As PyCBC computes it.
     sigmasq: NDArray[np.float64]
-    #: The same, summed exactly and only over the filtered bins: it gives noise unit variance.
     band_sigmasq: NDArray[np.float64]
 
     @property

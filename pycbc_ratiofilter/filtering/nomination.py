@@ -26,13 +26,20 @@ from pycbc_ratiofilter.waveforms.templates import Templates
 
 @dataclass(frozen=True)
 class Nominations:
-    """Where in one segment each member's template may be above the threshold."""
+    """Where in one segment each member's template may be above the threshold.
 
-    #: By member, the rising samples from the segment's start.
+    Attributes
+    ----------
+    samples : dict of int to ndarray
+        By member, the rising samples from the segment's start.
+    unknown : ndarray of int64
+        The members for which the data are too disturbed to rule out any sample.
+    scanned_samples, slow_samples : int
+        As in `SegmentTriggers`.
+    """
+
     samples: dict[int, Indices]
-    #: The members for which the data are too disturbed to rule out any sample.
     unknown: Indices
-    #: As in `SegmentTriggers`.
     scanned_samples: int = 0
     slow_samples: int = 0
 

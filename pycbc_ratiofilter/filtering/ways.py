@@ -20,6 +20,17 @@ def worth_filtering(
 
     It is not if the band's edges hold much of its power, as in an early-warning bank: then many
     samples come near enough to the threshold to need their correction.
+
+    Parameters
+    ----------
+    group, templates, settings
+        As for `GroupFilter`.
+    noise : Noise
+        A typical one, on the segments' grid.
+
+    Returns
+    -------
+    ndarray of bool, shape (members,)
     """
     members = Members(group, templates, noise.grid, settings.band)
     # One bin of allowance, for a band that is just wide enough in Hz.

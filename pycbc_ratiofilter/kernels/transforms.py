@@ -27,7 +27,10 @@ class Workspace:
         self.turn = 0
 
     def take(self, name: str, size: int) -> ComplexArray:
-        """``size`` values, aligned for vectors, that still hold whatever was last written."""
+        """``size`` values, aligned for vectors, that still hold whatever was last written.
+
+        :meta private:
+        """
         if name not in self._arrays or len(self._arrays[name]) < size:
             self._arrays[name] = aligned_zeros(size, np.complex64)
         return self._arrays[name][:size]

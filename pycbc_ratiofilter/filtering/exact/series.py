@@ -15,19 +15,37 @@ from pycbc_ratiofilter.kernels.records import Candidates, ComplexArray, Indices
 
 @dataclass(frozen=True)
 class MemberSeries:
-    """Unnormalised: times `Norms.norm`, a value is a complex SNR. Samples wrap around."""
+    """Unnormalised: times `Norms.norm`, a value is a complex SNR. Samples wrap around.
+
+    Attributes
+    ----------
+    reference : ReferenceSeries
+        The reference's spectrum and series, valid until the workspace is used again.
+    edges : BandEdges
+        The corrections at the members' own starts and ends.
+    """
 
     reference: ReferenceSeries
     edges: BandEdges
 
     @property
     def members(self) -> Members:
+        """The group's members on this grid."""
         return self.reference.members
 
     def at(self, members: Indices, indices: Indices) -> ComplexArray:
         """The value for each pair of a member and a sample from the segment's start.
 
         Each costs one sum over the member's taps. Pairs of one member should be adjacent.
+
+        Parameters
+        ----------
+        members, indices : ndarray of int64, shape (pairs,)
+            Each pair's place in the group, and its sample.
+
+        Returns
+        -------
+        ndarray of complex64, shape (pairs,)
         """
         self.reference.check_current()
         values = active_kernels().evaluate(
@@ -37,7 +55,17 @@ class MemberSeries:
         return values
 
     def whole(self, member: int) -> ComplexArray:
-        """A member's value at every sample, by one convolution."""
+        """A member's value at every sample, by one convolution.
+
+        Parameters
+        ----------
+        member : int
+            Its place in the group.
+
+        Returns
+        -------
+        ndarray of complex64, shape (samples,)
+        """
         self.reference.check_current()
         members, group = self.members, self.members.group
         if self.edges.present[member]:
