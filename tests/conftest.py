@@ -24,7 +24,7 @@ settings.load_profile("seeded")
 #: Each worker takes whole files, in order. A long one taken last would leave the others idle.
 LONGEST_FILES = """
     workflow/test_search filtering/test_workloads live/test_live_command workflow/test_generation
-    filtering/test_guard filtering/test_awkward_data search/test_stock_options
+    filtering/test_awkward_data search/test_stock_options
     bank/test_bank_commands search/test_checkpoint search/test_rough_templates
     workflow/test_compressed live/test_live_filter coincidence/test_against_pycbc
     vetoes/test_vetoes_against_stock benchmarks/test_harness benchmarks/test_losses
@@ -44,17 +44,6 @@ def pytest_collection_finish():
         reproduceable.block = lru_cache(maxsize=6)(reproduceable.block)
     # Otherwise each full collection, also in every fork, visits all that PyCBC has imported.
     gc.freeze()
-
-
-@pytest.hookimpl(wrapper=True)
-def pytest_runtest_protocol(item):
-    """Keep each test's CPU seconds, with its fixtures and processes, in pytest's cache."""
-    start = sum(os.times()[:4])
-    result = yield
-    if hasattr(item.config, "cache"):
-        with (item.config.cache.mkdir("cpu") / "seconds.txt").open("a") as file:
-            print(f"{sum(os.times()[:4]) - start:.2f} {item.nodeid}", file=file)
-    return result
 
 
 @pytest.fixture(scope="session")
