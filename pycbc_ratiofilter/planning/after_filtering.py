@@ -60,7 +60,7 @@ RATIO = Programs(
     coinc_bytes=Cost(template=300, job=8e8),
 )
 #: pycbc_coinc_statmap, which both sets end in. The jobs that follow it hold no more.
-STATMAP_SECONDS, STATMAP_BYTES = Cost(coincidence=1e-5), Cost(coincidence=250)
+STATMAP_SECONDS, STATMAP_BYTES = Cost(coincidence=1e-5), Cost(coincidence=200)
 #: On disk, for a merging job: its inputs, its scratch file and its output.
 MERGE_DISK_BYTES = Cost(template=900, trigger=200)
 #: pycbc_fit_sngls_binned, the one plot that holds all of a detector's triggers.
