@@ -100,7 +100,6 @@ def write_inputs(folder: Path, name: str) -> list[str]:
             "loudest-keep-values": "[-6:10]"
         },
         "dtphase": {"sample-size": 20_000, "batch-size": 20_000},
-        "dtphase-3det": {"smoothing-sigma": 0},
         "plot_sensitivity": {"max-param": size.reach},
         # From the job's own folder. An absolute path would count as an input that has changed.
         "plot_sensitivity-summary_distance": {"hdf-out": f"../../../../{SENSITIVITY}"},

@@ -33,7 +33,6 @@ from pycbc_ratiofilter.workflow import record
 from pycbc_ratiofilter.workflow.executables import executables_to_set
 from pycbc_ratiofilter.workflow.graph import read_graph
 from pycbc_ratiofilter.workflow.local import find_make, run_locally
-from pycbc_ratiofilter.workflow.ranking import feature_overrides
 from pycbc_ratiofilter.workflow.settings import require_plain
 from pycbc_ratiofilter.workflow.sites import library_path_overrides
 
@@ -120,7 +119,7 @@ def _overrides(cp: wf.WorkflowConfigParser, folder: Path) -> list[str]:
     # The page's job runs in a scratch folder, where a relative path would be lost.
     pages = folder / cp.get("results_page", "output-path", fallback="html")
     require_plain(str(pages), "[results_page] output-path =")
-    return [*overrides, *feature_overrides(cp), f"results_page:output-path:{pages}"]
+    return [*overrides, f"results_page:output-path:{pages}"]
 
 
 def _generate(

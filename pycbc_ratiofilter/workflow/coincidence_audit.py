@@ -4,6 +4,7 @@ import copy
 import random
 import re
 from collections.abc import Callable, Sequence
+from itertools import product
 
 from pycbc.workflow import Executable, File, Node, Workflow
 from pycbc.workflow.coincidence import PyCBCFindCoincExecutable
@@ -54,13 +55,15 @@ def setup_coincidence_audit(
     held = PYCBC.coinc_bytes.of(run.templates, max(run.triggers), expected.formed / pieces)
     megabytes = after_filtering.megabytes(held)
     options = options_of(workflow.cp, "coinc", tags_of(searcher.ifo_list, searcher.tags))
-    misread = _MISREAD_CUT.search(options.get("trigger-cuts", ""))
+    # Clustering ties a template's coincidences to those of the other templates in its job.
+    left_out = ["cluster-window"] if expected.cluster_window else []
+    left_out += ["trigger-cuts"] if _MISREAD_CUT.search(options.get("trigger-cuts", "")) else []
 
     def repeat(program: str, tag: str) -> File:
         cp = copy.deepcopy(workflow.cp)
         cp.set("executables", "coinc", cp.get("executables", program, raw=True))
-        for section in sections_of(cp, "coinc") if misread else ():
-            cp.remove_option(section, "trigger-cuts")
+        for section, option in product(sections_of(cp, "coinc"), left_out):
+            cp.remove_option(section, option)
         tags = [*searcher.tags, f"AUDIT_{tag}"]
         folder = f"{searcher.out_dir}_audit"
         finder = PyCBCFindCoincExecutable(
@@ -72,8 +75,7 @@ def setup_coincidence_audit(
         workflow.add_node(node)
         return node.output_file
 
-    # Clustering ties a template's coincidences to those of the other templates in its job.
-    ours = [repeat("coinc", "RATIO")] if expected.cluster_window or misread else found
+    ours = [repeat("coinc", "RATIO")] if left_out else found
     stock = repeat("audit_coinc", "STOCK")
     comparer = RatioExecutable(
         workflow.cp,

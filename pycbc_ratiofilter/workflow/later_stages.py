@@ -15,7 +15,7 @@ from pycbc_ratiofilter.planning.after_filtering import Coincidences, Programs
 from pycbc_ratiofilter.workflow.background import check_background, expected_coincidences, tags_of
 from pycbc_ratiofilter.workflow.executables import megabytes_in, runs_stand_in
 from pycbc_ratiofilter.workflow.inspiral import inspirals_of
-from pycbc_ratiofilter.workflow.ranking import check_ranking, warn_of_smoothing
+from pycbc_ratiofilter.workflow.ranking import check_ranking, use_histograms, warn_of_smoothing
 from pycbc_ratiofilter.workflow.settings import FULL_DATA, options_of, whole_number
 
 logger = logging.getLogger(__name__)
@@ -52,6 +52,8 @@ def plan_later_stages(workflow: Workflow, triggers: Sequence[File], tags: Sequen
     cp, inspirals, programs = workflow.cp, inspirals_of(triggers), _programs(workflow.cp)
     last = cp.get("workflow", "stop-after", fallback="")
     full_data, ranks = FULL_DATA in tags, last not in ("inspiral", "hdf_trigger_merge")
+    if full_data:
+        use_histograms(cp)
     coinc_tags = tags if full_data else [*tags, "injinj"]
     expected = expected_coincidences(cp, inspirals, coinc_tags) if ranks else {}
     for ifos, each in expected.items():

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import re
 import shlex
 from collections.abc import Mapping, Sequence
 from itertools import combinations
@@ -15,46 +16,58 @@ from pycbc_ratiofilter.workflow.settings import FULL_DATA, finite_number, option
 logger = logging.getLogger(__name__)
 
 _FEATURES = "statistic-features"
-#: Without sensitive_volume, exp_fit hands the histograms a sigmasq of zero, and ranks all alike.
-_CONSISTENCY = ("phasetd", "sensitive_volume")
 #: PyCBC's default for the keyword benchmark_lograte.
 _BENCHMARK_LOG_RATE = -14.6
 #: The histograms are normalised over all ratios of SNR, while noise has ratios near 1, as signals
 #: do. That raises the rate of loud noise by about this factor for each detector after the first.
 _CONSISTENCY_GAIN = 4.0
-#: pycbc_dtphase keeps every bin in a dictionary. In MiB, for two detectors and for more.
-_HISTOGRAM_MEGABYTES = 1000, 8000
+#: pycbc_dtphase keeps every bin in a dictionary. In MiB.
+_HISTOGRAM_MEGABYTES = 1000
 
 
 class _HistogramExecutable(RatioExecutable):
     current_retention_level = Executable.MERGED_TRIGGERS
 
 
-def feature_overrides(cp: WorkflowConfigParser) -> list[str]:
-    """Overrides that make the ranking use the histograms which [dtphase] asks for."""
+def use_histograms(cp: WorkflowConfigParser) -> None:
+    """With a section [dtphase], make pairs of detectors rank by the histograms.
+
+    More detectors go without: PyCBC looks up the last one's bins in the place of each other's.
+    """
     if not cp.has_section(HISTOGRAMS):
-        return []
-    given = [section for section in sections_of(cp, "coinc") if cp.has_option(section, _FEATURES)]
-    overrides = []
-    for section in given or ["coinc"]:
-        features = [*cp.get(section, _FEATURES, fallback="").split(), *_CONSISTENCY]
-        overrides.append(f"{section}:{_FEATURES}:{' '.join(dict.fromkeys(features))}")
-    return overrides
+        return
+    for section in sections_of(cp, "coinc"):
+        by_size = re.fullmatch(r"coinc(-defaultvalues|-[0-9]det)?", section)
+        if cp.has_option(section, _FEATURES) and not by_size:
+            raise InputError(
+                f"[{section}] {_FEATURES} cannot be joined with the features that [{HISTOGRAMS}] "
+                "adds. Give it in [coinc], or in [coinc-2det] and [coinc-3det]."
+            )
+    # Without sensitive_volume, exp_fit hands the histograms a sigmasq of zero. All sets of
+    # detectors get it, so that they rank on one scale.
+    features = {
+        f"coinc-{size}det": options_of(cp, "coinc", [f"{size}det"]).get(_FEATURES, "").split()
+        + ["sensitive_volume"]
+        + ["phasetd"] * (size == 2)
+        for size in range(2, len(cp.options("workflow-ifos")) + 1)
+    }
+    if cp.has_section("coinc"):
+        cp.remove_option("coinc", _FEATURES)
+    cp.read_dict({name: {_FEATURES: " ".join(dict.fromkeys(x))} for name, x in features.items()})
 
 
 def setup_signal_histograms(workflow: Workflow, output_dir: str | None) -> FileList:
-    """With a section [dtphase], add a job of pycbc_dtphase for each set of detectors."""
+    """With a section [dtphase], add a job of pycbc_dtphase for each pair of detectors."""
     files = FileList()
-    for size in range(2, len(workflow.ifos) + 1) if workflow.cp.has_section(HISTOGRAMS) else ():
-        for ifos in combinations(workflow.ifos, size):
-            maker = _HistogramExecutable(workflow.cp, HISTOGRAMS, ifos, output_dir, [f"{size}det"])
-            maker.request(_HISTOGRAM_MEGABYTES[size > 2])
-            node = maker.create_node()
-            node.add_list_opt("--ifos", ifos)
-            if not maker.has_opt("relative-sensitivities"):
-                node.add_list_opt("--relative-sensitivities", [1] * size)
-            files.append(node.new_output_file_opt(workflow.analysis_time, ".hdf", "--output-file"))
-            workflow.add_node(node)
+    for ifos in combinations(workflow.ifos, 2) if workflow.cp.has_section(HISTOGRAMS) else ():
+        maker = _HistogramExecutable(workflow.cp, HISTOGRAMS, ifos, output_dir)
+        maker.request(_HISTOGRAM_MEGABYTES)
+        node = maker.create_node()
+        node.add_list_opt("--ifos", ifos)
+        if not maker.has_opt("relative-sensitivities"):
+            node.add_list_opt("--relative-sensitivities", [1, 1])
+        files.append(node.new_output_file_opt(workflow.analysis_time, ".hdf", "--output-file"))
+        workflow.add_node(node)
     return files
 
 
@@ -74,11 +87,11 @@ def check_ranking(workflow: Workflow, ifos: Sequence[str], options: Mapping[str,
             f"[coinc] {_FEATURES} has phasetd without sensitive_volume, and PyCBC then ignores "
             "the phases, times and amplitudes. Add sensitive_volume."
         )
-    made = workflow.cp.has_section(HISTOGRAMS)
+    made = workflow.cp.has_section(HISTOGRAMS) and len(ifos) == 2
     if "phasetd" in features and not made and "statistic-files" not in options:
         raise InputError(
-            f"[coinc] {_FEATURES} has phasetd, which needs signal histograms. Add a section "
-            f"[{HISTOGRAMS}] to have them made, or give them as [coinc] statistic-files."
+            f"[coinc] {_FEATURES} has phasetd, which needs signal histograms. Give them as [coinc] "
+            f"statistic-files, or leave phasetd out and add a section [{HISTOGRAMS}]."
         )
     reference = keywords.get("reference_ifos", "H1,L1")
     if "sensitive_volume" in features and not set(reference.split(",")) <= set(workflow.ifos):

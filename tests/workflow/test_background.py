@@ -21,7 +21,7 @@ from pycbc_ratiofilter.planning import after_filtering, costs
 from pycbc_ratiofilter.stock.workflow_generator import find_command
 from pycbc_ratiofilter.workflow.background import check_background, expected_coincidences, tags_of
 from pycbc_ratiofilter.workflow.executables import memory_request
-from pycbc_ratiofilter.workflow.ranking import feature_overrides
+from pycbc_ratiofilter.workflow.ranking import use_histograms
 from pycbc_ratiofilter.workflow.settings import options_of
 
 #: At least the templates that each search's ranges need.
@@ -38,8 +38,7 @@ def inputs(tmp_path, monkeypatch):
 def shipped(name):
     files = [*sorted(CONFIGS.glob("common/*.ini")), CONFIGS / f"{name}.ini"]
     cp = WorkflowConfigParser(list(map(str, files)))
-    for override in feature_overrides(cp):
-        cp.set(*override.split(":"))
+    use_histograms(cp)
     return cp
 
 
@@ -95,7 +94,8 @@ def test_a_suggested_thinning_fits_and_keeps_the_loudest(snr, log_templates, log
 
 def ranker(cp, ifos, seconds):
     """PyCBC's rank of coincidences under the shipped options, in Gaussian noise."""
-    options, threshold = options_of(cp, "coinc", RUN), cp.getfloat("inspiral", "snr-threshold")
+    options = options_of(cp, "coinc", tags_of(ifos, RUN))
+    threshold = cp.getfloat("inspiral", "snr-threshold")
     every = [ifo.upper() for ifo in cp.options("workflow-ifos")]
     fit = cp.getfloat("fit_by_template", "stat-threshold")
     for ifo in every:
@@ -157,3 +157,18 @@ def test_a_triple_s_rank_does_not_depend_on_the_length_of_the_search():
     triple = np.full((3, 1), 6.0), np.zeros((3, 1)), np.zeros((3, 1))
     short, long = (ranker(cp, ifos, seconds)[0](*triple) for seconds in (10, 1e5))
     assert short == pytest.approx(long, abs=1e-3)
+
+
+def test_triples_go_without_phasetd_since_pycbc_ignores_their_second_detector():
+    cp, ifos = shipped("einstein_telescope"), ("E1", "E2", "E3")
+    features = cp.get("coinc-3det", "statistic-features")
+    assert "phasetd" not in features
+    cp.set("coinc-3det", "statistic-features", f"{features} phasetd")
+    phases = np.random.default_rng(0).uniform(0, 2 * np.pi, (3, 2000))
+    snrs, times = np.full_like(phases, 7), np.zeros_like(phases)
+    rank, _ = ranker(cp, ifos, 1e5)
+    # Equal amplitudes a third of a turn apart are the triangle's response to a face-on signal.
+    phases[:, 0] = np.arange(3) * 2 * np.pi / 3
+    ranks, turned = rank(snrs, phases, times), rank(snrs, phases + np.c_[[0, 1, 0]], times)
+    assert list(ranks) == list(turned)
+    assert ranks[0] == ranks.min()

@@ -70,9 +70,11 @@ def test_a_search_generates_as_its_header_says(tmp_path, config):
     (injections,) = jobs_of(graph, "injections")
     assert values(injections, "--max-distance") == [values(plots[0], "--max-param")[0] + "000"]
     for job in jobs_of(graph, "coinc"):
-        assert len(values(job, "--statistic-features")) == 3
         ifos = job.outputs[0].rpartition("/")[2].partition("-")[0]
-        assert any(name.startswith(f"{ifos}-DTPHASE") for name in values(job, "--statistic-files"))
+        made = any(name.startswith(f"{ifos}-DTPHASE") for name in values(job, "--statistic-files"))
+        assert made == ("2DET" in job.outputs[0])
+        features = ["sensitive_volume", "normalize_fit_rate", *["phasetd"] * made]
+        assert values(job, "--statistic-features") == features
     for job in jobs_of(graph, "inspiral"):
         if "--fake-strain" not in job.command:
             (frame,) = values(job, "--frame-files")

@@ -405,3 +405,14 @@ def test_what_would_stop_the_search_later_is_foretold(tmp_path, monkeypatch, cap
     )
     terminal = capsys.readouterr().err
     assert [terminal.count(warning) for warning in warnings] == [2, 1, 1, 1]
+
+
+def test_the_audit_of_the_coincidence_leaves_out_what_pycbc_cannot_repeat(tmp_path):
+    changes = "coinc-full_data:cluster-window:10", "coinc:trigger-cuts:snr:4.2:lower"
+    graph = generate(tmp_path, "workflow:stop-after:statmap", *changes)
+    (search,), (compare,) = jobs_of(graph, "coinc", "JOB0"), jobs_of(graph, "ratio_compare_coincs")
+    repeats = jobs_of(graph, "coinc", "AUDIT")
+    assert len(repeats) == 2
+    assert set(repeats) < set(compare.parents)
+    for job in (search, *repeats):
+        assert len({"--cluster-window", "--trigger-cuts"} & set(job.command)) == 2 * (job is search)

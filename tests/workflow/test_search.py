@@ -88,7 +88,9 @@ def test_stock_finds_the_same_injections(ours, stock):
 
 @pytest.mark.parametrize(("group", "count"), [("foreground", 3), ("background", 20)])
 def test_stock_finds_the_same_loudest_coincidences(ours, stock, group, count):
-    found, expected = (read(workflow, "full_data/*STATMAP*", group) for workflow in (ours, stock))
+    found, expected = (
+        read(workflow, "full_data/*-STATMAP_FULL*", group) for workflow in (ours, stock)
+    )
     loudest = np.argsort(-expected["stat"])[:count]
     assert len(loudest) == count
     for row in loudest:
