@@ -1,12 +1,13 @@
 """The rms error, in noise, of each component of a ratio-filtered template's complex SNR."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import ducc0
 import numpy as np
 from numpy.typing import NDArray
 
-from pycbc_ratiofilter.design.amplitudes import end_taper
+from pycbc_ratiofilter.design.amplitudes import TAPER_REACH, end_taper
 from pycbc_ratiofilter.design.edges import EdgeBands
 from pycbc_ratiofilter.design.filters import (
     RatioGroup,
@@ -14,7 +15,7 @@ from pycbc_ratiofilter.design.filters import (
     power_of_two,
     residual_band_edges,
 )
-from pycbc_ratiofilter.design.ratios import OVERSAMPLING, CoarseGrid, member_ratios
+from pycbc_ratiofilter.design.ratios import OVERSAMPLING, CoarseGrid, error_gains, member_ratios
 from pycbc_ratiofilter.design.weighting import WEIGHT_FLOOR, grid_weights
 from pycbc_ratiofilter.noise import Noise
 from pycbc_ratiofilter.waveforms.chirp import chirp_waveform, phasors
@@ -47,18 +48,12 @@ def error_powers(
     A residual is a band's mean squared error, weighted by the design noise. All of that error may
     lie where ``noise`` gives the most weight compared with the design's, so that ratio is taken.
     """
-    grid, band = _finest_structure(group), (group.f_lower, group.f_upper)
-    designed = grid_weights(grid, *band, group.design_noise)
-    designed += WEIGHT_FLOOR * designed.max()
-    intervals = np.append(grid.frequencies, grid.frequencies[-1] + grid.delta_f) - grid.delta_f / 2
-    ratios = np.append(noise.around_nodes(grid.delta_f, grid.bins) / designed, 0)
-    edges = residual_band_edges(*band)
-    touched = np.column_stack(
-        [np.searchsorted(intervals, edges[:-1], "right") - 1, np.searchsorted(intervals, edges[1:])]
+    delta_f = _finest_spacing(group)
+    bins, designed, edges, touched, in_bands = _design_weights(
+        group.f_lower, group.f_upper, delta_f, group.design_noise
     )
-    largest = np.maximum.reduceat(ratios, touched.ravel())[::2]
-    in_bands = np.diff(np.interp(edges, intervals, np.append(0, np.cumsum(designed))))
-    powers = group.residuals * (largest * in_bands)
+    ratios = np.append(noise.around_nodes(delta_f, bins) / designed, 0)
+    powers = group.residuals * (np.maximum.reduceat(ratios, touched)[::2] * in_bands)
     if group.rough is None:
         return edges, powers
 
@@ -89,10 +84,33 @@ def checked_errors(
     return errors
 
 
-def _finest_structure(group: RatioGroup) -> CoarseGrid:
-    """A grid that resolves the error of the group's longest filter."""
-    size = power_of_two(OVERSAMPLING * group.tap_counts.max())
-    return CoarseGrid.covering(group.f_lower, group.f_upper, group.tap_rate / size)
+def _finest_spacing(group: RatioGroup) -> float:
+    """In Hz: what resolves the error of the group's longest filter."""
+    return group.tap_rate / power_of_two(OVERSAMPLING * group.tap_counts.max())
+
+
+@lru_cache(maxsize=4)
+def _design_weights(
+    f_lower: float, f_upper: float, delta_f: float, noise: Noise
+) -> tuple[NDArray, ...]:
+    """What every PSD of a job, and most neighbouring groups, share in `error_powers`.
+
+    These are a grid's bins and their weights, and the residuals' bands: their edges, the first bin
+    that each touches and the one after its last, and their weights.
+    """
+    grid, edges = (
+        CoarseGrid.covering(f_lower, f_upper, delta_f),
+        residual_band_edges(f_lower, f_upper),
+    )
+    weights = grid_weights(grid, f_lower, f_upper, noise)
+    weights += WEIGHT_FLOOR * weights.max()
+    intervals = np.append(grid.frequencies, grid.frequencies[-1] + delta_f) - delta_f / 2
+    touched = (
+        np.searchsorted(intervals, edges[:-1], "right") - 1,
+        np.searchsorted(intervals, edges[1:]),
+    )
+    in_bands = np.diff(np.interp(edges, intervals, np.append(0, np.cumsum(weights))))
+    return grid.bins, weights, edges, np.column_stack(touched).ravel(), in_bands
 
 
 def _in_snr(
@@ -110,7 +128,7 @@ def _remeasured_errors(
 ) -> NDArray[np.float64]:
     """The largest error under ``noises``, against freshly generated coarse waveforms."""
     # Twice as fine, for a PSD that puts all its weight between two nodes.
-    grid = CoarseGrid.covering(group.f_lower, group.f_upper, _finest_structure(group).delta_f / 2)
+    grid = CoarseGrid.covering(group.f_lower, group.f_upper, _finest_spacing(group) / 2)
     size, half = round(group.tap_rate / grid.delta_f), grid.delta_f / 2
     intervals = np.append(grid.frequencies - half, grid.frequencies[-1] + half)
     weights = np.transpose(
@@ -123,7 +141,13 @@ def _remeasured_errors(
         responses *= phasors(-np.outer(group.middle_tap[chunk], grid.bins / size))
         widths = group.taper_width[chunk]
         ratios = member_ratios(templates, group.members[chunk], group.chirp, grid, widths)
-        powers[chunk] = np.abs(responses - ratios) ** 2 @ weights
+        gains = error_gains(grid, group.bands[chunk, 1], widths)
+        # Around a member's band, its corrections take away whatever the filter passes.
+        starts, ends = group.bands[chunk].T[:, :, None]
+        leaks_from = np.where(widths[:, None], ends + TAPER_REACH * widths[:, None], np.inf)
+        inside = (starts < intervals[1:]) & (intervals[:-1] < ends)
+        gains *= inside | (intervals[1:] > leaks_from)
+        powers[chunk] = (np.abs(responses - ratios) ** 2 * gains) @ weights
     pairs = zip(powers.T, noises, strict=True)
     return np.max([_in_snr(power, group, templates, noise) for power, noise in pairs], axis=0)
 

@@ -1,8 +1,8 @@
 """The engine behind `RatioFilterControl`: one bank's groups, on the caller's segments."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,37 +17,26 @@ from pycbc_ratiofilter.filtering import (
     Noise,
     PreparedBatch,
     Segment,
-    SegmentTriggers,
     Templates,
     Workspace,
     worth_filtering,
 )
+from pycbc_ratiofilter.kernels.records import Candidates
 from pycbc_ratiofilter.noise import distinct_noises
-from pycbc_ratiofilter.stopwatch import Stopwatch
 from pycbc_ratiofilter.waveforms.templates import Rows
 
 
-@dataclass(frozen=True)
-class GroupTriggers:
-    """A group's triggers in one segment, by template and time."""
+class GroupTriggers(NamedTuple):
+    """A group's triggers in the numbered ``segment``, by template and time."""
 
-    #: The segment's number.
     segment: int
     #: For each trigger, its row of the bank, and its sample from ``analyze.start``.
     rows: Rows
     indices: NDArray[np.int64]
-    #: What the vetoes work from. Valid until the next segment is filtered.
-    group_filter: GroupFilter
-    triggers: SegmentTriggers
-
-    @property
-    def snr(self) -> NDArray[np.complex64]:
-        """Normalised."""
-        return self.triggers.snr
-
-    @property
-    def sigmasq(self) -> NDArray[np.float64]:
-        return self.triggers.sigmasq
+    snr: NDArray[np.complex64]
+    sigmasq: NDArray[np.float64]
+    #: Each trigger's member, and its unnormalised value.
+    samples: Candidates
 
 
 class GroupSearch:
@@ -78,26 +67,22 @@ class GroupSearch:
         return self._filters.load(batch, self.noises, worthwhile)
 
     def filter(
-        self,
-        group: RatioGroup,
-        settings: FilterSettings,
-        wanted: NDArray[np.bool_],
-        stopwatch: Stopwatch | None = None,
+        self, group: RatioGroup, settings: FilterSettings, wanted: NDArray[np.bool_]
     ) -> Iterator[GroupTriggers]:
         """The triggers in each segment (column of ``wanted``) that any member (row) wants."""
-        stopwatch = stopwatch or Stopwatch()
         for number in np.flatnonzero(wanted.any(axis=0)).tolist():
             segment, engine = self.segments[number], self._engine
-            known = self._engine is not None and self._engine.members.group is group
+            known = engine is not None and engine.members.group is group
             if not (engine and known and engine.settings == settings):
                 self._engine = engine = None  # frees its tables first
-                with stopwatch.stage("filters"):
-                    engine = GroupFilter(
-                        group, self.templates, segment.noise.grid, settings, like=segment
-                    )
-            self._engine, engine.stopwatch = engine, stopwatch
-            triggers = engine.triggers(segment, self._workspace, wanted[:, number])
+                grid = segment.noise.grid
+                self._engine = engine = GroupFilter(
+                    group, self.templates, grid, settings, like=segment
+                )
+            found = engine.triggers(segment, self._workspace, wanted[:, number])
             if not known:
-                check_group(engine, triggers.series, segment.data, segment.noise)
-            indices = triggers.indices - segment.analyze.start
-            yield GroupTriggers(number, triggers.rows, indices, engine, triggers)
+                check_group(engine, found.series, segment.data, segment.noise)
+            indices = found.indices - segment.analyze.start
+            yield GroupTriggers(
+                number, found.rows, indices, found.snr, found.sigmasq, found.samples
+            )

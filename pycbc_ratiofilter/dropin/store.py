@@ -155,7 +155,7 @@ class GroupStore:
         wanted = np.zeros((len(group.filters), number + 1), dtype=bool)
         wanted[:, number] = True
         (found,) = self.search.filter(self._in_use[1], settings, wanted)
-        samples = found.triggers.samples
+        samples = found.samples
         bounds = np.searchsorted(samples.members, np.arange(len(group.filters) + 1))
         indices = found.indices.astype(np.uint32)
         return _Kept(settings.snr_threshold, fingerprint, bounds, indices, samples.values)

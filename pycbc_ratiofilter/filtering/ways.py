@@ -10,7 +10,10 @@ from pycbc_ratiofilter.noise import Noise
 from pycbc_ratiofilter.planning import costs
 from pycbc_ratiofilter.planning.settings import FilterSettings
 from pycbc_ratiofilter.planning.table import TIMES
-from pycbc_ratiofilter.waveforms.templates import NARROWEST_BAND, Templates
+from pycbc_ratiofilter.waveforms.templates import Templates
+
+#: In Hz. A filter is fitted to its template's whole band, and not to a sliver that a cutoff leaves.
+_NARROWEST_PART = 16.0
 
 
 def worth_filtering(
@@ -18,15 +21,15 @@ def worth_filtering(
 ) -> NDArray[np.bool_]:
     """For each member, whether its ratio filter is faster than PyCBC's own matched filter.
 
-    It is not if the band's edges hold much of its power, as in an early-warning bank: then many
-    samples come near enough to the threshold to need their correction.
+    It is not if the band's edges hold much of its power: then many samples come near enough to the
+    threshold to need their correction.
 
     Parameters
     ----------
     group, templates, settings
         As for `GroupFilter`.
     noise : Noise
-        A typical one, on the segments' grid.
+        Of a typical segment.
 
     Returns
     -------
@@ -34,7 +37,10 @@ def worth_filtering(
     """
     members = Members(group, templates, noise.grid, settings.band)
     # One bin of allowance, for a band that is just wide enough in Hz.
-    chosen = (members.stop - members.first + 1) * members.delta_f >= NARROWEST_BAND
+    bins = members.stop - members.first + 1
+    chosen = (bins * members.delta_f >= _NARROWEST_PART) | (
+        bins >= members.own_stop - members.own_first
+    )
     if not chosen.all():
         if chosen.any():
             wide = group.select(np.flatnonzero(chosen))
