@@ -18,8 +18,6 @@ ROUNDING_VARIANCE = 0.4 / 2048**2
 COARSE = 4
 #: The length of the filters that complete an estimate is a multiple of this.
 REMAINDER_STEP = 32
-#: A window for power chi-squared is off its trigger by up to this share of its length.
-WINDOW_OFFSET = 1 / 16
 #: The scan takes members in teams of so many.
 TEAM = 32
 
