@@ -4,11 +4,12 @@
 """
 
 from pycbc_ratiofilter.bank.loading import BankFilters, PreparedBatch
-from pycbc_ratiofilter.filtering.engine import GroupFilter, SegmentTriggers
+from pycbc_ratiofilter.filtering.engine import GroupFilter
 from pycbc_ratiofilter.filtering.exact.series import MemberSeries
 from pycbc_ratiofilter.filtering.floors import Floors
 from pycbc_ratiofilter.filtering.members import Norms
 from pycbc_ratiofilter.filtering.nomination import Nominations, Nominator
+from pycbc_ratiofilter.filtering.triggers import SegmentTriggers
 from pycbc_ratiofilter.filtering.ways import worth_filtering
 from pycbc_ratiofilter.kernels.transforms import Workspace
 from pycbc_ratiofilter.noise import Grid, Noise, Segment

@@ -1,6 +1,6 @@
 """Filtering one group: reference, guard, scan, exact samples, band edges and clustering."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,20 +10,17 @@ from pycbc_ratiofilter.design.accuracy import expected_errors
 from pycbc_ratiofilter.design.filters import RatioGroup
 from pycbc_ratiofilter.errors import InputError
 from pycbc_ratiofilter.filtering.exact.band_edges import BandEdges
-from pycbc_ratiofilter.filtering.exact.dense import DenseStretches
+from pycbc_ratiofilter.filtering.exact.peaks import Peaks
 from pycbc_ratiofilter.filtering.exact.series import MemberSeries
-from pycbc_ratiofilter.filtering.exact.ties import NEAR_TIE, near_ties
 from pycbc_ratiofilter.filtering.floors import Floors
 from pycbc_ratiofilter.filtering.members import Members, Norms
 from pycbc_ratiofilter.filtering.reference.correlation import Reference
 from pycbc_ratiofilter.filtering.reference.guard import Guard, Residual, cell_count
 from pycbc_ratiofilter.filtering.scan.levels import Seen, typical_snr
 from pycbc_ratiofilter.filtering.scan.plan import Search, plan_scan
-from pycbc_ratiofilter.filtering.scan.scanner import Scanner, SegmentScan
-from pycbc_ratiofilter.kernels import active_kernels, cluster
+from pycbc_ratiofilter.filtering.scan.scanner import Scanner
+from pycbc_ratiofilter.filtering.triggers import SegmentTriggers
 from pycbc_ratiofilter.kernels.records import (
-    TEAM,
-    Candidates,
     ComplexArray,
     Cuts,
     Indices,
@@ -35,67 +32,7 @@ from pycbc_ratiofilter.noise import Grid, Noise, Segment
 from pycbc_ratiofilter.planning.budget import edge_deviations
 from pycbc_ratiofilter.planning.settings import FilterSettings
 from pycbc_ratiofilter.stopwatch import Stopwatch
-from pycbc_ratiofilter.waveforms.templates import Rows, Templates
-
-#: Members are taken so many at a time, and fewer if they might yield more samples than this.
-_CHUNK_MEMBERS, _CHUNK_SAMPLES = 256, 4_000_000
-
-
-@dataclass(frozen=True)
-class SegmentTriggers:
-    """A group's triggers in one segment, ordered by member and time.
-
-    Attributes
-    ----------
-    samples
-        Each trigger's member, its sample from the segment's start, and its unnormalised value.
-    norms
-        The members' normalisations in this segment.
-    series
-        Every member's series, for the vetoes. Valid until the workspace is used again.
-    scanned_samples, slow_samples
-        Of each member's analysed samples, for how many a scan was planned, and how many of those
-        were computed in full because the data were disturbed.
-    ties
-        The peaks that nearly tied in the clustering, if `FilterSettings.tie_error` asks for them.
-    """
-
-    samples: Candidates
-    norms: Norms
-    series: MemberSeries
-    scanned_samples: int
-    slow_samples: int
-    ties: NDArray[np.void]
-
-    def take(self, chosen: NDArray) -> "SegmentTriggers":
-        """The triggers that a mask or some rising positions choose.
-
-        Parameters
-        ----------
-        chosen : ndarray of bool or int
-            The mask, of shape (triggers,), or the positions.
-        """
-        return replace(self, samples=self.samples.take(chosen))
-
-    @property
-    def rows(self) -> Rows:
-        """Each trigger's row of the bank."""
-        return self.series.members.group.members[self.samples.members]
-
-    @property
-    def indices(self) -> Indices:
-        """Each trigger's sample, from the segment's start."""
-        return self.samples.indices
-
-    @property
-    def snr(self) -> ComplexArray:
-        """Each trigger's complex SNR."""
-        return self.samples.values * self.norms.norm.astype(np.float32)[self.samples.members]
-
-    @property
-    def sigmasq(self) -> NDArray[np.float64]:
-        """The sigmasq of each trigger's template."""
-        return self.norms.sigmasq[self.samples.members]
+from pycbc_ratiofilter.waveforms.templates import Templates
 
 
 class Measured(NamedTuple):
@@ -290,50 +227,34 @@ class GroupFilter:
 
         :meta private:
         """
-        series, analyze, seen, _ = measured
-        reference, norms, scan = series.reference, seen.norms, None
+        (series, analyze, seen, terms), scan = measured, None
         # Trigger files have always named the stage that sets thresholds so.
         with self.stopwatch.stage("gates"):
             cuts = self.cuts(measured, chosen, wanted_snr)
+            searched = np.isfinite(wanted_snr).astype(np.uint8)
+            span = Span(self.members.length, analyze.start, analyze.stop, searched)
             if self.scanner:
-                scan = self.scanner.prepare(reference, seen, analyze, wanted_snr)
+                scan = self.scanner.prepare(series.reference, seen, span, wanted_snr)
             levels = np.hstack([*cuts, *(scan.thresholds[3:] if scan else ())])
             self._require(~np.isnan(levels.max(keepdims=True)), "has a threshold that is no number")
-        searched = np.isfinite(wanted_snr).astype(np.uint8)
-        span = (
-            scan.span if scan else Span(self.members.length, analyze.start, analyze.stop, searched)
-        )
-        with self.stopwatch.stage("dense"):
-            dense = DenseStretches(reference, span)
-        step = _CHUNK_SAMPLES // max(dense.samples, 1) // TEAM * TEAM
-        step = int(np.clip(step, TEAM if scan else TEAM // 2, _CHUNK_MEMBERS))
-        found, ties = [], [np.zeros(0, NEAR_TIE)]
-        for begin in range(0, len(chosen), step):
-            chunk = chosen[begin : begin + step]
-            samples = self._loud_samples(chunk, reference.phases, scan, dense, cuts)
-            kept, tied = self._cluster(samples, measured, cuts, span)
-            found.append(kept)
-            ties.append(tied)
-        scanned, slow = (span.end - span.begin, dense.samples) if scan else (0, 0)
-        samples = join_candidates(found)
-        return SegmentTriggers(samples, norms, series, scanned, slow, np.concatenate(ties))
+        span, suspects = (scan.span, scan.candidates) if scan else (span, None)
+        peaks = Peaks(series, seen.norms, terms, self.settings, cuts, span, self.stopwatch)
+        samples, ties = peaks.find(chosen, suspects)
+        scanned, slow = (span.end - span.begin, peaks.dense.samples) if scan else (0, 0)
+        return SegmentTriggers(samples, seen.norms, series, scanned, slow, ties)
 
     def cuts(self, measured: Measured, chosen: Indices, wanted_snr: NDArray[np.float64]) -> Cuts:
         """Each cell's threshold, and how far under it a sample may be before its correction.
 
         :meta private:
         """
-        (norms, probability, disturbance, _, residual), snr = (
-            measured.seen,
-            self.settings.snr_threshold,
-        )
+        norms, probability, disturbance, _, residual = measured.seen
+        snr, reference = self.settings.snr_threshold, measured.series.reference
         if probability:
             finite = np.where(np.isfinite(wanted_snr), wanted_snr, snr)
             bound = self._edges.likely_bound(residual, disturbance, finite, probability)
         else:
-            bound = self._edges.certain_bound(
-                measured.series.reference, chosen, norms, len(wanted_snr)
-            )
+            bound = self._edges.certain_bound(reference, chosen, norms, len(wanted_snr))
             # The guard has measured nothing, so this is only the bin at Nyquist.
             bound += disturbance.ringing
         return Cuts(
@@ -385,53 +306,3 @@ class GroupFilter:
         )
         plan = plan_scan(members, search)
         return Scanner(members, plan, norms) if plan else None
-
-    def _loud_samples(
-        self,
-        chosen: Indices,
-        phases: ComplexArray,
-        scan: SegmentScan | None,
-        dense: DenseStretches,
-        cuts: Cuts,
-    ) -> Candidates:
-        """Every sample of the chosen members that may be above threshold, before band edges."""
-        parts, timed = [], self.stopwatch.stage
-        window = self.settings.cluster_window if self.settings.clustering == "symmetric" else 0
-        if scan:
-            with timed("scan"):
-                suspects = scan.candidates(chosen)
-            with timed("refine"):
-                filters, refine = self.members.filters, active_kernels().refine
-                parts.append(refine(phases, filters, suspects, scan.span, cuts, window))
-        if dense.samples:
-            with timed("dense"):
-                parts.append(dense.filter(chosen, cuts, window))
-        return join_candidates(parts)
-
-    def _cluster(
-        self, samples: Candidates, measured: Measured, cuts: Cuts, span: Span
-    ) -> tuple[Candidates, NDArray[np.void]]:
-        """The triggers among ``samples``, after their band-edge corrections, and the near ties."""
-        clustering, window = self.settings.clustering, self.settings.cluster_window
-        reference, terms = measured.series.reference, measured.last_terms
-        norms = measured.seen.norms
-        with self.stopwatch.stage("strips"):
-            if clustering == "symmetric":
-                samples = self._edges.possible_peaks(samples, cuts, span, window)
-            self._edges.correct(samples, reference.spectrum)
-            if terms.any():
-                samples.values[:] += terms[samples.members] * (1 - 2 * (samples.indices % 2))
-        with self.stopwatch.stage("cluster"):
-            kept = cluster(samples, np.square(cuts.threshold), clustering, span.begin, window)
-            ties = near_ties(
-                samples.members,
-                samples.indices,
-                np.abs(samples.values) * norms.norm.astype(np.float32)[samples.members],
-                kept,
-                threshold=self.settings.snr_threshold,
-                clustering=clustering,
-                begin=span.begin,
-                window=window,
-                error=self.settings.tie_error,
-            )
-            return samples.take(kept), ties

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from scipy.special import ndtr
 
 from pycbc_ratiofilter.design.filters import power_of_two
-from pycbc_ratiofilter.filtering.engine import GroupFilter, SegmentTriggers
+from pycbc_ratiofilter.filtering import GroupFilter, SegmentTriggers
 from pycbc_ratiofilter.filtering.members import Members
 from pycbc_ratiofilter.filtering.reference.correlation import ReferenceSeries
 from pycbc_ratiofilter.kernels.records import Candidates, ComplexArray

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from pycbc_ratiofilter.filtering.engine import GroupFilter, SegmentTriggers
+from pycbc_ratiofilter.filtering import GroupFilter, SegmentTriggers
 from pycbc_ratiofilter.kernels.records import Indices
 from pycbc_ratiofilter.kernels.transforms import Workspace
 from pycbc_ratiofilter.noise import Noise, Segment

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 from pycbc.vetoes import SingleDetBankVeto
 
 from pycbc_ratiofilter.design.filters import power_of_two
-from pycbc_ratiofilter.filtering.engine import GroupFilter, MemberSeries, SegmentTriggers
+from pycbc_ratiofilter.filtering import GroupFilter, MemberSeries, SegmentTriggers
 from pycbc_ratiofilter.kernels import active_kernels
 from pycbc_ratiofilter.kernels.records import Candidates, ComplexArray, Indices, Nodes
 from pycbc_ratiofilter.kernels.transforms import Workspace

@@ -9,7 +9,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from pycbc_ratiofilter.filtering.engine import SegmentTriggers
+from pycbc_ratiofilter.filtering import SegmentTriggers
 from pycbc_ratiofilter.filtering.members import Members
 from pycbc_ratiofilter.kernels import active_kernels
 from pycbc_ratiofilter.kernels.records import Bins, ComplexArray, Indices

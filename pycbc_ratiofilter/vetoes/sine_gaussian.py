@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pycbc.events.ranking import newsnr
 
-from pycbc_ratiofilter.filtering.engine import SegmentTriggers
+from pycbc_ratiofilter.filtering import SegmentTriggers
 from pycbc_ratiofilter.filtering.members import Members
 from pycbc_ratiofilter.kernels import active_kernels
 from pycbc_ratiofilter.kernels.records import Tiles

@@ -155,3 +155,16 @@ def test_clustered_glitch_triggers_and_their_chisq(group, instruction_set, monke
             expected = 24 * np.sum(np.abs(sums) ** 2) - np.abs(sums.sum()) ** 2
             assert value == pytest.approx(expected, rel=2e-3)
     assert 0 < len(found.snr) < len(unclustered.snr)
+
+
+def test_members_that_end_within_the_scans_band_beside_others_that_do_not(tmp_path, monkeypatch):
+    monkeypatch.setitem(BANKS, "mixed", ("TaylorF2", dense_masses(6, 8, 0.3)))
+    monkeypatch.setattr("pycbc_ratiofilter.filtering.scan.plan._DECIMATIONS", (8,))
+    group = Group(tmp_path, "mixed")
+    signals = group.chirp_bursts((100, 1024), 5, 12)
+    plan = group.triggers(signals)[0].scanner.plan
+    assert group.group.bands[:, 1].min() < 0.7 * plan.band.stop / 128
+    assert plan.shapes
+    loud, missing = group.missed(signals, 1e-2)
+    assert loud > 50
+    assert missing == 0

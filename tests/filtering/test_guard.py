@@ -12,6 +12,7 @@ from pycbc_ratiofilter.design.least_squares import design_group
 from pycbc_ratiofilter.errors import InputError
 from pycbc_ratiofilter.filtering import FilterSettings, GroupFilter, Noise, Workspace
 from pycbc_ratiofilter.filtering.reference.guard import Residual
+from pycbc_ratiofilter.kernels.records import Span
 
 MEMBERS, SECONDS, RATE = 160, 64, 2048
 
@@ -100,9 +101,8 @@ def test_the_bound_holds_what_lies_above_the_scan(group, member, source, start):
     data = group.quiet + 8 * sum(group.burst(signal, time) for time in np.arange(3, 60, 2.37))
     segment, measured = group.segment(data), group.measure(data)
     wanted = engine.wanted_snr(segment.analyze)
-    bound = engine.scanner.prepare(
-        measured.series.reference, measured.seen, segment.analyze, wanted
-    ).bound
+    span = Span(RATE * SECONDS, RATE, segment.analyze.stop, np.isfinite(wanted).astype(np.uint8))
+    bound = engine.scanner.prepare(measured.series.reference, measured.seen, span, wanted).bound
 
     band, spacing = plan.band, group.group.power.spacing
     scanned = np.interp(group.frequencies, np.r_[band.nodes] * spacing, band.taper, right=0)

@@ -68,15 +68,15 @@ class Scanner:
         return active_kernels().scan_responses(self.filters, self._scale, self.plan.block)
 
     def prepare(
-        self, reference: ReferenceSeries, seen: Seen, analyze: slice, wanted_snr: NDArray
+        self, reference: ReferenceSeries, seen: Seen, span: Span, wanted_snr: NDArray
     ) -> "SegmentScan":
         """Set the thresholds for one segment, and leave its worst cells to be computed in full.
 
         ``wanted_snr`` is the SNR from which each cell's triggers are wanted: infinite if none is.
+        The ``span`` leaves all the others to be computed in full.
         """
-        members, plan, band = self.members, self.plan, self.plan.band
+        plan, band = self.plan, self.plan.band
         levels, searched = self.leveller.levels(seen, wanted_snr), np.isfinite(wanted_snr)
-        span = Span(members.length, analyze.start, analyze.stop, searched.astype(np.uint8))
         bound = self._bound(reference, seen.norms, levels, span) if plan.shapes else None
         series = reference.in_band(band.first, band.stop, band.decimation)
         # Under this first threshold, so much noise passes that it is quicker to leave it out.

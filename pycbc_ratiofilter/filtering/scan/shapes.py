@@ -75,13 +75,16 @@ class ShapeChooser:
         self._cycles = remainder.intervals.judged / members.power.responses.shape[1]
         self._weights = (remainder.weights / remainder.weights.sum()).astype(np.float32)
         power = np.square(np.abs(remainder.passed)) * self._weights
-        energies = power.sum(axis=1, dtype=np.float64).clip(1e-300)
-        self._power = (power / energies[:, None]).astype(np.float32)
+        energies = power.sum(axis=1, dtype=np.float64)
         self._shares = energies * remainder.weights.sum() / norms.band_sigmasq
-        self._sizes = np.sqrt(energies)
+        # A member that ends within the scan's band needs no shape.
+        self._needy = self._shares > LEAST_ERROR
+        self._sizes = np.sqrt(np.where(self._needy, energies, energies.max()))
+        self._power = (power / self._sizes[:, None] ** 2).astype(np.float32)
         self._delays = _fitted_delays(remainder.passed, self._power, self._cycles)
         self._advance = phasors(np.outer(self._delays, self._cycles))
         self._units = remainder.passed * self._advance / self._sizes[:, None].astype(np.float32)
+        self._units[~self._needy] = 0
         self._chosen: list[int] = []
         self._places = np.zeros(len(members), dtype=np.int64)
         self._overlaps = np.zeros(len(members), dtype=np.complex64)
@@ -90,7 +93,7 @@ class ShapeChooser:
         """Choose up to ``count`` in all. Returns the most of any SNR squared that they miss."""
         while True:
             left = self._shares * (1 - np.abs(self._overlaps) ** 2)
-            if len(self._chosen) >= count or left.max() < LEAST_ERROR:
+            if len(self._chosen) >= count or left.max() <= LEAST_ERROR:
                 return float(left.max())
             shape = int(left.argmax())
             overlaps = self._units @ (self._units[shape].conj() * self._weights)
@@ -125,6 +128,7 @@ class ShapeChooser:
         first_tap = np.full(count, -(taps // 2) - moved.max())
         filters = Filters(padded.ravel(), np.arange(count + 1) * padded.shape[1], first_tap)
         delays = remainder.centres + self._delays - (self._delays[chosen] - moved)[places]
+        delays[~self._needy] = np.median(delays[self._needy])
 
         gains = np.abs(scales) * boosts[places]
         gram = np.abs((units * self._weights) @ units.conj().T) ** 2
