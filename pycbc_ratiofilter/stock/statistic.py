@@ -107,6 +107,22 @@ class _Reader:
         return self._triggers[name]
 
 
+class _CopiedSlices(np.ndarray):
+    def __getitem__(self, key: Any) -> Any:
+        return np.array(super().__getitem__(key))
+
+
+def keep_detectors_apart(statistic: Any, coincidences: int) -> None:
+    """Make ``phasetd`` right for so many coincidences of three or more detectors.
+
+    PyCBC bins each further detector's time, phase and amplitude in the same arrays, and keeps
+    slices of them. So all take the last one's bins, unless the slices are copies.
+    """
+    for kind in "pts":
+        setattr(statistic, f"{kind}dif", np.zeros(coincidences + 1))
+        setattr(statistic, f"{kind}bin", np.zeros(coincidences + 1, np.int32).view(_CopiedSlices))
+
+
 class Ranking:
     """The coincident statistic. A "single" is what it keeps of one trigger."""
 
@@ -212,6 +228,8 @@ class Ranking:
                 joined[unknown], joined[~unknown] = ranks
                 return joined
         statistic.curr_tnum = templates
+        if len(self._ifos) > 2:
+            keep_detectors_apart(statistic, len(templates))
         if self._masses:
             statistic.curr_mchirp = self._chirp_masses[templates]
         with self._blaming():

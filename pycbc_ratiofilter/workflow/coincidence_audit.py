@@ -58,12 +58,19 @@ def setup_coincidence_audit(
     # Clustering ties a template's coincidences to those of the other templates in its job.
     left_out = ["cluster-window"] if expected.cluster_window else []
     left_out += ["trigger-cuts"] if _MISREAD_CUT.search(options.get("trigger-cuts", "")) else []
+    # For more than two detectors, PyCBC's phasetd looks up the wrong bins.
+    replaced = {
+        option: options[option].replace("phasetd", substitute).strip()
+        for option, substitute in (("ranking-statistic", "quadsum"), ("statistic-features", ""))
+        if len(searcher.ifo_list) > 2 and "phasetd" in options.get(option, "")
+    }
 
     def repeat(program: str, tag: str) -> File:
         cp = copy.deepcopy(workflow.cp)
         cp.set("executables", "coinc", cp.get("executables", program, raw=True))
-        for section, option in product(sections_of(cp, "coinc"), left_out):
+        for section, option in product(sections_of(cp, "coinc"), [*left_out, *replaced]):
             cp.remove_option(section, option)
+        cp.read_dict({"coinc": {option: value for option, value in replaced.items() if value}})
         tags = [*searcher.tags, f"AUDIT_{tag}"]
         folder = f"{searcher.out_dir}_audit"
         finder = PyCBCFindCoincExecutable(
@@ -75,7 +82,7 @@ def setup_coincidence_audit(
         workflow.add_node(node)
         return node.output_file
 
-    ours = [repeat("coinc", "RATIO")] if left_out else found
+    ours = [repeat("coinc", "RATIO")] if left_out or replaced else found
     stock = repeat("audit_coinc", "STOCK")
     comparer = RatioExecutable(
         workflow.cp,

@@ -32,7 +32,7 @@ class _HistogramExecutable(RatioExecutable):
 def use_histograms(cp: WorkflowConfigParser) -> None:
     """With a section [dtphase], make pairs of detectors rank by the histograms.
 
-    More detectors go without: PyCBC looks up the last one's bins in the place of each other's.
+    More detectors go without, since their histograms are far larger and PyCBC misreads them.
     """
     if not cp.has_section(HISTOGRAMS):
         return
