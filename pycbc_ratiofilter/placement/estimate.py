@@ -20,7 +20,7 @@ from pycbc_ratiofilter.placement.points import Points
 from pycbc_ratiofilter.placement.region import Region
 
 #: Templates overlap: a covered binary lies within reach of about so many. Measured on placed banks.
-_THICKNESS = 2.3
+_THICKNESS = 2.1
 #: Of a slab, in the logarithm of chirp mass. A narrow region still has a few slabs.
 _SLAB_WIDTH, _LEAST_SLABS = 0.3, 3
 #: The sample doubles until most probes have enough neighbours in it.
