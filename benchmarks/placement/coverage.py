@@ -22,8 +22,11 @@ TIDES = ranges((1, 2), (1, 2), 25, max_ns_spin_mag=0.05, max_lambda=3000)
 BROAD = ranges(
     (1, 100), (1, 100), 40, max_ns_spin_mag=0.05, max_bh_spin_mag=0.9, approximant="IMRPhenomXAS"
 )
-MILLION = ranges((0.2, 2), (0.2, 1), 45, max_ns_spin_mag=0.1)
+MILLION = ranges((0.2, 2.5), (0.2, 1), 45, max_ns_spin_mag=0.1)
 MILLION_MINUTES, MILLION_MEGABYTES = 20, 2000
+#: Columns of the signals' XML file that would otherwise be left empty.
+_ZEROS = ("ra", "dec", "inclination", "polarization", "coa_phase")
+_ZEROS += ("spin1x", "spin1y", "spin2x", "spin2y", "f_final")
 
 
 def _covers(fitting_factors: NDArray[np.float64]) -> bool:
@@ -57,7 +60,7 @@ def confirm(name: str, options: Options, folder: Path) -> Outcome:
         table = {name: file[name][()][best] for name in (*names, "f_lower")}
     signals = {name: column(verified, f"signals/{name}") for name in names}
     injections, output = folder / f"{name}-signals.xml", folder / f"{name}-banksim.txt"
-    fixed = dict.fromkeys(("tc", "distance"), 1e3) | dict.fromkeys(("ra", "dec"), 0.0)
+    fixed = dict.fromkeys(("tc", "distance"), 1e3) | dict.fromkeys(_ZEROS, 0.0)
     InjectionSet.write(str(injections), FieldArray.from_kwargs(**signals), names, fixed)
     f_lower, model = options["low_frequency_cutoff"], options["approximant"]
     settings = {

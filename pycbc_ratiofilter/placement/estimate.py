@@ -36,6 +36,9 @@ class Estimate:
     edges: NDArray[np.float64]
     #: In each slab, of shape (minimal matches, slabs).
     templates: NDArray[np.float64]
+    #: Of the same shape: the rms distance in chirp time between a binary and those that cover it,
+    #: as a share of the slab. It is large where spins can stand in for the chirp mass.
+    reaches: NDArray[np.float64]
 
     def total(self, which: int = 0) -> int:
         return max(1, round(self.templates[which].sum()))
@@ -54,11 +57,12 @@ def estimate(region: Region, model: Model, min_matches: Sequence[float]) -> Esti
     if lightest == heaviest:
         edges = edges[:2]
     times = chirp_time(edges)
-    counts = [
+    found = [
         _slab(region, model, times[slab : slab + 2], times[[0, -1]], min_matches)
         for slab in range(len(edges) - 1)
     ]
-    return Estimate(edges, _THICKNESS * np.transpose(counts))
+    counts, reaches = np.transpose(found)
+    return Estimate(edges, _THICKNESS * counts, reaches)
 
 
 def _longer(points: Points, share: NDArray[np.float64] | float) -> Points:
@@ -72,8 +76,8 @@ def _slab(
     times: NDArray[np.float64],
     whole: NDArray[np.float64],
     min_matches: Sequence[float],
-) -> list[float]:
-    """The mean of ``1 / p`` between two chirp times, of a region that spans ``whole``."""
+) -> list[tuple[float, float]]:
+    """The mean of ``1 / p``, and the reach, between two chirp times of the region's ``whole``."""
     rng, middle = np.random.default_rng(0), times.mean()
     strip = (middle**-0.6, middle**-0.6)
     points = region.proposals(_PROBES, strip, rng)
@@ -88,19 +92,20 @@ def _slab(
     (longest, shortest), (last, first) = (ends + np.column_stack([times, whole]) / middle).T
     own_times = rng.uniform(shortest, longest, (_PROBES, 1))
 
-    sample = probes
+    sample, heard = probes, shapes.amplitudes.any(axis=1)
     while True:
         along = (velocities @ sample.T - np.sum(velocities * probes, axis=1)[:, None]) / speeds
         across = cdist(probes, sample, "sqeuclidean") - along**2
-        centres, chords = own_times - along / speeds, []
+        offsets, width = along / speeds, longest - shortest
+        centres, found, fewest = own_times - offsets, [], np.inf
         for min_match in min_matches:
             left = (1 - min_match) / (1 - min_match + chart.sampling_loss)
             half = np.sqrt(np.maximum(left * radius(min_match) ** 2 - across, 0)) / speeds
-            chord = np.clip(centres + half, first, last) - np.clip(centres - half, first, last)
-            chords.append((chord.mean(axis=1), np.count_nonzero(chord, axis=1)))
-        fewest = min(np.quantile(neighbours, 0.25) for _, neighbours in chords)
+            chords = np.clip(centres + half, first, last) - np.clip(centres - half, first, last)
+            reach = np.sqrt(np.average(offsets**2, axis=1, weights=chords).mean())
+            found.append((np.mean(heard * width / chords.mean(axis=1)), reach / width))
+            fewest = min(fewest, np.quantile(np.count_nonzero(chords, axis=1), 0.25))
         if fewest >= _ENOUGH_NEIGHBOURS or len(sample) >= _LARGEST_SAMPLE:
-            heard = shapes.amplitudes.any(axis=1)
-            return [float(np.mean(heard * (longest - shortest) / mean)) for mean, _ in chords]
+            return found
         more = model.describe(region.proposals(len(sample), strip, rng))
         sample = np.vstack([sample, chart.locate(more).positions])

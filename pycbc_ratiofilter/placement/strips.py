@@ -14,7 +14,7 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from pycbc_ratiofilter.errors import InputError
+from pycbc_ratiofilter.errors import InputError, blame_machine
 from pycbc_ratiofilter.placement import bank_file
 from pycbc_ratiofilter.placement.covering import cover
 from pycbc_ratiofilter.placement.estimate import Estimate, chirp_time
@@ -32,18 +32,24 @@ from pycbc_ratiofilter.workers import map_in_order
 
 logger = logging.getLogger(__name__)
 
-#: A strip aims at so many templates, which bounds the memory.
+#: A strip aims at so many templates.
 STRIP_TEMPLATES = 10_000
-#: And spans at most this in the logarithm of chirp mass, so that one chart serves it.
+#: Even strips repeat each other's work unless the odd ones are so many reaches wide. For that a
+#: strip may grow by this factor, which bounds the memory.
+_REACHES, _MOST_GROWTH = 6, 5
+#: A strip spans at most this in the logarithm of chirp mass, so that one chart serves it.
 _WIDEST_STRIP = 0.4
 
 
 def strip_edges(estimate: Estimate) -> NDArray[np.float64]:
     """The chirp masses between which the strips lie."""
+    templates = estimate.templates[0] + 1
+    wide_enough = _REACHES * estimate.reaches[0] * templates
+    strips = templates / np.clip(wide_enough, STRIP_TEMPLATES, _MOST_GROWTH * STRIP_TEMPLATES)
     # Rounded coarsely, so that the last digits of one machine's arithmetic change nothing.
-    templates = 2 ** (np.rint(4 * np.log2(estimate.templates[0] + 1)) / 4)
+    strips = 2 ** (np.rint(4 * np.log2(strips)) / 4)
     widths = np.diff(np.log(estimate.edges))
-    running = np.cumsum([0, *np.maximum(templates / STRIP_TEMPLATES, widths / _WIDEST_STRIP)])
+    running = np.cumsum([0, *np.maximum(strips, widths / _WIDEST_STRIP)])
     marks = np.linspace(0, running[-1], math.ceil(running[-1]) + 1)
     edges = np.interp(marks, running, chirp_time(estimate.edges)) ** -0.6
     edges[[0, -1]] = estimate.edges[[0, -1]]
@@ -110,8 +116,13 @@ class Strips:
                     raise too_large(f"more than {self._placed:,}", self._plan.most)
 
     def read(self, strip: int) -> Points:
-        with h5py.File(self._files[strip]) as file:
-            return bank_file.read_strip(file, strip)
+        path = self._files[strip]
+        try:
+            with h5py.File(path) as file:
+                return bank_file.read_strip(file, strip)
+        except (OSError, KeyError) as error:
+            blame_machine(error, f"{path} cannot be read")
+            raise InputError(f"{path} is damaged ({error}). Place it again.") from error
 
     def whole_bank(self) -> Iterator[Points]:
         """Every template, the given ones too, in pieces of rising chirp mass."""

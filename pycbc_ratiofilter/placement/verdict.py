@@ -117,4 +117,4 @@ class Verdict:
 
 
 def _scale(values: NDArray[np.float64]) -> str:
-    return "log" if values.max() > 5 * values.min() else "linear"
+    return "log" if values.max() > 20 * values.min() else "linear"

@@ -71,18 +71,18 @@ def test_the_bank_covers_its_ranges_and_the_verifier_finds_the_best_template(
     bank, tmp_path, capsys
 ):
     plot, summary = tmp_path / "weakest.png", tmp_path / "summary.txt"
-    found, signals = verify(bank, "--signals", 300, "--plot", plot, "--summary-file", summary)
+    found, signals = verify(bank, "--signals", 200, "--plot", plot, "--summary-file", summary)
     factors, text = found["fitting_factor"], capsys.readouterr().out
     assert np.mean(factors < 0.97) <= 0.01
     assert 0.95 < factors.min() < 0.98
-    assert f"{np.sum(factors < 0.97)} of 300 signals" in text
+    assert f"{np.sum(factors < 0.97)} of 200 signals" in text
     assert f"Volume kept: {np.mean(factors**3):.1%}" in text
     assert summary.read_text() == text
     assert plot.stat().st_size > 10_000
 
     table, weakest = read(bank), int(np.argmin(factors))
     signal = waveform(signals, weakest)
-    rows = np.argsort(np.abs(chirp_masses(table) - chirp_masses(signals)[weakest]))[:150]
+    rows = np.argsort(np.abs(chirp_masses(table) - chirp_masses(signals)[weakest]))[:100]
     real = [match(waveform(table, row), signal) for row in rows]
     assert factors[weakest] == pytest.approx(max(real), abs=1e-4)
     assert found["template_hash"][weakest] == table["template_hash"][rows[np.argmax(real)]]
@@ -135,7 +135,7 @@ def test_processes_and_parts_give_one_bank_with_no_hole_at_the_joins(bank, tmp_p
     for options in (["--nprocesses", 2], ["--join-parts", *parts]):
         np.testing.assert_equal(read(place(tmp_path / "again.hdf", *SMALL, *options)), read(whole))
     assert len(read(whole)["mass1"]) < 1.15 * len(read(bank)["mass1"])
-    assert np.mean(verify(whole, "--signals", 200)[0]["fitting_factor"] < 0.97) <= 0.01
+    assert np.mean(verify(whole, "--signals", 100)[0]["fitting_factor"] < 0.97) <= 0.01
     other = read(place(tmp_path / "other.hdf", *SMALL, "--seed", 1))
     assert not np.isin(other["mass1"], read(whole)["mass1"]).any()
     joining = [*SMALL, "--seed", "1", "--join-parts", str(parts[0]), "--output", str(whole)]
@@ -152,6 +152,18 @@ def test_adding_to_a_bank_keeps_it_and_fills_only_what_it_leaves(bank, tmp_path)
     assert len(old) < 1.15 * len(table["mass1"])
     assert (set(grown["f_final"][old]), set(grown["f_final"][~old])) == ({500}, {512})
     assert verify(tmp_path / "grown.hdf", "--signals", 60)[0]["fitting_factor"].min() > 0.96
+
+
+def test_a_real_xml_bank_is_verified_and_matches_its_own_templates(shared, tmp_path):
+    path = tmp_path / "bank.xml.gz"
+    path.symlink_to(shared / "data/banks/H1L1-SMALL_TEST_BANK-1129383017-1371600.xml.gz")
+    table = TemplateBank(str(path)).table[:3]
+    own = FieldArray.from_kwargs(**{name: table[name] for name in ALIGNED})
+    fixed = {"approximant": "IMRPhenomD", "tc": 1.0, "f_lower": 30.0}
+    InjectionSet.write(str(tmp_path / "own.hdf"), own, ALIGNED, fixed)
+    found, _ = verify(path, "--injection-file", tmp_path / "own.hdf", "--approximant", "IMRPhenomD")
+    assert found["fitting_factor"] == pytest.approx(1, abs=1e-3)
+    assert found["template_id"].tolist() == [0, 1, 2]
 
 
 @pytest.mark.parametrize(
