@@ -32,7 +32,7 @@ VERIFICATION_PAGE = "results/bank_verification"
 #: About ten strips, so that few are left for the job that joins them.
 TEMPLATES_PER_JOB = 100_000
 #: Whatever the bank's size, a process that places needs no more than one that holds so many rows.
-_ROWS_OF_A_STRIP = 300_000
+_ROWS_OF_A_STRIP = 900_000
 
 _WAVEFORM_OPTIONS = ("approximant", "order", "low-frequency-cutoff", "sample-rate")
 _LENGTH, _OWN_STARTS = "max-template-length", "enable-bank-start-frequency"
