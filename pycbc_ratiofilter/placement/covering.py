@@ -62,7 +62,7 @@ def cover(
             proposals = region.proposals(min(_CHUNK, size - start), strip, rng)
             located = chart.locate(model.describe(proposals))
             # A binary with nothing in the band needs no template, and would match none.
-            if not (heard := located.shapes.amplitudes.any(axis=1)).all():
+            if len(heard := np.flatnonzero(located.shapes.amplitudes.any(axis=1))) < len(located):
                 proposals, located = take(proposals, heard), located[heard]
             drawn.append((proposals, located.positions))
             yield proposals, located
@@ -71,7 +71,7 @@ def cover(
     while True:
         chunks = list(draw(size))
         missed, located, best = bank.uncovered(chunks)
-        deep = np.count_nonzero(best < 1 - _DEEP * (1 - min_match))
+        deep = int(np.count_nonzero(best < 1 - _DEEP * (1 - min_match)))
         done = size >= _LEAST_ROUND and len(best) <= UNCOVERED_SHARE * size
         done = done and deep <= _DEEP_SHARE * size
         if not done and centrings and count(placed) and len(best) < centrings[0] * size:
@@ -127,8 +127,8 @@ class _Bank:
             weights = distances**_CENTRING_POWER
             offsets = weights * (proposals - centres[nearest]).T
             pulls = np.column_stack([np.bincount(nearest, each, len(centres)) for each in offsets])
-            pulls /= np.bincount(nearest, weights, len(centres))[:, None] + np.finfo(float).tiny
-            centres[self._given :] += _CENTRING_STEP * pulls[self._given :]
+            totals = np.bincount(nearest, weights, len(centres))[:, None] + np.finfo(float).tiny
+            centres[self._given :] += _CENTRING_STEP * (pulls / totals)[self._given :]
         return np.unique(_tree(proposals).query(centres[self._given :])[1])
 
     def uncovered(
