@@ -93,6 +93,12 @@ def check_ranking(workflow: Workflow, ifos: Sequence[str], options: Mapping[str,
             f"[coinc] {_FEATURES} has phasetd, which needs signal histograms. Give them as [coinc] "
             f"statistic-files, or leave phasetd out and add a section [{HISTOGRAMS}]."
         )
+    if "phasetd" in features and len(ifos) > 2:
+        logger.warning(
+            "PyCBC's phasetd misreads the phases, times and amplitudes of three or more detectors, "
+            "and may rank a signal in %s as noise. Give that feature in [coinc-2det] alone.",
+            "".join(ifos),
+        )
     reference = keywords.get("reference_ifos", "H1,L1")
     if "sensitive_volume" in features and not set(reference.split(",")) <= set(workflow.ifos):
         raise InputError(
