@@ -93,11 +93,12 @@ def check_ranking(workflow: Workflow, ifos: Sequence[str], options: Mapping[str,
             f"[coinc] {_FEATURES} has phasetd, which needs signal histograms. Give them as [coinc] "
             f"statistic-files, or leave phasetd out and add a section [{HISTOGRAMS}]."
         )
-    if "phasetd" in features and len(ifos) > 2:
-        logger.warning(
-            "PyCBC's phasetd misreads the phases, times and amplitudes of three or more detectors, "
-            "and may rank a signal in %s as noise. Give that feature in [coinc-2det] alone.",
-            "".join(ifos),
+    finder = workflow.cp.get("executables", "coinc")
+    if "phasetd" in features and len(ifos) > 2 and finder.endswith("pycbc_coinc_findtrigs"):
+        raise InputError(
+            "pycbc_coinc_findtrigs misreads the phases, times and amplitudes of three or more "
+            f"detectors, and would rank a signal in {''.join(ifos)} as noise. Give phasetd in "
+            "[coinc-2det] alone, or leave out [workflow-ratiofilter] after-filtering = pycbc."
         )
     reference = keywords.get("reference_ifos", "H1,L1")
     if "sensitive_volume" in features and not set(reference.split(",")) <= set(workflow.ifos):
