@@ -4,7 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from pycbc_ratiofilter.kernels.records import SCAN_REACH
+from pycbc_ratiofilter.kernels.records import SCAN_REACH, TURNS
 
 
 def noise(rng, *shape):
@@ -55,20 +55,24 @@ def evaluate(phases, filters, member):
     return np.transpose([convolve(phase, filters, member) for phase in phases]).ravel()
 
 
-def scan(series, filters, member, interpolator, first, second):
+def scan(series, filters, member, thresholds, first, second):
     """For each data sample, by how much it clears two thresholds, and its estimate.
 
-    Each threshold has a value for each scan sample, and holds for the data samples around it.
+    ``first`` has a value for each scan sample, and ``second`` for each data sample.
     """
+    interpolator, (inner, outer) = thresholds.interpolator, thresholds.midway
     decimation = (interpolator.shape[1] + 1) // 2
     filtered = convolve(series, filters, member)
     near = np.transpose([np.roll(filtered, -lag) for lag in range(-SCAN_REACH, SCAN_REACH + 1)])
     estimates = near @ interpolator
-    margins = np.minimum(np.abs(estimates) - second[:, None], (np.abs(filtered) - first)[:, None])
+    midway = near[:, SCAN_REACH - 2 : SCAN_REACH + 2] @ [outer, inner, inner, outer]
+    margins = np.maximum(np.abs(filtered), np.abs(midway)) - first
     indices = np.arange(len(series))[:, None] * decimation + np.arange(1 - decimation, decimation)
     best = np.full(len(series) * decimation, -np.inf)
-    np.maximum.at(best, indices % len(best), margins)
-    return best, estimates[:, decimation - 1 :].ravel()
+    np.maximum.at(best, indices % len(best), margins[:, None])
+    turns = np.exp(2j * np.pi * thresholds.turns / TURNS * np.arange(len(series)))
+    estimates = (estimates[:, decimation - 1 :] * turns[:, None]).ravel()
+    return np.minimum(best, np.abs(estimates) - second), estimates
 
 
 def loudest_output(series, filters, scale):

@@ -235,7 +235,7 @@ class GroupFilter:
             span = Span(self.members.length, analyze.start, analyze.stop, searched)
             if self.scanner:
                 scan = self.scanner.prepare(series.reference, seen, span, wanted_snr)
-            levels = np.hstack([*cuts, *(scan.thresholds[3:] if scan else ())])
+            levels = np.hstack([*cuts, *(scan.thresholds[4:] if scan else ())])
             self._require(~np.isnan(levels.max(keepdims=True)), "has a threshold that is no number")
         span, suspects = (scan.span, scan.candidates) if scan else (span, None)
         peaks = Peaks(series, seen.norms, terms, self.settings, cuts, span, self.stopwatch)

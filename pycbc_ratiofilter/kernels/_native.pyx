@@ -226,8 +226,11 @@ cdef class Kernels:
         require(decimation <= 32 and is_power_of_two(decimation), "decimation")
         require(thresholds.interpolator.shape == (2 * cpp.kScanReach + 1, 2 * decimation - 1),
                 "interpolator")
-        require(np.abs(thresholds.interpolator).max() * max(thresholds.boost, 1) < 2.5,
-                "interpolation weights")
+        require(np.abs(thresholds.interpolator).max() < 2.5, "interpolation weights")
+        require(0 <= thresholds.turns < cpp.kTurns, "turns")
+        inner, outer = thresholds.midway
+        require(0.5 <= inner <= 0.7 and -0.45 * inner <= outer <= 0, "midway")
+        require(decimation % series.stride == 0, "stride")
         require(remainders.taps.shape == (members.count, taps) and taps % cpp.kRemainderStep == 0,
                 "taps")
         require(span.length == remainders.phases.size and span.length % decimation == 0, "span")
@@ -240,7 +243,8 @@ cdef class Kernels:
             check_longest(members, longest, scanned.size - 2 * cpp.kScanReach),
             cpp.Thresholds(decimation,
                            indices_of(thresholds.shifts, members.count, -LARGEST, LARGEST),
-                           values_of(flat(thresholds.interpolator), 0), thresholds.boost,
+                           thresholds.turns, inner, outer,
+                           values_of(flat(thresholds.interpolator), 0),
                            levels_of(thresholds.scale, members.count),
                            levels_of(thresholds.first, cells), levels_of(thresholds.second, cells),
                            levels_of(thresholds.third, cells),

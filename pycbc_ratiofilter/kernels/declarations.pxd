@@ -35,8 +35,9 @@ cdef extern from "native/api.hpp" namespace "ratiofilter" nogil:
     struct Thresholds:
         Index decimation
         const Index* shifts
+        Index turns
+        float inner, outer
         const Complex* interpolator
-        float boost
         const float* scale
         const float* first
         const float* second
@@ -117,7 +118,7 @@ cdef extern from "native/api.hpp" namespace "ratiofilter" nogil:
         float exercise(Index)
         Index peak_operations
 
-    const Index kScanReach, kRemainderStep, kTeam
+    const Index kScanReach, kRemainderStep, kTeam, kTurns
     const Kernels* avx512_kernels()
     const Kernels* avx2_kernels()
     const Kernels* portable_kernels()

@@ -14,8 +14,8 @@ Levels = NDArray[np.float32]
 SCAN_REACH = 4
 #: The variance, in SNR squared, that 16-bit rounding adds for each sample of a scanned block.
 ROUNDING_VARIANCE = 0.4 / 2048**2
-#: The second threshold is first tried at so many places for each scan sample.
-COARSE = 4
+#: The scan's series is turned back by a multiple of one over this, in cycles for each sample.
+TURNS = 16
 #: The length of the filters that complete an estimate is a multiple of this.
 REMAINDER_STEP = 32
 #: The scan takes members in teams of so many.
@@ -88,8 +88,9 @@ class Cuts(NamedTuple):
 
 class Thresholds(NamedTuple):
     shifts: Indices
+    turns: int
+    midway: tuple[float, float]
     interpolator: ComplexArray
-    boost: float
     scale: Levels
     first: Levels
     second: Levels

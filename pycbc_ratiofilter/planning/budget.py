@@ -9,7 +9,7 @@ from scipy.special import ndtri
 # Shares of the miss probability.
 
 #: Of the scan's three thresholds. The first is met by far the most samples, and so gains most from
-#: a large share. The second is tried twice, coarsely and finely, with half of its share each time.
+#: a large share.
 FIRST_SHARE, SECOND_SHARE, THIRD_SHARE = 0.7, 0.25, 0.05
 #: A rough filter's own error takes this much, and leaves the rest to its scan.
 ROUGH_SHARE = 0.5

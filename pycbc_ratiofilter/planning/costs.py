@@ -10,7 +10,7 @@ import numpy as np
 from pycbc_ratiofilter.planning.table import SIZES, TIMES
 
 #: Block sizes, with the cost of a sample over `Times.block_sample`: large blocks leave the cache.
-_BLOCK_FACTORS = {256: 0.9, 512: 0.96, 1024: 1.0, 2048: 1.1, 4096: 1.4, 8192: 3.0}
+_BLOCK_FACTORS = {256: 0.9, 512: 0.96, 1024: 1.0, 2048: 1.15, 4096: 1.4, 8192: 3.0}
 _BLOCK_FACTORS |= {2**power: 0.5 * power - 3.5 for power in range(14, 19)}
 
 
@@ -24,6 +24,11 @@ def best_block(taps: int, samples: float) -> tuple[int, float]:
     }
     size = min(times, key=times.__getitem__)
     return size, times[size]
+
+
+def hit_time(decimation: int) -> float:
+    """Noise that passes the scan's first threshold, which each scan sample can do in two ways."""
+    return 2 * (TIMES.hit + 2 * decimation * TIMES.estimate)
 
 
 def exact_sample_time(taps: float) -> float:

@@ -15,27 +15,26 @@ class Times:
     #: One template, by PyCBC's own matched filter with MKL.
     direct: float = 9.6
     #: A group's reference, its guard and its scan thresholds.
-    reference: float = 11.0
+    reference: float = 20.0
     #: One member with a very short filter, at a threshold of 5.5.
-    member: float = 0.07
+    member: float = 0.05
     #: The share by which that grows with each second of spread in the group's delays.
-    member_growth: float = 0.35
+    member_growth: float = 0.2
     #: One member, where every sample is computed.
-    dense: float = 1.8
+    dense: float = 2.6
 
     # In the scan:
     #: A sample of a block that fits the cache. `block_sample` has the larger ones.
-    block_sample: float = 0.5
+    block_sample: float = 0.65
     #: A sample of the reference's series, for the bound on the remainders, beyond its shapes.
     bound: float = 2.5
-    #: A sample that passes the first threshold, and is interpolated coarsely.
-    hit: float = 7.0
-    #: A value that is interpolated for all members at once, where hits would be too many.
+    #: A value that passes the first threshold, and each data sample that is then interpolated.
+    hit: float = 14.0
+    estimate: float = 0.7
+    #: A data sample that is interpolated for all members at once, where hits would be too many.
     crowded: float = 0.5
-    #: A data sample whose estimate may pass the second threshold.
-    estimate: float = 8.0
     #: A sum over a filter's taps, for a remainder or an exact sample, and each tap.
-    exact_sample: float = 15.0
+    exact_sample: float = 25.0
     exact_tap: float = 0.2
     #: A sample of a member's whole series, by one convolution.
     convolved_sample: float = 25.0

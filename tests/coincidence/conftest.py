@@ -3,6 +3,7 @@
 import logging
 from functools import cache
 from itertools import count
+from unittest.mock import patch
 
 import h5py
 import numpy as np
@@ -13,10 +14,12 @@ from igwn_ligolw import ligolw, utils
 from igwn_ligolw.utils import process, segments
 from igwn_segments import segment, segmentlist, segmentlistdict
 from lal import LIGOTimeGPS
+from pycbc.events.stat import PhaseTDStatistic
 
 from benchmarks.coincidence.comparison import differences
 from benchmarks.coincidence.made_up import START, Workload, write_histogram
 from benchmarks.coincidence.stages import FIT, MERGE, SMOOTH
+from pycbc_ratiofilter.stock.statistic import keep_detectors_apart
 
 IFOS = ("H1", "L1", "V1", "K1")
 WORKLOAD = Workload(14, 60, ifos=IFOS, seconds=120, files=3, signals=6, silent=0.1)
@@ -31,6 +34,13 @@ def quick_and_tidy(monkeypatch):
     root = logging.getLogger()
     monkeypatch.setattr(root, "handlers", list(root.handlers))
     monkeypatch.setattr(root, "level", root.level)
+
+
+def mended_signal_rate(statistic, singles, shift, to_shift, rate=PhaseTDStatistic.logsignalrate):
+    """tests/stock/test_statistic.py holds this cure of PyCBC's fault against a histogram."""
+    if len(singles) > 2:
+        keep_detectors_apart(statistic, len(shift))
+    return rate(statistic, singles, shift, to_shift)
 
 
 class Search:
@@ -83,7 +93,8 @@ class Search:
         return output
 
     def stock(self, stage, **options):
-        stage.run_stock(output := self.new_path(), options)
+        with patch.object(PhaseTDStatistic, "logsignalrate", mended_signal_rate):
+            stage.run_stock(output := self.new_path(), options)
         return output
 
     def agreed(self, stage, **options):

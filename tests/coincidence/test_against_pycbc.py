@@ -3,7 +3,6 @@
 import h5py
 import numpy as np
 import pytest
-from pycbc.events.stat import PhaseTDStatistic
 
 from benchmarks.coincidence.comparison import contents, differences
 from benchmarks.coincidence.made_up import Workload
@@ -11,7 +10,6 @@ from benchmarks.coincidence.stages import FIND, FIT, MERGE, SMOOTH, run_script
 from pycbc_ratiofilter import __version__
 from pycbc_ratiofilter.coincidence import clustering, finding, fitting, merging, pairing, pruning
 from pycbc_ratiofilter.coincidence import survey as surveying
-from pycbc_ratiofilter.stock.statistic import keep_detectors_apart
 
 PRODUCTION = ["phasetd", "sensitive_volume", "normalize_fit_rate"]
 GATES = ["H1:-1,2.5", "L1:0,0", "V1:-3,0"]
@@ -192,21 +190,10 @@ def assert_thinned(thinned, whole, bands):
     ],
     ids=["three", "three-reordered", "four", "four-reordered"],
 )
-def test_more_detectors(made_up, options, monkeypatch):
-    signal_rate = PhaseTDStatistic.logsignalrate
-
-    def mended(statistic, singles, shift, to_shift):
-        keep_detectors_apart(statistic, len(shift))
-        return signal_rate(statistic, singles, shift, to_shift)
-
+def test_more_detectors(made_up, options):
     # A wide window, so that noise gives some coincidences and some have a choice of triggers.
     options = made_up.finding(**options, coinc_threshold=0.2, timeslide_interval=0.9)
-    ours = made_up.ours(FIND, **options)
-    # tests/stock/test_statistic.py holds this cure of PyCBC's fault against the histogram itself.
-    with monkeypatch.context() as patch:
-        patch.setattr(PhaseTDStatistic, "logsignalrate", mended)
-        assert differences(ours, made_up.stock(FIND, **options)) == []
-    whole = rows(ours)
+    whole = rows(made_up.agreed(FIND, **options))
     bands = thinning(made_up, options)
     assert_thinned(rows(made_up.ours(FIND, **options, loudest_keep_values=bands)), whole, bands)
 

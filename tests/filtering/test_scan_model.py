@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.stats import binom
 
 from pycbc_ratiofilter.filtering.scan.thresholds import ScanModel
-from pycbc_ratiofilter.kernels.records import COARSE, SCAN_REACH
+from pycbc_ratiofilter.kernels.records import SCAN_REACH, TURNS
 
 NODES, TRIALS, SNR, ALLOWED = 120, 6000, 5.0, 0.02
 CYCLES = np.linspace(0.16, 1.09, NODES)
@@ -29,10 +29,14 @@ class Trigger:
     def scanned(self, times):
         return self._terms @ np.exp(2j * np.pi * np.outer(CYCLES, times))
 
-    def estimates(self, model, offset):
-        """Those around the scan sample that lies ``offset`` data samples before the trigger."""
-        rows = np.arange(-SCAN_REACH, SCAN_REACH + 1) - offset / model.decimation
-        return self.scanned(rows) @ model.interpolator
+    def rows(self, model, offset):
+        """The scan's series around the sample ``offset`` data samples before the trigger."""
+        rows = np.arange(-SCAN_REACH, SCAN_REACH + 1)
+        turned = np.exp(-2j * np.pi * model.turns / TURNS * rows)
+        return self.scanned(rows - offset / model.decimation) * turned
+
+    def estimate(self, model, offset):
+        return self.rows(model, offset) @ model.interpolator[:, model.decimation - 1 + offset]
 
 
 def is_plausible(missed, probability):
@@ -43,32 +47,26 @@ def is_plausible(missed, probability):
 @given(st.floats(-2.5, 0), st.sampled_from([2, 4, 8, 16]))
 def test_the_first_threshold_misses_its_share(slope, decimation):
     trigger = Trigger(slope, decimation)
-    model = ScanModel(CYCLES, TAPER, decimation, trigger.spectrum)
+    model = ScanModel(CYCLES, TAPER, decimation, trigger.spectrum, TURNS)
     typical = trigger.level.mean()
     first, gentle = model.under(trigger.spectrum[None]).first_threshold(typical, 1e-6, ALLOWED)
     thresholds = first + np.minimum(trigger.level - typical, gentle * (trigger.level - typical))
-    before = np.arange(decimation) / decimation
-    louder = np.maximum(*(np.abs(trigger.scanned(times)) for times in (-before, 1 - before)))
-    missed = np.sum(louder < thresholds[:, None]) / decimation
+    (inner, outer), missed = model.midway, 0
+    for offset in range(decimation):
+        near = trigger.rows(model, offset)[:, SCAN_REACH - 1 : SCAN_REACH + 3]
+        tested = np.abs([near[:, 1], near[:, 2], near @ [outer, inner, inner, outer]])
+        missed += np.sum(tested.max(axis=0) < thresholds) / decimation
     assert is_plausible(missed, ALLOWED)
-    assert missed > ALLOWED * TRIALS / 10, "a threshold this low would waste time"
+    assert missed > ALLOWED * TRIALS / 30, "a threshold this low would waste time"
 
 
 @settings(max_examples=8)
 @given(st.floats(-2.5, 0), st.sampled_from([2, 8, 16, 32]), st.integers(0, 31))
 def test_the_second_threshold_misses_its_share(slope, decimation, offset):
     trigger, offset = Trigger(slope, offset), offset % decimation
-    model = ScanModel(CYCLES, TAPER, decimation, trigger.spectrum)
+    model = ScanModel(CYCLES, TAPER, decimation, trigger.spectrum, TURNS)
     factor, allowance = model.under(trigger.spectrum[None]).second_threshold(1e-6, ALLOWED)
-    fine = np.abs(trigger.estimates(model, offset)[:, decimation - 1 + offset])
-    # The coarse samples around it are tried from the scan sample on either side.
-    step = max(decimation // COARSE, 1)
-    around = {offset // step * step, -(-offset // step) * step}
-    coarse = [
-        trigger.estimates(model, offset - row * decimation)[:, decimation - 1 + place]
-        for row, place in (divmod(each, decimation) for each in around)
-    ]
-    tested = np.minimum(fine, model.boost * np.abs(coarse).max(axis=0))
+    tested = np.abs(trigger.estimate(model, offset))
     assert is_plausible(np.sum(tested < factor * trigger.level - allowance), ALLOWED)
     assert factor > 0.98
     assert allowance < 0.15
@@ -77,9 +75,9 @@ def test_the_second_threshold_misses_its_share(slope, decimation, offset):
 @pytest.mark.parametrize("decimation", [2, 16])
 def test_the_interpolation_errs_as_stated(decimation):
     trigger = Trigger(-1.5, 1)
-    model = ScanModel(CYCLES, TAPER, decimation, trigger.spectrum)
+    model = ScanModel(CYCLES, TAPER, decimation, trigger.spectrum, TURNS)
     exact = trigger.scanned(np.zeros(1))[:, 0]
-    errors = [trigger.estimates(model, o)[:, decimation - 1 + o] - exact for o in range(decimation)]
+    errors = [trigger.estimate(model, o) - exact for o in range(decimation)]
     variance, lost = model.under(trigger.spectrum[None]).interpolation
     assert 0.5 * variance < np.var(np.real(errors), axis=1).max() < 1.1 * variance
     assert np.abs(np.mean(np.real(errors), axis=1)).max() < 1.1 * SNR * lost + 2e-3

@@ -10,10 +10,10 @@ from kernel_twins import noise
 from scipy.ndimage import minimum_filter1d
 
 from pycbc_ratiofilter.kernels.records import (
-    COARSE,
     REMAINDER_STEP,
     ROUNDING_VARIANCE,
     SCAN_REACH,
+    TURNS,
     Bound,
     Filters,
     Remainders,
@@ -33,17 +33,11 @@ def scan(kernels, series, size, filters, thresholds, bound, span, remainders):
     return kernels.scan(blocks, filters, responses, 30, thresholds, bound, remainders, span)
 
 
-def random_interpolator(rng, decimation):
-    """Like the real one, it estimates a data sample alike from the scan sample on either side.
-
-    No estimate exceeds the coarse one before it, so that trying those first changes nothing.
-    """
-    step = max(decimation // COARSE, 1)
-    weights = np.repeat(noise(rng, 2 * SCAN_REACH, decimation // step) / 4, step, axis=1)
-    weights[:, np.arange(decimation) % step > 0] *= np.float32(0.9)
-    # The coarse sample before these lies a whole scan sample back, and is tried only from there.
-    weights[:, 1:step] = 0
-    return np.hstack([np.pad(weights[:, 1:], ((0, 1), (0, 0))), np.pad(weights, ((1, 0), (0, 0)))])
+def random_interpolator(rng, decimation, turns):
+    """Like the real one, it estimates a data sample alike from the scan sample on either side."""
+    weights = noise(rng, 2 * SCAN_REACH, decimation) / 4
+    earlier = weights[:, 1:] * np.complex64(np.exp(-2j * np.pi * turns / TURNS))
+    return np.hstack([np.pad(earlier, ((0, 1), (0, 0))), np.pad(weights, ((1, 0), (0, 0)))])
 
 
 @pytest.mark.parametrize("crowded", [-np.inf, 9])
@@ -57,13 +51,18 @@ def random_interpolator(rng, decimation):
 def test_scan(kernels, crowded, rng, size, decimation, spike, bounded):
     """The spike would saturate 16-bit arithmetic. A crowded first threshold is left out."""
     length, count = int(rng.integers(20, 600)), int(rng.integers(1, 40))
+    turns = int(rng.integers(TURNS)) * (length % 2)
+    length -= length % TURNS * (turns > 0)
     series, filters = noise(rng, length), random_filters(rng, count, 30)
     series[rng.integers(length)] += spike * rng.choice([1, -1, 1j, -1 - 1j])
     span, analysed, dense = random_span(rng, length * decimation, 0.2)
-    interpolator, shifts = random_interpolator(rng, decimation), rng.integers(-50, 50, count)
+    interpolator, shifts = random_interpolator(rng, decimation, turns), rng.integers(-50, 50, count)
     scale, slope, offset = rng.uniform(0.8, 1.2, (3, count)).astype(np.float32)
+    midway = rng.uniform(0.5, 0.7), rng.uniform(-0.2, 0)
     levels = np.outer([FIRST, SECOND, THIRD], np.ones(len(span.dense))).astype(np.float32)
-    thresholds = Thresholds(shifts, interpolator, 1, scale, *levels, slope, offset, crowded)
+    thresholds = Thresholds(
+        shifts, turns, midway, interpolator, scale, *levels, slope, offset, crowded
+    )
     stride = min(decimation, int(rng.integers(1, 3)))
     remainders = Remainders(
         noise(rng, stride, span.length // stride),
@@ -83,9 +82,10 @@ def test_scan(kernels, crowded, rng, size, decimation, spike, bounded):
     rounding = 2e-6 * spike + 9 * np.sqrt(ROUNDING_VARIANCE * size)
     for member, own in enumerate(members == np.arange(count)[:, None]):
         unit, shift = scale[member], shifts[member]
-        levels = np.where(crowded > 0, -np.inf, first) * unit, (SECOND - rows) * unit
-        margins, estimates = twins.scan(series, filters, member, interpolator, *levels)
-        margins = np.minimum(margins, np.abs(estimates) - (SECOND - samples.repeat(stride)) * unit)
+        levels = np.where(crowded > 0, -np.inf, first), SECOND - samples.repeat(stride)
+        margins, estimates = twins.scan(
+            series, filters, member, thresholds, *(unit * x for x in levels)
+        )
         margins, estimates = np.roll(margins, shift), np.roll(estimates, shift)
         # In 16 bits the first threshold is that of the member with the fewest steps to its SNR.
         leeway = rounding + 0.12 * (FIRST + pivot) * unit
@@ -103,16 +103,17 @@ def test_scan(kernels, crowded, rng, size, decimation, spike, bounded):
 
 
 def scan_samples(kernels, series, size, filters, levels, bound=None):
-    """Which scan samples pass a first threshold that has one of ``levels`` in each time cell."""
+    """Which rows pass a first threshold of one of ``levels`` in each cell, and their SNRs."""
     count, levels = len(filters.first_tap), np.float32(levels)
     itself, ones = np.eye(2 * SCAN_REACH + 1, 1, -SCAN_REACH, np.complex64), np.ones(count, "f4")
     later, zeros = np.zeros((2, len(levels)), np.float32), np.zeros(count, np.int64)
-    thresholds = Thresholds(zeros, itself, 1, ones, levels, *later, ones, ones, -np.inf)
+    thresholds = Thresholds(zeros, 0, (0.5, 0), itself, ones, levels, *later, ones, ones, -np.inf)
     span = Span(len(series), 0, len(series), np.zeros(len(levels), np.uint8))
     remainders = Remainders(series[None], np.zeros((count, REMAINDER_STEP), np.complex64), zeros)
     found = np.zeros((count, len(series)), bool)
     found[scan(kernels, series, size, filters, thresholds, bound, span, remainders)[:2]] = True
-    return found
+    filtered = np.array([twins.convolve(series, filters, member) for member in range(count)])
+    return found, np.maximum(np.abs(filtered), np.abs(filtered + np.roll(filtered, 1, 1)) / 2)
 
 
 @given(generators, st.sampled_from([64, 256, 1024]), st.sampled_from([0, 300]))
@@ -120,12 +121,12 @@ def test_scan_holds_each_sample_to_its_own_level_or_a_lower_one_nearby(kernels, 
     series, filters = noise(rng, 4096), random_filters(rng, 20, 30)
     series[rng.integers(len(series))] += spike
     levels, drops = rng.choice([1, 2, 2.5, np.inf], 32), np.float32(rng.random(4096) < 0.003)
-    found = scan_samples(kernels, series, size, filters, levels, Bound(drops, drops, 0, 1))
-    snr = np.abs([twins.convolve(series, filters, member) for member in range(20)])
+    found, snr = scan_samples(kernels, series, size, filters, levels, Bound(drops, drops, 0, 1))
     own, reach = np.repeat(levels, 128), 2 * (32 + 82) + 1
     assert found[snr > own - drops + 0.1].all()
     lowest = minimum_filter1d(own, reach) + minimum_filter1d(-drops, reach, mode="wrap")
-    assert not found[snr < 0.9 * lowest - 0.1].any()
+    # Under SNR 8, a row passes however high its threshold.
+    assert not found[snr < 0.9 * np.minimum(lowest, 7.8) - 0.1].any()
 
 
 @pytest.mark.parametrize("size", [256, 2048, 8192])
@@ -133,8 +134,8 @@ def test_scan_rounds_no_worse_than_the_thresholds_allow(kernels, size):
     """Noise of width w moves samples across a threshold from 0.63 w away, on average."""
     rng = np.random.default_rng(size)
     series, filters = noise(rng, 2**15), random_filters(rng, 32, 30)
-    found = scan_samples(kernels, series, size, filters, [1.5])
-    margins = np.abs([twins.convolve(series, filters, member) for member in range(32)]) - 1.5
+    found, snr = scan_samples(kernels, series, size, filters, [1.5])
+    margins = snr - 1.5
     # The other members have more steps to their SNR, and so a lower threshold.
     crossed = np.abs(margins[1::2][found[1::2] != (margins[1::2] > 0)])
     assert crossed.sum() <= len(crossed) * 0.63 * np.sqrt(ROUNDING_VARIANCE * size)

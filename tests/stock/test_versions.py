@@ -51,11 +51,12 @@ def test_any_other_version_gets_a_warning(version, monkeypatch, caplog):
 
 
 def test_every_command_and_library_entry_warns_once():
-    # The comparison only reads files, and is the check that the warning advises.
+    # These only read or copy files, and the comparison is the check that the warning advises.
+    exempt = "compare", "compare_coincs", "check_audit", "copy_configs"
     commands = [
         f"import pycbc_ratiofilter.cli.{path.stem}"
         for path in (ROOT / "pycbc_ratiofilter/cli").glob("*.py")
-        if "\ndef main(" in path.read_text() and path.stem != "compare"
+        if "\ndef main(" in path.read_text() and path.stem not in exempt
     ]
     # The exception class and the settings hold none of PyCBC's behaviour.
     names = set(pycbc_ratiofilter.__all__) - {"InputError", "DesignOptions"}

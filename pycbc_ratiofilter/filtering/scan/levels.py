@@ -97,8 +97,10 @@ class Leveller:
         )
         level = snr * max(1 - lost, 0)
         typical = typical_snr(level[np.isfinite(wanted_snr)])
-        first, gentle = sampling.first_threshold(typical - plan.pivot, variance, allowed[0])
-        first += np.minimum(level - typical, gentle * (level - typical))
+        first, gentle = sampling.first_threshold(
+            typical - plan.pivot / sampling.steepest, variance, allowed[0]
+        )
+        first += np.minimum(sampling.steepest * (level - typical), gentle * (level - typical))
         slope, offset = sampling.second_threshold(variance, allowed[1])
         errors += np.array(sampling.interpolation)[:, None]
         rms, deviations = np.sqrt(errors[0]), budget.deviations(allowed[2])
@@ -107,7 +109,7 @@ class Leveller:
         if not seen.disturbance.is_quiet:
             others = self._filter_gain + seen.edge_residual.gain
             for row, (tested, chance) in enumerate(
-                [(sampling.nearer, allowed[0]), (sampling.estimates, allowed[1] / 2)]
+                [(sampling.nearer, allowed[0]), (sampling.estimates, allowed[1])]
             ):
                 gain, pull = self._in_bands(tested.residuals) + others + self._unbounded_gain
                 sizes = np.sqrt(tested.variances.max(axis=1) + variance)
@@ -117,10 +119,7 @@ class Leveller:
             residual = Residual(gain, pull, rms.min(), rms.max(), deviations)
             by_cell[2] -= seen.disturbance.margin(residual, snr)
         # Above zero, since cells in which nothing is sought have an infinite SNR.
-        slopes, steepest = (
-            np.maximum(1 - errors[1], 1e-9),
-            max(sampling.estimates.overlaps.max(), 1),
-        )
+        slopes, steepest = np.maximum(1 - errors[1], 1e-9), sampling.steepest
         return CellLevels(
             by_cell, slopes, deviations * rms, gentle / steepest, steepest, sampling.variance
         )

@@ -13,7 +13,7 @@ from pycbc_ratiofilter.filtering.scan.filters import Delays, Windows
 from pycbc_ratiofilter.filtering.scan.remainder import RemainderFilters, remainder_taps
 from pycbc_ratiofilter.filtering.scan.shapes import Loudness, ShapeChooser, Shapes
 from pycbc_ratiofilter.filtering.scan.thresholds import Sampling, ScanModel
-from pycbc_ratiofilter.kernels.records import COARSE, SCAN_REACH
+from pycbc_ratiofilter.kernels.records import SCAN_REACH
 from pycbc_ratiofilter.planning import budget, costs
 from pycbc_ratiofilter.planning.table import TIMES
 
@@ -127,7 +127,13 @@ class _Option:
         frequencies = members.power.frequencies
         self._extremes, spectra = _extremes(members, band, search.norms)
         cycles = frequencies[band.nodes] * band.decimation / members.group.sample_rate
-        self._model = ScanModel(cycles, band.taper, band.decimation, spectra.mean(axis=0))
+        self._model = ScanModel(
+            cycles,
+            band.taper,
+            band.decimation,
+            spectra.mean(axis=0),
+            members.length // band.decimation,
+        )
         self._sampling: Sampling = self._model.under(spectra)
         share, loudness = above.sum(), None
         if share > budget.MOST_UNBOUNDED:
@@ -201,12 +207,14 @@ class _Option:
             return chances @ np.exp(-(np.maximum(thresholds, 0) ** 2) / (2 * sampling.variance))
 
         second, row = slope * level - offset - pivot, 2 * decimation / group.sample_rate
-        hits = min(TIMES.hit * passing(first, row, gentle), TIMES.crowded * min(decimation, COARSE))
-        estimates, sums = passing(second, row), passing(second, 1 / group.tap_rate)
+        hits = min(
+            costs.hit_time(decimation) * passing(first, row, gentle), TIMES.crowded * decimation
+        )
+        sums = passing(second, 1 / group.tap_rate)
         error += sampling.interpolation[0]
         third = level - budget.deviations(budget.THIRD_SHARE * probability) * np.sqrt(error)
         exact = min(np.exp(-(max(third, 0) ** 2) / 2), sums)
-        each = hits / decimation + TIMES.estimate * estimates
+        each = hits / decimation
         each += costs.exact_sample_time(remainder_taps(self._members, decimation)) * sums
         each += costs.exact_sample_time(group.tap_counts.mean()) * exact
         scanning = _block(windows, self._band, search)[1] + each * search.samples

@@ -14,9 +14,9 @@ from pycbc_ratiofilter.filtering.scan.levels import CellLevels, Leveller, Seen
 from pycbc_ratiofilter.filtering.scan.plan import ScanPlan
 from pycbc_ratiofilter.kernels import active_kernels
 from pycbc_ratiofilter.kernels.records import (
-    COARSE,
     SCAN_REACH,
     TEAM,
+    TURNS,
     Blocks,
     Bound,
     ComplexArray,
@@ -29,6 +29,7 @@ from pycbc_ratiofilter.kernels.records import (
 )
 from pycbc_ratiofilter.planning import costs
 from pycbc_ratiofilter.planning.table import TIMES
+from pycbc_ratiofilter.waveforms.chirp import phasors
 
 #: Candidates are counted over this many cells, since a shorter stretch does not pay for a block.
 _COUNTED_CELLS = 8
@@ -42,6 +43,10 @@ class Scanner:
     def __init__(self, members: Members, plan: ScanPlan, norms: Norms) -> None:
         self.members, self.plan = members, plan
         self.filters, errors = cut_down(members, plan.band, plan.windows)
+        turns = phasors(np.arange(TURNS) * plan.model.turns / -TURNS)
+        lags = plan.windows.first_tap[:, None] + np.arange(plan.windows.taps)
+        self.filters.taps[:] *= turns[lags.ravel() % TURNS]
+        self._turning = np.resize(turns, members.length // plan.band.decimation)
         self.leveller = Leveller(members, plan, errors, norms)
         self._scale = norms.noise_level.astype(np.float32)
         taps = plan.remainder.taps
@@ -80,19 +85,24 @@ class Scanner:
         bound = self._bound(reference, seen.norms, levels, span) if plan.shapes else None
         series = reference.in_band(band.first, band.stop, band.decimation)
         # Under this first threshold, so much noise passes that it is quicker to leave it out.
-        every = TIMES.crowded * min(band.decimation, COARSE)
-        crowded = np.sqrt(2 * levels.variance * max(np.log(TIMES.hit / every), 1))
+        relative = costs.hit_time(band.decimation) / (TIMES.crowded * band.decimation)
+        crowded = np.sqrt(2 * levels.variance * max(np.log(relative), 1))
         dense = self._too_costly(series, seen.norms, levels, bound) & searched
         scanned = searched & ~dense
         first, second, third = np.where(scanned, levels.by_cell, np.inf).astype(np.float32)
         own = [seen.norms.noise_level, levels.slopes, levels.offsets]
         scale, slopes, offsets = np.array(own, np.float32)
-        interpolation = plan.windows.shifts, plan.model.interpolator, plan.model.boost
+        interpolation = (
+            plan.windows.shifts,
+            plan.model.turns,
+            plan.model.midway,
+            plan.model.interpolator,
+        )
         thresholds = Thresholds(
             *interpolation, scale, first, second, third, slopes, offsets, crowded
         )
-        if dense.any():
-            series = self._gated(series, dense)
+        series = series * self._turning
+        self._gate(series, dense)
         skipped = plan.windows.taps - 1 + SCAN_REACH
         step, lags = plan.block - SCAN_REACH - skipped, self._lags
         starts = _covering(span._replace(dense=scanned), band.decimation, step, *lags) - skipped
@@ -146,25 +156,23 @@ class Scanner:
         counted, expected = by_probe @ np.full(_PROBES, 1 / _PROBES, dtype=np.float32)
         shares = np.maximum(counted - 1 / _PROBES, expected)
         hits, estimates, suspects = shares[0], shares[1], np.minimum(shares[1], shares[2])
-        every = TIMES.crowded * min(band.decimation, COARSE)
-        times = np.minimum(hits * TIMES.hit, every) / band.decimation
-        times += estimates * (TIMES.estimate + costs.exact_sample_time(self.remainders[0].shape[1]))
+        times = np.minimum(hits * costs.hit_time(band.decimation) / band.decimation, TIMES.crowded)
+        times += estimates * costs.exact_sample_time(self.remainders[0].shape[1])
         times += suspects * costs.exact_sample_time(members.group.tap_counts.mean())
         around = uniform_filter1d(times, _COUNTED_CELLS, mode="wrap")
         return np.minimum(around, times) > TIMES.dense
 
-    def _gated(self, series: ComplexArray, dense: NDArray[np.bool_]) -> ComplexArray:
-        """The series without the samples that reach only ``dense`` cells.
+    def _gate(self, series: ComplexArray, dense: NDArray[np.bool_]) -> None:
+        """Zero the samples that reach only ``dense`` cells.
 
         That changes nothing in the others, but keeps a glitch from overflowing its block's 16 bits.
         """
         earliest, latest = np.floor_divide(self._lags, self.plan.band.decimation)
-        changes, gated = np.flatnonzero(np.diff(dense, prepend=False, append=False)), series.copy()
+        changes = np.flatnonzero(np.diff(dense, prepend=False, append=False))
         for begin, end in (changes * len(series) // len(dense)).reshape(-1, 2).tolist():
             first = begin + SCAN_REACH + 2 - earliest
             stop = end - SCAN_REACH - 2 - latest - self.plan.windows.taps
-            gated[max(first, 0) : max(stop, 0)] = 0
-        return gated
+            series[max(first, 0) : max(stop, 0)] = 0
 
 
 def _covering(span: Span, decimation: int, step: int, earliest: int, latest: int) -> Indices:

@@ -6,6 +6,7 @@ in Gaussian noise does not depend on the SNR. Only what lies along the trigger's
 which errs on the safe side. ``docs/method.md`` has the equations.
 """
 
+import math
 from functools import cached_property
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtr, owens_t
 
-from pycbc_ratiofilter.kernels.records import COARSE, SCAN_REACH, ComplexArray
+from pycbc_ratiofilter.kernels.records import SCAN_REACH, TURNS, ComplexArray
 from pycbc_ratiofilter.planning.budget import deviations
 
 #: Spectra are summed on so many frequencies, between which the responses are nearly straight.
@@ -48,26 +49,32 @@ class ScanModel:
         Data samples for each scan sample.
     typical : ndarray, shape (nodes,)
         The spectrum for which the interpolation is best.
+    samples
+        In the scan's series, which must stay periodic when it is turned.
 
     Attributes
     ----------
-    interpolator, boost
+    turns, midway, interpolator
         As `kernels.records.Thresholds` takes them.
     error_gain
         The most by which the interpolation raises the variance of a filter's error.
     """
 
-    def __init__(self, cycles: Floats, taper: Floats, decimation: int, typical: Floats) -> None:
+    def __init__(
+        self, cycles: Floats, taper: Floats, decimation: int, typical: Floats, samples: int
+    ) -> None:
         self.decimation, self._cycles, self._taper = decimation, cycles, taper
         self._grid = grid = np.linspace(cycles[0], cycles[-1], _FREQUENCIES)
         self._hats = np.maximum(1 - np.abs(cycles[:, None] - grid) / (grid[1] - grid[0]), 0)
         self._grid_taper = np.interp(grid, cycles, taper)
-        once, twice = self._on_grid(typical[None] / typical.sum())[:, 0]
+        twice = self._on_grid(typical[None] / typical.sum())[1, 0]
         offsets = np.arange(decimation + 1) / decimation
         turns = np.exp(2j * np.pi * np.outer(offsets, grid))
-        # A trigger's two neighbours, for each place up to half way. The other half mirrors it.
-        half = decimation // 2 + 1
-        self.nearer, self.further = turns[:half].conj(), turns[::-1][:half]
+        self.turns, self.midway, midway = _midway(grid, twice, TURNS // math.gcd(samples, TURNS))
+        # The first threshold's two values, for each place of a trigger from a scan sample up to
+        # half way to the next. The other half mirrors it.
+        self.before = turns[: decimation // 2 + 1].conj()
+        self.between = self.before * self.before[-1].conj() * midway
 
         neighbours = np.exp(2j * np.pi * np.outer(np.arange(1 - SCAN_REACH, SCAN_REACH + 1), grid))
         weighted = neighbours.conj() * twice
@@ -82,7 +89,8 @@ class ScanModel:
         self.interpolator: ComplexArray = np.zeros((len(weights) + 1, 2 * decimation - 1), "c8")
         self.interpolator[:-1, : decimation - 1] = weights[:, 1:]
         self.interpolator[1:, decimation - 1 :] = weights
-        self.coarse, self.boost = self._blends(once / once.sum())
+        rows = np.arange(-SCAN_REACH, SCAN_REACH + 1)
+        self.interpolator *= np.exp(2j * np.pi * self.turns / TURNS * rows)[:, None]
 
     def under(self, spectra: Floats) -> "Sampling":
         """For members that have these shares of their SNR squared at each node: one in each row."""
@@ -97,24 +105,6 @@ class ScanModel:
     def _on_grid(self, spectra: Floats) -> Floats:
         return np.array([spectra * self._taper, spectra * self._taper**2]) @ self._hats
 
-    def _blends(self, spectrum: Floats) -> tuple[NDArray[np.complex128], float]:
-        """For each data sample, a mean of the coarse estimates around it, and their boost.
-
-        The louder of the two is at least that mean.
-        """
-        step = self.decimation // COARSE
-        if step <= 1:
-            return self.fine[:0], 1.0
-        before, past = np.divmod(np.arange(self.decimation), step)
-        distances = self._grid - spectrum @ self._grid
-        blends = np.zeros_like(self.fine)
-        for side, share in ((0, 1 - past / step), (1, past / step)):
-            turns = np.outer((side * step - past) / self.decimation, distances)
-            estimates = self.fine[(before + side) * step % self.decimation]
-            blends += share[:, None] * estimates * np.exp(2j * np.pi * turns)
-        boosts = np.clip(np.abs(self.fine @ spectrum) / np.abs(blends @ spectrum), None, 1.2)
-        return (blends * boosts[:, None])[past > 0], float(max(boosts.max(), 1))
-
 
 class Sampling:
     """A `ScanModel` under one PSD."""
@@ -126,32 +116,47 @@ class Sampling:
         self.variance = float(twice.sum(axis=1).max())
 
     @cached_property
+    def pair(self) -> tuple[Tested, Tested]:
+        """What meets the first threshold: a scan sample, and the value midway to the next."""
+        return self._tested(self._model.before), self._tested(self._model.between)
+
+    @cached_property
     def nearer(self) -> Tested:
-        """The scan sample that is nearer to the trigger."""
-        return self._tested(self._model.nearer)
+        """For each place of a trigger, the one of that pair which is nearer to it."""
+        split = self._model.decimation // 4 + 1
+        parts = zip(*self.pair, strict=True)
+        return Tested(*(np.hstack([a[:, :split], b[:, split:]]) for a, b in parts))
 
     @cached_property
     def estimates(self) -> Tested:
-        """The interpolated values that meet the second threshold, both coarse and fine."""
-        return self._tested(np.vstack([self._model.fine, self._model.coarse]))
+        """The interpolated values that meet the second threshold."""
+        return self._tested(self._model.fine)
+
+    @cached_property
+    def steepest(self) -> float:
+        """The most by which a threshold may rise for each unit of a trigger's scanned part."""
+        return float(max(tested.overlaps.max() for tested in (*self.pair, self.estimates)))
 
     @cached_property
     def interpolation(self) -> tuple[float, float]:
-        """The largest variance of a fine estimate's error, and the share of SNR that it loses."""
+        """The largest variance of an estimate's error, and the share of SNR that it loses."""
         errors = self._model.fine - 1
         variances, pulls = self._twice @ np.abs(errors.T) ** 2, self._once @ errors.T.real
         return float(variances.max()), float(np.abs(pulls).max())
 
     def first_threshold(self, level: float, error: float, allowed: float) -> tuple[float, float]:
-        """What one of a trigger's two scan samples exceeds, but for the probability ``allowed``.
+        """What one of a trigger's `pair` exceeds, but for the probability ``allowed``.
 
         The scanned part of the trigger is ``level``, less an error of variance ``error``. The
         probability is averaged over where it falls between scan samples. With the threshold comes
-        the least by which it rises for each unit of ``level``. The most is one.
+        the least by which it rises for each unit of ``level``.
         """
-        near, far = self.nearer, self._tested(self._model.further)
+        near, far = self.pair
         overlaps = np.array([near.overlaps, far.overlaps])
-        means, sigmas = level * overlaps, np.sqrt(np.array([near.variances, far.variances]) + error)
+        means, sigmas = (
+            level * overlaps,
+            np.sqrt(np.array([near.variances, far.variances]) + error * np.maximum(overlaps**2, 1)),
+        )
         products = (near.residuals * far.residuals.conj()).real
         covariance = np.einsum("mvf,mf->mv", products, self._twice) + error * overlaps.prod(axis=0)
         correlation = np.clip(covariance / sigmas.prod(axis=0), -0.999, 0.999)
@@ -167,13 +172,10 @@ class Sampling:
         return safe, float(overlaps.max(axis=0).min())
 
     def second_threshold(self, error: float, allowed: float) -> tuple[float, float]:
-        """A trigger's estimates exceed ``slope * level - offset``, as for `first_threshold`.
-
-        The coarse and the fine one each fall short with half of the probability.
-        """
+        """A trigger's estimate exceeds ``slope * level - offset``, as for `first_threshold`."""
         overlaps, variances, _ = self.estimates
         sigma = np.sqrt(np.max(variances + error * overlaps**2))
-        return float(overlaps.min()), deviations(allowed / 2) * float(sigma)
+        return float(overlaps.min()), deviations(allowed) * float(sigma)
 
     def _tested(self, responses: NDArray[np.complex128]) -> Tested:
         means = self._once @ responses.T / self._once.sum(axis=1, keepdims=True)
@@ -181,6 +183,22 @@ class Sampling:
         residuals = responses * np.exp(-1j * np.angle(means))[..., None] - overlaps[..., None]
         squares = residuals.real**2 + residuals.imag**2
         return Tested(overlaps, np.einsum("mvf,mf->mv", squares, self._twice), residuals)
+
+
+def _midway(cycles: Floats, spectrum: Floats, step: int) -> tuple[int, tuple[float, float], Floats]:
+    """The best turns and real weights for the value between two scan samples, and its response."""
+    turns = np.arange(0, TURNS, step)
+    # Each distance may be taken a whole cycle further, which changes only the sign.
+    distances = cycles - turns[:, None] / TURNS
+    distances -= np.rint(distances @ spectrum / spectrum.sum())[:, None]
+    pairs = 2 * np.cos(np.pi * distances[:, None] * [[1], [3]])
+    normal = (pairs * spectrum) @ pairs.transpose(0, 2, 1) + 1e-6 * spectrum.sum() * np.eye(2)
+    inner, outer = np.linalg.solve(normal, (pairs @ spectrum)[..., None])[..., 0].T
+    inner = inner.clip(0.5, 0.7)
+    outer = outer.clip(-0.44 * inner, 0)
+    responses = pairs[:, 0] * inner[:, None] + pairs[:, 1] * outer[:, None]
+    best = int(np.argmin(np.square(responses - 1) @ spectrum))
+    return int(turns[best]), (float(inner[best]), float(outer[best])), responses[best]
 
 
 def _both_below(h: NDArray, k: NDArray, correlation: NDArray) -> Floats:

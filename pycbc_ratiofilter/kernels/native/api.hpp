@@ -66,17 +66,18 @@ struct Cuts {
 // An estimate takes this many scan samples on each side of the one that passed the first threshold.
 constexpr Index kScanReach = 4;
 
-// Where there are more data samples than this for each scan sample, the second threshold may be
-// tried first on only so many, evenly spaced.
-constexpr Index kCoarse = 4;
-
-// Scan sample r of member m is its data sample r * decimation + shifts[m].
+// Scan sample r of member m is its data sample r * decimation + shifts[m], turned back by
+// r * turns / kTurns cycles. That puts neighbouring samples in phase, so real weights give the value
+// midway between two. The first threshold is tried on that too.
+constexpr Index kTurns = 16;
 struct Thresholds {
   Index decimation;  // at most 32
   const Index* shifts;
-  // [2 * kScanReach + 1][2 * decimation - 1]: from scan samples to the data samples between them
+  Index turns;
+  float inner, outer;  // those weights: from 0.5 to 0.7, and from 0 down to -0.45 times that
+  // [2 * kScanReach + 1][2 * decimation - 1]: from scan samples to the data samples between them,
+  // each under 2.5 in magnitude
   const Complex* interpolator;
-  float boost;  // the factor on a coarse estimate, which keeps each weight under 2.5 in magnitude
   const float* scale;   // for each member: the value of SNR 1
   const float* first;   // for each cell, in SNR; infinite where nothing is sought
   const float* second;  // likewise

@@ -112,7 +112,7 @@ class FixedFilters {
   // `scale` is the value of SNR 1 for each of `count` members.
   FixedFilters(Blocks blocks, Responses responses, const float* scale, Index count)
       : size_(blocks.size), fft_(FixedFft::of(size_)), all_(responses), storage_(size_ + kPage / sizeof(FixedRow)),
-        spectra_(blocks.count * size_), units_(count + 2 * kLanes, kUnit) {
+        spectra_(blocks.count * size_), maxima_(size_), units_(count + 2 * kLanes, kUnit) {
     // At the same place in a page, no store to the series seems to alias a later response.
     const auto apart = (std::uintptr_t(responses.steps) - std::uintptr_t(storage_.get())) % kPage;
     series_ = reinterpret_cast<FixedRow*>(reinterpret_cast<char*>(storage_.get()) + apart);
@@ -131,61 +131,75 @@ class FixedFilters {
     for (Index lane = 0; lane < 2 * kLanes; ++lane) estimate_units_[lane] = units_[base + lane] * kWeightUnit;
   }
 
-  // Calls observe(row, value, powers) for each row. False if the block is too loud.
-  // Powers are unsigned, and SNR 1 has at least kUnit * kUnit / 32768.
-  template <class Observe>
-  ALWAYS_INLINE bool apply(Index block, Observe observe) {
-    if (!fits_[block]) return false;
-    const FixedRow* responses = responses_;
-    const Planar<Fraction>* spectrum = &spectra_[block * size_];
-    Shorts peak = {};
-    fft_.run(
-        series_, [=](Index i) INLINED { return responses[i] * spectrum[i]; },
-        [=, &peak](Index row, Planar<Saturating> value) INLINED {
-          // Unsigned, because the square of the lowest value wraps to a negative one.
-          const Shorts powers = SIMD(adds_epu16)((value.re * value.re).steps, (value.im * value.im).steps);
-          peak = SIMD(max_epu16)(peak, powers);
-          observe(row, value, powers);
-        });
-    constexpr auto kRoom = std::int16_t(32768 - kLoudest * kLoudest / 32768);
-    return !(signs(SIMD(adds_epu16)(peak, SIMD(set1_epi16)(kRoom))) & kHitBits);
+  // For each lane's SNR, the power that must be exceeded, twice over as in a Fraction.
+  static ALWAYS_INLINE Unsigned limits(Vector snr) {
+    const Vector steps = -maximum(snr * -kUnit, Vector{} - kHighest);
+    const Unsigned limit = Unsigned(rounded(steps > 0 ? steps * steps * (1.f / 32768) - 1 : Vector{} - 1)) & 0xffff;
+    return limit | limit << 16;
   }
 
-  // For each lane's SNR, what takes any greater power to 32768, twice over as in a Fraction.
-  static ALWAYS_INLINE Unsigned headroom(Vector snr) {
-    const Vector steps = -maximum(maximum(snr, Vector{}) * -kUnit, Vector{} - kLoudest);
-    const Unsigned room = Unsigned(rounded(32768 - steps * steps * (1.f / 32768))) & 0xffff;
-    return room | room << 16;
-  }
-
-  // Fills series(), and marks in `hits` the lanes of each row that use up its headroom.
-  NEVER_INLINE bool mark(Index block, const std::uint32_t* rooms, std::uint32_t* hits) {
-    return apply(block, [=, series = series_](Index row, Planar<Saturating> value, Shorts powers) INLINED {
-      // Side by side, a sample's two parts take one load.
-      series[row] = {{SIMD(unpacklo_epi16)(value.re.steps, value.im.steps)},
-                     {SIMD(unpackhi_epi16)(value.re.steps, value.im.steps)}};
-      hits[row] = signs(SIMD(adds_epu16)(powers, SIMD(set1_epi32)(rooms[row])));
-    });
+  // Fills series(), and marks in `hits` the lanes of each row that exceed its limit, there or midway
+  // from the row before. False if the block is too loud.
+  NEVER_INLINE bool mark(Index block, const std::uint32_t* limits, float inner, float outer, std::uint32_t* hits) {
+    if (!filter(block)) return false;
+    const Shorts factor = SIMD(set1_epi16)(std::int16_t(inner * inner * 65536 + 1));
+    const Fraction ratio(outer / inner);
+    const FixedRow* series = series_;
+    Shorts peak = powers(series[size_ - 1]);
+    // The row before with its own outer neighbour, and the outer terms of that row and this one.
+    FixedRow earlier = {}, before = {}, here = {};
+#pragma GCC unroll 2
+    for (Index row = 0, last = size_ - 1; row < last; ++row) {
+      const FixedRow value = series[row], after = {series[row + 1].re * ratio, series[row + 1].im * ratio};
+      const FixedRow later = value + after;
+      // In a quiet block only this sum can saturate. If both parts do, a row beside it is a hit.
+      const Saturating re = Saturating{earlier.re} + Saturating{later.re}, im = Saturating{earlier.im} + Saturating{later.im};
+      const Shorts own = powers(value), between = SIMD(mulhi_epu16)((Fixed(re * re) + Fixed(im * im)).steps, factor);
+      peak = SIMD(max_epu16)(peak, own), earlier = value + before, before = here, here = after;
+      hits[row] = above(SIMD(max_epi16)(own, between), SIMD(set1_epi32)(limits[row]));
+    }
+    return !(above(SIMD(srli_epi16)(peak, 1), SIMD(set1_epi16)(kLoudestPower / 2)) & kHitBits);
   }
 
   // Raises out[row] to the squared SNR of that row's loudest lane, or a little more.
   NEVER_INLINE bool raise(Index block, float* out) {
-    if (!apply(block, [series = series_](Index row, Planar<Saturating>, Shorts powers) INLINED {
-          series[row].re.steps = powers;
-        }))
-      return false;
-    for (Index row = 0; row < size_; ++row) {
-      const Shorts powers = series_[row].re.steps;
+    if (!filter(block)) return false;
+    const FixedRow* series = series_;
+    const Index size = size_;
+    __m256i peak = {};
+    // Sixteen rows are folded into one vector, whose lanes are then their maxima.
+    for (Index first = 0; first < size; first += 16) {
+      const auto one = [=](Index row) INLINED {
+        const Shorts all = powers(series[first + row]);
 #if LANES == 16
-      const __m256i half = _mm256_max_epu16(_mm512_castsi512_si256(powers), _mm512_extracti64x4_epi64(powers, 1));
+        return _mm256_max_epu16(_mm512_castsi512_si256(all), _mm512_extracti64x4_epi64(all, 1));
 #else
-      const __m256i half = powers;
+        return all;
 #endif
-      const __m128i eight = _mm_max_epu16(_mm256_castsi256_si128(half), _mm256_extracti128_si256(half, 1));
-      // The least of the complements. One more step makes up for the rounding of the squares.
-      const __m128i least = _mm_cvtepu16_epi32(_mm_minpos_epu16(~eight));
-      const __m128 power = (65536.f - _mm_cvtepi32_ps(least)) * (32768 / (kUnit * kUnit));
-      _mm_store_ss(out + row, _mm_max_ss(power, _mm_load_ss(out + row)));
+      };
+      const auto two = [=](Index row) INLINED {
+        const __m256i a = one(row), b = one(row + 1);
+        return _mm256_max_epu16(_mm256_unpacklo_epi16(a, b), _mm256_unpackhi_epi16(a, b));
+      };
+      const auto four = [=](Index row) INLINED {
+        const __m256i a = two(row), b = two(row + 2);
+        return _mm256_max_epu16(_mm256_unpacklo_epi32(a, b), _mm256_unpackhi_epi32(a, b));
+      };
+      const auto eight = [=](Index row) INLINED {
+        const __m256i a = four(row), b = four(row + 4);
+        return _mm256_max_epu16(_mm256_unpacklo_epi64(a, b), _mm256_unpackhi_epi64(a, b));
+      };
+      const __m256i a = eight(0), b = eight(8);
+      const __m256i most = _mm256_max_epu16(_mm256_permute2x128_si256(a, b, 0x20), _mm256_permute2x128_si256(a, b, 0x31));
+      peak = _mm256_max_epu16(peak, most);
+      _mm256_storeu_si256(reinterpret_cast<__m256i*>(&maxima_[first]), most);
+    }
+    if (_mm256_movemask_epi8(_mm256_adds_epu16(peak, _mm256_set1_epi16(32768 - kLoudestPower))) & 0xaaaaaaaa) return false;
+    // One more step makes up for the rounding of the squares.
+    const std::uint16_t* __restrict maxima = maxima_.get();
+    for (Index row = 0; row < size; ++row) {
+      const float power = (maxima[row] + 1) * (32768 / (kUnit * kUnit));
+      out[row] = out[row] > power ? out[row] : power;
     }
     return true;
   }
@@ -202,19 +216,27 @@ class FixedFilters {
     return {{Shorts(re | -im << 16)}, {Shorts(im | re << 16)}};
   }
 
-  // The sum of weights[tap] times one lane of rows[tap].
+  // One lane of Taps rows, with each sample's two parts side by side.
   template <int Taps>
-  static ALWAYS_INLINE Row interpolated(const FixedRow* weights, const FixedRow* rows, std::size_t lane) {
-    Unsigned re = {}, im = {};
-    const char* first = reinterpret_cast<const char*>(rows) + 4 * (lane / 4 % 2 * kLanes + lane / 8 * 4 + lane % 4);
+  struct Lane {
+    ALWAYS_INLINE Lane(const FixedRow* rows, Index lane) {
 #pragma GCC unroll 16
-    for (int tap = 0; tap < Taps; ++tap) {
-      std::int32_t parts;
-      __builtin_memcpy(&parts, first + tap * sizeof(FixedRow), 4);
-      add_product(SIMD(set1_epi32)(parts), weights[tap], re, im);
+      for (int tap = 0; tap < Taps; ++tap) {
+        std::uint16_t re, im;
+        __builtin_memcpy(&re, reinterpret_cast<const char*>(&rows[tap].re) + 2 * lane, 2);
+        __builtin_memcpy(&im, reinterpret_cast<const char*>(&rows[tap].im) + 2 * lane, 2);
+        parts[tap] = SIMD(set1_epi32)(re | std::uint32_t(im) << 16);
+      }
     }
-    return in_floats(re, im);
-  }
+    // The sum of weights[tap] times those samples.
+    ALWAYS_INLINE Row interpolated(const FixedRow* weights) const {
+      Unsigned re = {}, im = {};
+#pragma GCC unroll 16
+      for (int tap = 0; tap < Taps; ++tap) add_product(parts[tap], weights[tap], re, im);
+      return in_floats(re, im);
+    }
+    Shorts parts[Taps];
+  };
 
   // Marks the lanes of each row from which any of `offsets` interpolated values exceeds its SNR.
   // Each has Taps weights, the same in every lane, for the rows from `row - Taps / 2 + 1`.
@@ -225,10 +247,13 @@ class FixedFilters {
     for (Index lane = 0; lane < 2 * kLanes; ++lane)
       units[lane / 4 % 2][lane / 8 * 4 + lane % 4] = estimate_units_[lane] * estimate_units_[lane];
     for (Index row = begin; row < end; ++row) {
-      const auto passing = [&](Fixed FixedRow::*half, Vector level) INLINED {
+      const auto passing = [&](bool upper, Vector level) INLINED {
         Shorts near[Taps];
 #pragma GCC unroll 16
-        for (int tap = 0; tap < Taps; ++tap) near[tap] = (series_[row + tap + 1 - Taps / 2].*half).steps;
+        for (int tap = 0; tap < Taps; ++tap) {
+          const auto& [re, im] = series_[row + tap + 1 - Taps / 2];
+          near[tap] = upper ? SIMD(unpackhi_epi16)(re.steps, im.steps) : SIMD(unpacklo_epi16)(re.steps, im.steps);
+        }
         Vector loudest = {};
         for (const FixedRow* own = weights; own < weights + offsets * Taps; own += Taps) {
           Unsigned re = {}, im = {};
@@ -238,11 +263,27 @@ class FixedFilters {
         }
         return Shorts(loudest > level * signed_square(snr[row]));
       };
-      hits[row] = signs(SIMD(packs_epi32)(passing(&FixedRow::re, units[0]), passing(&FixedRow::im, units[1])));
+      hits[row] = signs(SIMD(packs_epi32)(passing(false, units[0]), passing(true, units[1])));
     }
   }
 
  private:
+  // Fills series(), unless the block is sure to be too loud.
+  NEVER_INLINE bool filter(Index block) {
+    if (!fits_[block]) return false;
+    const FixedRow* responses = responses_;
+    const Planar<Fraction>* spectrum = &spectra_[block * size_];
+    fft_.run(
+        series_, [=](Index i) INLINED { return responses[i] * spectrum[i]; },
+        [series = series_](Index row, Planar<Saturating> value) INLINED { series[row] = {value.re, value.im}; });
+    return true;
+  }
+
+  // Unsigned, because the square of the lowest value wraps to a negative one.
+  static ALWAYS_INLINE Shorts powers(FixedRow value) {
+    return SIMD(adds_epu16)((value.re * value.re).steps, (value.im * value.im).steps);
+  }
+
   static ALWAYS_INLINE void add_product(Shorts parts, const FixedRow& weight, Unsigned& re, Unsigned& im) {
     re += Unsigned(SIMD(madd_epi16)(parts, weight.re.steps));
     im += Unsigned(SIMD(madd_epi16)(parts, weight.im.steps));
@@ -260,6 +301,17 @@ class FixedFilters {
   // Under this magnitude, a value's two parts can be added. A sum in the last pass that did
   // saturate makes some sample larger still.
   static constexpr float kLoudest = 22000;
+  static constexpr auto kLoudestPower = std::int16_t(kLoudest * kLoudest / 32768);
+  // No threshold is higher, so a value midway that saturates passes it.
+  static constexpr float kHighest = 16000;
+
+  static ALWAYS_INLINE std::uint32_t above(Shorts values, Shorts limits) {
+#if LANES == 16
+    return _mm512_cmpgt_epi16_mask(values, limits);
+#else
+    return _mm256_movemask_epi8(_mm256_cmpgt_epi16(values, limits));
+#endif
+  }
 
   static ALWAYS_INLINE std::uint32_t signs(Shorts values) {
 #if LANES == 16
@@ -296,6 +348,7 @@ class FixedFilters {
   Buffer<FixedRow> storage_;
   FixedRow* series_;
   Buffer<Planar<Fraction>> spectra_;
+  Buffer<std::uint16_t> maxima_;
   std::vector<float> units_;
   std::vector<char> fits_;
   const FixedRow* responses_ = nullptr;

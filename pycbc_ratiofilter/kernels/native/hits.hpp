@@ -53,6 +53,9 @@ struct Passed {
 // Takes hits through the second and third threshold. It goes in passes, so that the arithmetic is
 // not held up by unpredictable branches.
 class LaterStages {
+  // Hits are taken so many at a time, and each has at most so many data samples around it.
+  static constexpr Index kBatch = 64, kMostOffsets = 64;
+
  public:
   LaterStages(Blocks blocks, Filters filters, Index longest, Thresholds thresholds, Bound bound,
               Remainders remainders, Span span)
@@ -63,76 +66,62 @@ class LaterStages {
         first_untried_(filters.count) {
     for (Index member = 0; member < filters.count; ++member)
       lags_.push_back(modulo(remainders.lags[member], remainders.series.length));
+    for (Index turn = 0; turn < kTurns; ++turn) turns_[turn] = unit_phasor(double(turn) / kTurns);
   }
 
-  // The samples around a hit, if there are so many for each row, are one to a lane of these vectors.
-  static constexpr Index vectors_for(Index offsets) { return (2 * offsets + kLanes - 2) / kLanes; }
-  // Those of the data samples. The coarse ones follow them.
-  Index vectors() const { return vectors_; }
+  // The data samples around a hit are one to a lane of so many vectors, after one that is not used.
+  static constexpr Index vectors_for(Index decimation) { return (2 * decimation + kLanes - 1) / kLanes; }
   // The rows of a block whose hits count.
   Index begin() const { return begin_; }
   Index end() const { return end_; }
 
   // The last of each lane's BitsPerLane bits in marks[row] marks a hit of member `base + lane`.
-  // estimates(vector, row, lane) has SNR 1 at units[lane], and second[row] is its lowest threshold.
-  template <int BitsPerLane, class Estimates>
-  NEVER_INLINE void run(Index block, Index base, Index lanes, const std::uint32_t* marks, Estimates estimates,
+  // around(row, lane)(vector) are its estimates, which have SNR 1 at units[lane]. Their second
+  // threshold is second[row], less the bound at each.
+  template <int BitsPerLane, class Around>
+  NEVER_INLINE void run(Index block, Index base, Index lanes, const std::uint32_t* marks, Around around,
                         const float* units, const float* second) {
-    const auto level = [=](std::uint32_t hit) INLINED {
-      return Vector{} + signed_square(second[hit / 32] * units[hit % 32 / BitsPerLane]);
-    };
+    const Index count = list(marks, hit_bits(BitsPerLane) & ((1ull << BitsPerLane * lanes) - 1));
     const Index vectors = vectors_, decimation = thresholds_.decimation;
-    Index count = list(marks, hit_bits(BitsPerLane) & ((1ull << BitsPerLane * lanes) - 1));
-    if (vectors > vectors_for(kCoarse)) {
-      std::uint32_t* kept = hits_.get();
-      for (const std::uint32_t *hit = kept, *end = hit + count; hit < end; ++hit) {
-        Vector loudest = {};
-        for (Index vector = 0; vector < vectors_for(kCoarse); ++vector)
-          loudest = maximum(loudest, norm(estimates(vectors + vector, *hit / 32, *hit % 32 / BitsPerLane)));
-        const bool passes = greater_lanes(loudest, level(*hit));
-        *kept = *hit, kept += passes;
-      }
-      count = kept - hits_.get();
-    }
-    if (!count) return;
-    float rescaled[32 / BitsPerLane];
-    for (Index lane = 0; lane < lanes; ++lane) rescaled[lane] = thresholds_.scale[base + lane] / units[lane];
     for (Index first = 0; first < count; first += kBatch) {
       const std::uint32_t* hits = &hits_[first];
       const Index size = std::min(kBatch, count - first);
-      std::uint64_t offsets[kBatch];
-      for (Index vector = 0; vector < vectors; ++vector) {
-        Row* kept = &estimates_[vector * kBatch];
-        for (Index i = 0; i < size; ++i) kept[i] = estimates(vector, hits[i] / 32, hits[i] % 32 / BitsPerLane);
-        for (Index i = 0; i < size; ++i) {
-          const std::uint64_t passing = greater_lanes(norm(kept[i]), level(hits[i]));
-          offsets[i] = vector ? offsets[i] | passing << vector * kLanes : passing;
+      std::uint64_t offsets[kBatch], survivors = 0;
+      Index rows[kBatch];
+      for (Index i = 0; i < size; ++i) {
+        rows[i] = blocks_.starts[block] + hits[i] / 32 + filters_.first_tap[base + hits[i] % 32 / BitsPerLane];
+        bounds_[i] = bounds_from((rows[i] - 1) * decimation, wrapped_bounds_[i]);
+        __builtin_prefetch(bounds_[i]), __builtin_prefetch(bounds_[i] + decimation);
+      }
+      for (Index i = 0; i < size; ++i) {
+        const Index lane = hits[i] % 32 / BitsPerLane;
+        const auto estimates = around(hits[i] / 32, lane);
+        std::uint64_t passing = 0;
+        for (Index vector = 0; vector < vectors; ++vector) {
+          const Row value = estimates_[i * vectors + vector] = estimates(vector);
+          const Vector level = (second[hits[i] / 32] - bounds_of(bounds_[i], vector)) * units[lane];
+          passing |= std::uint64_t(greater_lanes(norm(value), level * maximum(level, -level))) << vector * kLanes;
         }
+        offsets[i] = passing & ((2ull << (2 * decimation - 1)) - 2);
+        survivors |= std::uint64_t(offsets[i] != 0) << i;
       }
-      std::uint64_t survivors = 0;
-      for (Index i = 0; i < size; ++i)
-        survivors |= std::uint64_t((offsets[i] &= (1ull << (2 * decimation - 1)) - 1) != 0) << i;
-      // Each is 64 * i + offset. Neighbouring hits share offsets, which are tried only once.
-      std::uint32_t* next = tried_;
-      Index earliest[kBatch];
       for (; survivors; survivors &= survivors - 1) {
-        const Index i = __builtin_ctzll(survivors), member = base + hits[i] % 32 / BitsPerLane;
-        const Index row = blocks_.starts[block] + hits[i] / 32 + filters_.first_tap[member];
-        earliest[i] = (row - 1) * decimation + 1 + thresholds_.shifts[member];
+        const Index i = __builtin_ctzll(survivors), lane = hits[i] % 32 / BitsPerLane, member = base + lane;
+        const Index earliest = (rows[i] - 1) * decimation + thresholds_.shifts[member];
+        // Neighbouring hits share offsets, which are tried only once.
         Index& untried = first_untried_[member];
-        const Index done = std::clamp<Index>(untried - earliest[i], 0, 63);
-        untried = std::max(untried, earliest[i] + 64 - __builtin_clzll(offsets[i]));
-        next = append_bits<4>(offsets[i] >> done << done, 64 * i, next);
-      }
-      for (const std::uint32_t* one = tried_; one < next; ++one) {
-        const Index i = *one / 64, offset = *one % 64, lane = hits[i] % 32 / BitsPerLane;
-        const Index index = earliest[i] + offset, member = base + lane;
-        if (index < span_.begin || index >= span_.end) continue;
-        const Index cell = cell_of(span_, index);
-        const Planar<float> value = lane_of(estimates_[offset / kLanes * kBatch + i], offset % kLanes);
-        const float own = thresholds_.second[cell] - bound_at(index - thresholds_.shifts[member]);
-        if (span_.dense[cell] || !(norm(value) > signed_square(own * units[lane]))) continue;
-        queue(member, index, cell, {value.re * rescaled[lane], value.im * rescaled[lane]});
+        const Index done = std::clamp<Index>(std::max(untried, span_.begin) - earliest, 0, 64);
+        untried = std::max(untried, earliest + 64 - __builtin_clzll(offsets[i]));
+        const Planar<float> turn = turns_[rows[i] * thresholds_.turns & (kTurns - 1)];
+        const float rescaled = thresholds_.scale[member] / units[lane];
+        for (std::uint64_t left = done < 64 ? offsets[i] >> done << done : 0; left; left &= left - 1) {
+          const Index offset = __builtin_ctzll(left), index = earliest + offset;
+          if (index >= span_.end) break;
+          const Index cell = cell_of(span_, index);
+          if (span_.dense[cell]) continue;
+          const Planar<float> value = lane_of(estimates_[i * vectors + offset / kLanes], offset % kLanes) * turn;
+          queue(member, index, cell, {value.re * rescaled, value.im * rescaled});
+        }
       }
     }
   }
@@ -154,22 +143,29 @@ class LaterStages {
  private:
   // Estimates that wait for their remainder. Their samples are fetched meanwhile, and must stay in the nearest cache.
   static constexpr Index kQueue = 48;
-  // Hits are taken so many at a time.
-  static constexpr Index kBatch = 64;
 
   // Fills hits_ with 32 * row + bit, and returns how many there are.
   Index list(const std::uint32_t* marks, std::uint32_t mask) {
     const std::int32_t* rows = rows_.get();
     const Index row_count = list_rows(marks, mask, begin_, end_, rows_.get());
     std::uint32_t* next = hits_.get();
-    for (Index i = 0; i < row_count; ++i) next = append_bits<3>(marks[rows[i]] & mask, 32 * rows[i], next);
+    for (Index i = 0; i < row_count; ++i) next = append_bits<2>(marks[rows[i]] & mask, 32 * rows[i], next);
     return next - hits_.get();
   }
 
-  ALWAYS_INLINE float bound_at(Index sample) const {
-    if (!bound_.samples) return 0;
-    if (sample < 0 || sample >= span_.length) sample = modulo(sample, span_.length);
-    return bound_.samples[sample >> (remainders_.series.stride - 1)];
+  // The bound at the samples around a hit, and a vector more. `wrapped` may come to hold them.
+  ALWAYS_INLINE const float* bounds_from(Index sample, float (&wrapped)[kMostOffsets + LANES]) const {
+    const Index first = sample >> (remainders_.series.stride - 1), length = remainders_.series.length;
+    if (!bound_.samples) return no_bounds_;
+    if (first >= 0 && first + kMostOffsets + kLanes <= length) return bound_.samples + first;
+    for (Index i = 0; i < kMostOffsets + kLanes; ++i) wrapped[i] = bound_.samples[modulo(first + i, length)];
+    return wrapped;
+  }
+
+  ALWAYS_INLINE Vector bounds_of(const float* bounds, Index vector) const {
+    if (remainders_.series.stride == 1) return load(bounds + vector * kLanes);
+    const Vector halves = load(bounds + vector * kLanes / 2);
+    return zip<0>(halves, halves, EachLane{});
   }
 
   ALWAYS_INLINE void queue(Index member, Index index, Index cell, Planar<float> value) {
@@ -219,7 +215,9 @@ class LaterStages {
   Buffer<std::int32_t> rows_;
   Buffer<std::uint32_t> hits_;
   Buffer<Row> estimates_;
-  std::uint32_t tried_[64 * kBatch + 1];
+  const float* bounds_[kBatch];
+  float wrapped_bounds_[kBatch][kMostOffsets + LANES], no_bounds_[kMostOffsets + LANES] = {};
+  Planar<float> turns_[kTurns];
   std::vector<Passed> passed_;
   std::vector<Index> first_untried_, lags_;
   struct {

@@ -5,7 +5,7 @@ class Levels {
   // Every member's shift lies between the two given.
   Levels(Index size, Thresholds thresholds, Bound bound, Span span, Index earliest, Index latest)
       : thresholds_(thresholds), bound_(bound), span_(span), earliest_(earliest), latest_(latest),
-        first_(size), second_(size), bounds_(size), headroom_(size) {}
+        first_(size), second_(size), lowest_second_(size), bounds_(size), limits_(size) {}
 
   // For members whose first taps are the rising `lags`. Neighbouring teams often share them.
   void set(Index start, const std::vector<Index>& lags) {
@@ -20,11 +20,12 @@ class Levels {
       for (Index row = begin; row < begin + kStripe; row += kLanes) {
         const Vector bound = load(&bounds_[row]), over = bound - bound_.pivot;
         const Vector level = first - maximum(over, over * bound_.gentle);
-        store(&first_[row], level), store(&second_[row], second - bound);
+        store(&first_[row], level), store(&second_[row], Vector{} + second);
+        store(&lowest_second_[row], second - bound);
         sum += level;
 #if LANES >= 8
-        const Unsigned rooms = FixedFilters::headroom(level);
-        __builtin_memcpy(&headroom_[row], &rooms, sizeof rooms);
+        const Unsigned powers = FixedFilters::limits(level);
+        __builtin_memcpy(&limits_[row], &powers, sizeof powers);
 #endif
       }
       if (add_lanes<1>(sum)[0] >= kStripe * thresholds_.crowded) continue;
@@ -35,9 +36,11 @@ class Levels {
 
   bool is_searched() const { return is_searched_; }
   const float* first() const { return first_.data(); }
+  // Before the bound is taken off it, and less the row's own.
   const float* second() const { return second_.data(); }
+  const float* lowest_second() const { return lowest_second_.data(); }
   // The first threshold, as FixedFilters takes it.
-  const std::uint32_t* headroom() const { return headroom_.data(); }
+  const std::uint32_t* limits() const { return limits_.data(); }
   // The ranges of rows in which that is too low to be worth trying.
   const std::vector<std::pair<Index, Index>>& crowded() const { return crowded_; }
 
@@ -73,8 +76,8 @@ class Levels {
   Span span_;
   Index earliest_, latest_, start_ = 0;
   std::vector<Index> lags_;
-  std::vector<float> first_, second_, bounds_;
-  std::vector<std::uint32_t> headroom_;
+  std::vector<float> first_, second_, lowest_second_, bounds_;
+  std::vector<std::uint32_t> limits_;
   std::vector<std::pair<Index, Index>> crowded_;
   bool is_searched_ = false;
 };

@@ -19,34 +19,30 @@ class Scanner {
           Bound bound, Remainders remainders, Span span)
       : filters_(filters), thresholds_(thresholds),
         later_(blocks, filters, longest, thresholds, bound, remainders, span),
-        onward_count_(std::min(thresholds.decimation, kCoarse)),
         halves_{LaneFilters(blocks), LaneFilters(blocks)}, hits_(blocks.size),
-        weights_(kMostVectors * kScanTaps), onward_(kCoarse * kOnwardTaps)
+        weights_(LaterStages::vectors_for(thresholds.decimation) * kScanTaps),
+        onward_(thresholds.decimation * kOnwardTaps)
 #if LANES >= 8
-        , fixed_(blocks, responses, thresholds.scale, filters.count), fixed_weights_(kMostVectors * kScanTaps),
-        fixed_onward_(kCoarse * kOnwardTaps)
+        , fixed_(blocks, responses, thresholds.scale, filters.count),
+        fixed_weights_(LaterStages::vectors_for(thresholds.decimation) * kScanTaps),
+        fixed_onward_(thresholds.decimation * kOnwardTaps)
 #endif
   {
     const Index decimation = thresholds.decimation, offsets = 2 * decimation - 1;
-    const auto weight = [&](Index tap, Index offset, Index each, float factor) {
-      const Index column = decimation - 1 + offset * (decimation / each);
-      return offset < each ? thresholds.interpolator[tap * offsets + column] * factor : Complex();
-    };
-    Row* next = weights_.get();
-    for (const auto& [each, factor] : {std::pair(decimation, 1.f), std::pair(onward_count_, thresholds.boost)})
-      for (Index first = 1 - each; first < each; first += kLanes)
-        for (Index tap = 0; tap < kScanTaps; ++tap, ++next)
-          for (Index lane = 0; lane < kLanes; ++lane) {
-            const Complex value = weight(tap, first + lane, each, factor);
-            next->re[lane] = value.real(), next->im[lane] = value.imag();
-          }
-    for (Index i = 0; i < kCoarse * kOnwardTaps; ++i) {
-      const Complex value = weight(1 + i % kOnwardTaps, i / kOnwardTaps, onward_count_, thresholds.boost);
-      onward_[i] = {Vector{} + value.real(), Vector{} + value.imag()};
+    const Index rows = LaterStages::vectors_for(decimation) * kScanTaps;
+    for (Index i = 0; i < rows; ++i)
+      for (Index lane = 0; lane < kLanes; ++lane) {
+        const Index column = i / kScanTaps * kLanes + lane - 1;
+        const Complex weight = 0 <= column && column < offsets ? thresholds.interpolator[i % kScanTaps * offsets + column] : 0;
+        weights_[i].re[lane] = weight.real(), weights_[i].im[lane] = weight.imag();
+      }
+    for (Index i = 0; i < decimation * kOnwardTaps; ++i) {
+      const Complex weight = thresholds.interpolator[(1 + i % kOnwardTaps) * offsets + offsets / 2 + i / kOnwardTaps];
+      onward_[i] = {Vector{} + weight.real(), Vector{} + weight.imag()};
     }
 #if LANES >= 8
-    std::transform(weights_.get(), next, fixed_weights_.get(), FixedFilters::paired);
-    std::transform(onward_.get(), onward_.get() + kCoarse * kOnwardTaps, fixed_onward_.get(), FixedFilters::paired);
+    for (Index i = 0; i < rows; ++i) fixed_weights_[i] = FixedFilters::paired(weights_[i]);
+    for (Index i = 0; i < decimation * kOnwardTaps; ++i) fixed_onward_[i] = FixedFilters::paired(onward_[i]);
 #endif
   }
 
@@ -64,8 +60,6 @@ class Scanner {
   void hand_over(Suspects& out) { later_.hand_over(out); }
 
  private:
-  static constexpr Index kMostVectors = LaterStages::vectors_for(32) + LaterStages::vectors_for(kCoarse);
-
   // Where the first threshold lets too much through, all lanes are tried on the second at once.
   // mark(begin, end) sets those rows' hits, each for the data samples from it onwards.
   template <class Mark>
@@ -81,15 +75,16 @@ class Scanner {
 
   bool scan_in_16_bits(Index block, const Levels& levels) {
 #if LANES >= 8
-    if (!fixed_.mark(block, levels.headroom(), hits_.get())) return false;
+    if (!fixed_.mark(block, levels.limits(), thresholds_.inner, thresholds_.outer, hits_.get())) return false;
     thin_out(levels, [&](Index begin, Index end) {
-      fixed_.mark_interpolated<kOnwardTaps>(fixed_onward_.get(), onward_count_, begin, end, levels.second(), hits_.get());
+      fixed_.mark_interpolated<kOnwardTaps>(fixed_onward_.get(), thresholds_.decimation, begin, end,
+                                            levels.lowest_second(), hits_.get());
     });
-    const auto estimates = [series = fixed_.series(), weights = fixed_weights_.get()](
-                               Index vector, Index row, Index lane) INLINED {
-      return FixedFilters::interpolated<kScanTaps>(weights + vector * kScanTaps, series + row - kScanReach, lane);
+    const auto around = [series = fixed_.series(), weights = fixed_weights_.get()](Index row, Index lane) INLINED {
+      const FixedFilters::Lane<kScanTaps> near(series + row - kScanReach, lane);
+      return [=](Index vector) INLINED { return near.interpolated(weights + vector * kScanTaps); };
     };
-    later_.run<FixedFilters::kBitsPerLane>(block, base_, count_, hits_.get(), estimates, fixed_.estimate_units(),
+    later_.run<FixedFilters::kBitsPerLane>(block, base_, count_, hits_.get(), around, fixed_.estimate_units(),
                                            levels.second());
     return true;
 #else
@@ -97,10 +92,10 @@ class Scanner {
 #endif
   }
 
-  // In each lane, the largest squared magnitude of the coarse samples from `row` up to the next.
+  // In each lane, the largest squared magnitude of the data samples from `row` up to the next.
   ALWAYS_INLINE Vector loudest_onward(const Row* row) const {
     Vector loudest = {};
-    for (Index offset = 0; offset < onward_count_; ++offset) {
+    for (Index offset = 0; offset < thresholds_.decimation; ++offset) {
       Row sums[2] = {};
 #pragma GCC unroll 16
       for (int tap = 0; tap < kOnwardTaps; ++tap)
@@ -117,18 +112,24 @@ class Scanner {
       if (!has_halves_) half.take(filters_, base_ + at);
       const float* units = thresholds_.scale + base_ + at;
       const Vector scale = load(units, count_ - at), unit_power = scale * scale;
-      half.apply(block, [=, first = levels.first()](Index row, Vector power) INLINED {
-        hits[row] = greater_lanes(power, unit_power * signed_square(first[row]));
-      });
+      half.apply(block, [](Index, Vector) INLINED {});
+      const Row* series = half.series();
+      for (Index row = later_.begin(); row < later_.end(); ++row) {
+        const Row near = series[row] + series[row - 1], far = series[row + 1] + series[row - 2];
+        const float inner = thresholds_.inner, outer = thresholds_.outer;
+        const Vector between = norm(Row{near.re * inner + far.re * outer, near.im * inner + far.im * outer});
+        hits[row] = greater_lanes(maximum(norm(series[row]), between), unit_power * signed_square(levels.first()[row]));
+      }
       thin_out(levels, [&](Index begin, Index end) {
         for (Index row = begin; row < end; ++row)
-          hits[row] = greater_lanes(loudest_onward(half.series() + row), unit_power * signed_square(levels.second()[row]));
+          hits[row] = greater_lanes(loudest_onward(series + row), unit_power * signed_square(levels.lowest_second()[row]));
       });
-      const auto estimates = [series = half.series(), weights = weights_.get()](
-                                 Index vector, Index row, Index lane) INLINED {
-        return interpolated(weights + vector * kScanTaps, series + row - kScanReach, lane);
+      const auto around = [series, weights = weights_.get()](Index row, Index lane) INLINED {
+        return [=](Index vector) INLINED {
+          return interpolated(weights + vector * kScanTaps, series + row - kScanReach, lane);
+        };
       };
-      later_.run<1>(block, base_ + at, std::min(kLanes, count_ - at), hits, estimates, units, levels.second());
+      later_.run<1>(block, base_ + at, std::min(kLanes, count_ - at), hits, around, units, levels.second());
     }
     has_halves_ = true;
   }
@@ -136,7 +137,6 @@ class Scanner {
   const Filters filters_;
   const Thresholds thresholds_;
   LaterStages later_;
-  const Index onward_count_;
   // The members in hand.
   Index base_ = 0, count_ = 0;
   LaneFilters halves_[2];
