@@ -124,8 +124,10 @@ class Sampling:
     def nearer(self) -> Tested:
         """For each place of a trigger, the one of that pair which is nearer to it."""
         split = self._model.decimation // 4 + 1
-        parts = zip(*self.pair, strict=True)
-        return Tested(*(np.hstack([a[:, :split], b[:, split:]]) for a, b in parts))
+        near, far = self.pair
+        return Tested._make(
+            np.hstack([near[part][:, :split], far[part][:, split:]]) for part in range(len(near))
+        )
 
     @cached_property
     def estimates(self) -> Tested:
