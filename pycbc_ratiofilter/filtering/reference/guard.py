@@ -151,6 +151,8 @@ class Guard:
     def __init__(self, members: Members, boundaries: list[int]) -> None:
         self._members, self.cells = members, cell_count(members)
         lowest, highest = members.band
+        # The members' own starts get a band to themselves, which holds little of any signal.
+        boundaries = [*boundaries, int(members.first.max())]
         cuts = sorted({lowest, highest, *(cut for cut in boundaries if lowest < cut < highest)})
         #: Band ``b`` holds the bins from ``edges[b]`` up to ``edges[b + 1]``.
         self.edges = np.array(
