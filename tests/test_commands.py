@@ -24,8 +24,8 @@ CORE = [
     "heap",
     "stopwatch",
     "workers",
-    "stock",
     "kernels",
+    "stock",
     "noise",
     "waveforms",
     "planning",
@@ -49,7 +49,6 @@ ALLOWED = (
         "__init__": {*CORE, *FRONT_ENDS},
     }
 )
-ALLOWED["kernels"] -= {"stock"}
 
 
 def project_imports(path):

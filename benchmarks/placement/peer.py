@@ -17,7 +17,7 @@ from pycbc_ratiofilter.errors import RatioFilterError
 
 SIGNALS = 4000
 SPEED_UP, MOST_TEMPLATES = 100, 1.1
-RANGE = ranges((1.5, 1.6), (1.3, 1.4), 30, max_ns_spin_mag=0.05)
+RANGE = ranges((0.7, 0.72), (0.5, 0.51), 45, max_ns_spin_mag=0.1)
 #: In seconds of chirp time. The peer compares a proposal only with templates about this near.
 _TAU0_THRESHOLD = 0.2
 

@@ -90,6 +90,11 @@ class MemberPower:
         factor = min(1 << int(np.ceil(np.log2(needed))), finest)
         return make(factor) if factor > 1 else power
 
+    def steps(self, nodes: NDArray[np.int64]) -> tuple[NDArray, NDArray]:
+        """The responses at ``nodes``, and the next node's times their conjugate."""
+        pairs = self.responses.take(np.column_stack([nodes, nodes + 1]), axis=1)
+        return pairs[..., 0].copy(), pairs[..., 1] * pairs[..., 0].conj()
+
     def node_weights(self, noise: Noise, first: int, stop: int) -> NDArray[np.float64]:
         """`Noise.at_nodes` for these nodes."""
         return noise.at_nodes(len(self.frequencies), self.spacing, first, stop)

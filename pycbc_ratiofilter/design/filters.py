@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
-import ducc0
 import numpy as np
 from numpy.typing import NDArray
 
 from pycbc_ratiofilter.design.amplitudes import MemberPower, end_taper
+from pycbc_ratiofilter.kernels.transforms import inverse_rows
 from pycbc_ratiofilter.noise import Noise
 from pycbc_ratiofilter.planning.grouping import SMALLEST_GROUP
 from pycbc_ratiofilter.waveforms.templates import Rows, Templates
@@ -100,9 +100,10 @@ class RatioGroup:
         for row, member in zip(padded, chosen.tolist(), strict=True):
             begin, end = bounds[member], bounds[member + 1]
             middle = (begin + end) // 2
-            row[: end - middle] = self.taps[middle:end]
-            row[size - (middle - begin) :] = self.taps[begin:middle]
-        return ducc0.fft.c2c(padded, axes=(1,), out=padded)
+            # The taps run backwards, for an inverse transform.
+            row[: middle + 1 - begin] = self.taps[begin : middle + 1][::-1]
+            row[size + middle + 1 - end :] = self.taps[middle + 1 : end][::-1]
+        return inverse_rows(padded)
 
     @cached_property
     def power(self) -> MemberPower:

@@ -120,8 +120,7 @@ class Members:
 
         Both have the shape (members, nodes). Delays are seconds after the filter's middle tap.
         """
-        responses = self.power.responses
-        steps = responses[:, nodes + 1] * responses[:, nodes].conj()
+        steps = self.power.steps(nodes)[1]
         gain = np.abs(steps)
         # Under a hundredth of a member's peak power, as past a ringdown, a delay means nothing.
         significant = gain > 1e-2 * gain.max(axis=1, keepdims=True)

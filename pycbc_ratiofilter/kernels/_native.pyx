@@ -197,6 +197,11 @@ cdef class Kernels:
             <float*>levels_of(bursts, cells), <float*>levels_of(surplus, cells))
         return bursts, surplus
 
+    def inverse_rows(self, values):
+        count, size = values.shape
+        require(64 <= size <= LARGEST and is_power_of_two(size), "row size")
+        self.table.inverse_rows(values_of(flat(values), count * size), count, size)
+
     def transform_blocks(self, series, starts, size):
         blocks = Blocks(np.empty((len(starts), size), np.complex64), starts)
         cdef cpp.Blocks made = blocks_of(blocks)

@@ -94,6 +94,7 @@ cdef extern from "native/api.hpp" namespace "ratiofilter" nogil:
                      Complex*) except +
         void band_series(Band, Complex*, Complex*) except +
         void excess_energy(const Complex*, Index, Ceilings, Index, float*, float*) except +
+        void inverse_rows(Complex*, Index, Index) except +
         void transform_blocks(const Complex*, Index, const Index*, Index, Index, Complex*) except +
         void scan_responses(Filters, const float*, Index, Responses) except +
         void scan(Blocks, Filters, Responses, Index, Thresholds, Bound, Remainders, Span,

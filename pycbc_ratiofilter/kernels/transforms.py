@@ -36,6 +36,16 @@ class Workspace:
         return self._arrays[name][:size]
 
 
+def inverse_rows(values: ComplexArray) -> ComplexArray:
+    """Replace each row by its unscaled inverse FFT. Wheels of ducc0 have only narrow vectors."""
+    size = values.shape[1]
+    if size >= 64 and size & (size - 1) == 0:
+        active_kernels().inverse_rows(values)
+    elif len(values):
+        ducc0.fft.c2c(values, axes=(1,), forward=False, out=values)
+    return values
+
+
 def _is_native(size: int, first: int, stop: int) -> bool:
     aligned = first % BAND_ALIGNMENT == 0 and stop % BAND_ALIGNMENT == 0
     return aligned and size >= 4096 and size & (size - 1) == 0

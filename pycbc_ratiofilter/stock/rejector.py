@@ -7,7 +7,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from ducc0 import fft
 from numpy.typing import NDArray
 from pycbc.conversions import tau0_from_mass1_mass2
 from pycbc.inject import InjectionSet, InjFilterRejector
@@ -15,6 +14,7 @@ from pycbc.pnutils import mass1_mass2_to_tau0_tau3
 from pycbc.types import FrequencySeries
 from pycbc.waveform import FilterBank
 
+from pycbc_ratiofilter.kernels.transforms import inverse_rows
 from pycbc_ratiofilter.stock.coarse_templates import CoarseTemplates
 
 #: PyCBC itself decides a pair whose match, or relative chirp time, is this near to the limit.
@@ -173,5 +173,4 @@ def _peaks(conjugates: NDArray, data: NDArray, samples: int) -> NDArray[np.float
     """Each template's largest correlation. Starting the band at bin 0 changes only phases."""
     series = np.zeros((len(conjugates), samples), dtype=np.complex64)
     np.multiply(conjugates, data, out=series[:, : len(data)])
-    fft.c2c(series, axes=(1,), forward=False, out=series)
-    return np.abs(series).max(axis=1)
+    return np.abs(inverse_rows(series)).max(axis=1)

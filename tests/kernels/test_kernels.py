@@ -22,7 +22,13 @@ from pycbc_ratiofilter.kernels.records import (
     Suspects,
     Tiles,
 )
-from pycbc_ratiofilter.kernels.transforms import Workspace, band_envelope, band_samples, band_series
+from pycbc_ratiofilter.kernels.transforms import (
+    Workspace,
+    band_envelope,
+    band_samples,
+    band_series,
+    inverse_rows,
+)
 
 
 def plain_floors(count, span, floor):
@@ -56,6 +62,14 @@ def test_band_series(kernels, rng, size, shifted):
     spectrum, shift = noise(rng, stop), shifted / 2
     found = band_series(spectrum, first, stop, shift, Workspace(), np.empty(size, np.complex64))
     assert_close(found, twins.band_series(spectrum, first, stop, size, shift))
+
+
+@given(generators, st.sampled_from([32, 64, 96, 512, 2048, 4096, 16384]), st.integers(0, 35))
+def test_inverse_rows(kernels, rng, size, count):
+    values = noise(rng, count * size).reshape(count, size)
+    expected = np.fft.ifft(values.astype(np.complex128), norm="forward")
+    assert inverse_rows(values) is values
+    assert_close(values.ravel(), expected.ravel())
 
 
 @pytest.mark.parametrize("power", [17, 18, 19, 20])

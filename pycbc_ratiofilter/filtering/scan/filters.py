@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
-import ducc0
 import numpy as np
 from numpy.typing import NDArray
 
 from pycbc_ratiofilter.filtering.members import Members
 from pycbc_ratiofilter.filtering.scan.band import ScanBand
 from pycbc_ratiofilter.kernels.records import TEAM, Filters, Indices
+from pycbc_ratiofilter.kernels.transforms import inverse_rows
 from pycbc_ratiofilter.planning.budget import FOLDING_FACTOR
 from pycbc_ratiofilter.waveforms.chirp import phasors
 
@@ -102,9 +102,9 @@ def cut_down(
     unused = np.zeros((len(group), size - len(nodes) - fading), dtype=np.complex64)
     start = nodes[0] % size
     circle = np.roll(np.hstack([wanted, unused, fade], dtype=np.complex64), start, axis=1)
-    ducc0.fft.c2c(circle, axes=(1,), forward=False, inorm=2, out=circle)
-    taps = circle[:, : windows.taps].flatten()
+    taps = inverse_rows(circle)[:, : windows.taps].ravel() / np.float32(size)
     circle[:, : windows.taps] = 0
-    dropped = np.abs(ducc0.fft.c2c(circle, axes=(1,), out=circle))
-    errors = np.roll(dropped, -start, axis=1)[:, : len(nodes)] ** 2 * np.float32(FOLDING_FACTOR)
+    # A second inverse transform gives the spectrum backwards.
+    dropped = np.abs(inverse_rows(circle).take(-nodes % size, axis=1))
+    errors = np.square(dropped / np.float32(size)) * np.float32(FOLDING_FACTOR)
     return Filters(taps, np.arange(len(group) + 1) * windows.taps, windows.first_tap), errors

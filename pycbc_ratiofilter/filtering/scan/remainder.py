@@ -102,17 +102,21 @@ class RemainderFilters:
         lacking[band.nodes] -= band.taper
 
         above = fitted >= band.nodes.start
-        centres = self._mean_delays(fitted, weights * (lacking[fitted] * above) ** 2)
+        own, steps = power.steps(fitted)
+        importance = weights * (lacking[fitted] * above) ** 2
+        mean = steps @ (importance / max(importance.max(), 1e-300)).astype(np.complex64)
+        # Each member's mean delay, in taps after its middle one.
+        centres = np.rint(np.angle(mean) * (size / (-2 * np.pi))).astype(np.int64)
         self.centres = members.group.middle_tap + centres
         delays = np.arange(count) - count // 2
         basis = np.exp(-2j * np.pi / size * np.outer(delays, fitted))
         weighted = basis.conj() * (weights / weights.sum())
         solver = np.linalg.solve(weighted @ basis.T + _RIDGE * np.eye(count), weighted)
         solver = (solver * lacking[fitted] * above).T.astype(np.complex64)
-        own, near = self._centred(centres, fitted)
+        own, near = self._centred(own, steps, centres, fitted)
         self.taps = (own * near) @ solver
 
-        self.own, near = self._centred(centres, judged)
+        self.own, near = self._centred(*power.steps(judged), centres, judged)
         self.passed = self.taps @ phasors(np.outer(delays, judged) / -size)
         wanted = self.own * lacking[judged]
         errors = wanted * near - self.passed
@@ -128,21 +132,17 @@ class RemainderFilters:
         pulls = (self.own.conj() * self.passed).real.copy()
         return Misfit(self.intervals, np.square(np.abs(self.passed)), pulls)
 
-    def _mean_delays(self, nodes: Indices, importance: NDArray) -> Indices:
-        """For each member, in taps after its middle one."""
-        responses = self._power.responses
-        steps = responses[:, nodes + 1] * responses[:, nodes].conj()
-        mean = steps @ (importance / max(importance.max(), 1e-300)).astype(np.complex64)
-        return np.rint(np.angle(mean) * (responses.shape[1] / (-2 * np.pi))).astype(np.int64)
-
-    def _centred(self, centres: Indices, nodes: Indices) -> tuple[ComplexArray, NDArray[np.bool_]]:
+    def _centred(
+        self, responses: ComplexArray, steps: ComplexArray, centres: Indices, nodes: Indices
+    ) -> tuple[ComplexArray, NDArray[np.bool_]]:
         """Responses about their ``centres``, and where no long delay would pass for a short."""
-        responses, centres = self._power.responses, centres[:, None]
-        size, here = responses.shape[1], responses.take(nodes, axis=1)
+        size = self._power.responses.shape[1]
         turns = phasors(np.arange(size) / size)
-        step = responses[:, nodes + 1] * here.conj() * turns[centres & (size - 1)]
-        near = np.abs(step.imag) < np.tan(0.75 * np.pi / max(self._step, 2)) * step.real
-        return here * turns[centres * nodes & (size - 1)], near
+        centres, rows = np.unique(centres, return_inverse=True)
+        steps *= turns[centres & (size - 1)][rows, None]
+        near = np.abs(steps.imag) < np.float32(np.tan(0.75 * np.pi / max(self._step, 2))) * steps.real
+        responses *= turns[np.outer(centres, nodes) & (size - 1)][rows]
+        return responses, near
 
 
 def _intervals(members: Members, band: ScanBand, step: int) -> tuple[Indices, Indices]:

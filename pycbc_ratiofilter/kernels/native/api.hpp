@@ -187,6 +187,8 @@ struct Kernels {
   void (*excess_energy)(const Complex* series, Index size, Ceilings ceilings, Index cells,
                         float* bursts, float* surplus);
 
+  // Replaces each of `count` rows by its unscaled inverse FFT. The size is a power of two from 64.
+  void (*inverse_rows)(Complex* values, Index count, Index size);
   // The size is a power of two from 64. The spectra are scaled, and in the transform's own order.
   void (*transform_blocks)(const Complex* series, Index length, const Index* starts, Index count,
                            Index size, Complex* spectra);

@@ -20,17 +20,30 @@ inline void transform_blocks(const Complex* series, Index length, const Index* s
     }
     gather_lanes(sources, counts, size, rows.get());
     forward_in_place(fft, size, rows.get(), work.get());
-    for (Index at = 0; at < size; at += kLanes / 2) {
-      Vector tile[LANES];
-      for (Index j = 0; j < kLanes / 2; ++j) {
-        tile[2 * j] = rows[at + j].re * (1.f / size);
-        tile[2 * j + 1] = rows[at + j].im * (1.f / size);
-      }
-      transpose(tile);
-      for (Index lane = 0; lane < lanes; ++lane)
-        __builtin_memcpy(static_cast<void*>(spectra + (base + lane) * size + at), &tile[lane],
-                         sizeof(Vector));
-    }
+    scatter_lanes(rows.get(), 1.f / size, size, lanes, spectra + base * size);
+  }
+}
+
+inline void inverse_rows(Complex* values, Index count, Index size) {
+  // From this size on, a vector of transforms would leave the cache.
+  if (size >= 4096) {
+    Buffer<Complex> work(size);
+    for (Complex* row = values; row < values + count * size; row += size)
+      band_series({row, 0, size, size, 0}, work.get(), row);
+    return;
+  }
+  const LaneFft& fft = LaneFft::of(size);
+  Buffer<Row> rows(size), work(size);
+  for (Index base = 0; base < count; base += kLanes) {
+    const Index lanes = std::min(kLanes, count - base);
+    const Complex* sources[LANES] = {};
+    Index counts[LANES] = {};
+    for (Index lane = 0; lane < lanes; ++lane) sources[lane] = values + (base + lane) * size, counts[lane] = size;
+    gather_lanes(sources, counts, size, rows.get());
+    fft.run(
+        work.get(), [&fft, rows = rows.get()](Index position) INLINED { return rows[fft.frequency(position)]; },
+        [work = work.get()](Index time, Row value) INLINED { work[time] = value; });
+    scatter_lanes(work.get(), 1, size, lanes, values + base * size);
   }
 }
 

@@ -203,3 +203,15 @@ inline void gather_lanes(const Complex* const* sources, const Index* counts, Ind
   }
   std::fill(rows + at, rows + size, Row{});
 }
+
+// Writes the first `lanes` lanes of the rows, times `scale`, one after the other.
+inline void scatter_lanes(const Row* rows, float scale, Index size, Index lanes, Complex* out) {
+  for (Index at = 0; at < size; at += kLanes / 2) {
+    Vector tile[LANES];
+    for (Index j = 0; j < kLanes / 2; ++j)
+      tile[2 * j] = rows[at + j].re * scale, tile[2 * j + 1] = rows[at + j].im * scale;
+    transpose(tile);
+    for (Index lane = 0; lane < lanes; ++lane)
+      __builtin_memcpy(static_cast<void*>(out + lane * size + at), &tile[lane], sizeof(Vector));
+  }
+}
