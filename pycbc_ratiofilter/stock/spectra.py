@@ -10,7 +10,7 @@ import numpy as np
 import pycbc.psd
 from pycbc.fft.backend_support import get_backend
 from pycbc.psd.estimate import median_bias, welch
-from pycbc.types import FrequencySeries, TimeSeries, complex_same_precision_as, zeros
+from pycbc.types import Array, FrequencySeries, TimeSeries, complex_same_precision_as, zeros
 
 from pycbc_ratiofilter.stock.patching import replaced
 
@@ -21,8 +21,17 @@ _SORTED_BINS = 64
 @contextmanager
 def quicker_welch() -> Iterator[None]:
     """For the autogating, the PSDs and their variation, which take thousands of short FFTs."""
-    with replaced(pycbc.psd, welch=_welch):
+    frequencies = property(_sample_frequencies)
+    with (
+        replaced(pycbc.psd, welch=_welch),
+        replaced(FrequencySeries, sample_frequencies=frequencies),
+    ):
         yield
+
+
+def _sample_frequencies(series: FrequencySeries) -> Array:
+    """PyCBC's counts them one by one in Python, for each PSD that it truncates."""
+    return Array(np.arange(len(series), dtype=np.float64), copy=False) * series.delta_f
 
 
 def _welch(series: TimeSeries, seg_len: int, seg_stride: int, **options: Any) -> FrequencySeries:

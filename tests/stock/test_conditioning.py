@@ -126,7 +126,8 @@ def test_welch_gives_the_same_bits_or_the_same_error(samples, lengths, count, me
             psd = pycbc.psd.welch(noise(samples, dtype, 3), *lengths, **options)
         except (ValueError, TypeError) as error:
             return str(error)
-        return psd.numpy().tobytes(), psd.dtype, psd.delta_f, psd.epoch
+        frequencies = psd.sample_frequencies.numpy().tobytes()
+        return psd.numpy().tobytes(), frequencies, psd.dtype, psd.delta_f, psd.epoch
 
     expected = outcome()
     with spectra.quicker_welch():

@@ -140,7 +140,9 @@ class RemainderFilters:
         turns = phasors(np.arange(size) / size)
         centres, rows = np.unique(centres, return_inverse=True)
         steps *= turns[centres & (size - 1)][rows, None]
-        near = np.abs(steps.imag) < np.float32(np.tan(0.75 * np.pi / max(self._step, 2))) * steps.real
+        near = (
+            np.abs(steps.imag) < np.float32(np.tan(0.75 * np.pi / max(self._step, 2))) * steps.real
+        )
         responses *= turns[np.outer(centres, nodes) & (size - 1)][rows]
         return responses, near
 
