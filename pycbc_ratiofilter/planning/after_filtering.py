@@ -1,6 +1,7 @@
 """The time and memory of the stages after filtering, and the size of a search's background.
 
 Times are CPU seconds on the core of `table.TIMES`, and all counts are for Gaussian noise.
+The seconds for a template and a trigger are fitted to ``make bench-coincidence``.
 """
 
 import math
@@ -42,18 +43,18 @@ class Programs:
 
 
 PYCBC = Programs(
-    merge_seconds=Cost(template=9e-4, trigger=3e-6),
-    fit_seconds=Cost(template=9e-4, trigger=3e-6),
-    coinc_seconds=Cost(template=3.6e-2, trigger=1e-5, coincidence=2.3e-6),
+    merge_seconds=Cost(template=6.8e-4, trigger=1.3e-6),
+    fit_seconds=Cost(template=8.2e-4, trigger=6e-7),
+    coinc_seconds=Cost(template=4e-2, trigger=1e-5, coincidence=2.3e-6),
     reread_seconds=Cost(trigger=2e-8),
     merge_bytes=Cost(template=1000, trigger=50),
     fit_bytes=Cost(template=500, trigger=60),
     coinc_bytes=Cost(template=300, trigger=10, coincidence=150, job=5e8),
 )
 RATIO = Programs(
-    merge_seconds=Cost(template=9e-5, trigger=1e-6),
-    fit_seconds=Cost(template=2e-5, trigger=3e-7),
-    coinc_seconds=Cost(template=1e-4, trigger=2e-6, coincidence=7e-7),
+    merge_seconds=Cost(template=1.2e-5, trigger=8.8e-7),
+    fit_seconds=Cost(template=2.3e-5, trigger=2.4e-7),
+    coinc_seconds=Cost(template=2e-5, trigger=2e-6, coincidence=7e-7),
     reread_seconds=Cost(trigger=2e-7),
     merge_bytes=Cost(template=500, job=8e8),
     fit_bytes=Cost(template=500, job=8e8),
