@@ -20,6 +20,8 @@ SPEED_UP, MOST_TEMPLATES = 100, 1.1
 RANGE = ranges((0.7, 0.72), (0.5, 0.51), 45, max_ns_spin_mag=0.1)
 #: In seconds of chirp time. The peer compares a proposal only with templates about this near.
 _TAU0_THRESHOLD = 0.2
+#: At its default of 0.003, the peer stops with three times as many signals uncovered as we leave.
+_TOLERANCE = 0.001
 
 
 def _prior(options: Options) -> str:
@@ -36,7 +38,7 @@ def _prior(options: Options) -> str:
 
 
 def _brute_arguments(options: Options, folder: Path) -> Options:
-    """Its defaults, with all of the range as one region."""
+    """With all of the range as one region."""
     (prior := folder / "brute.ini").write_text(_prior(options))
     f_lower = options["low_frequency_cutoff"]
     longest, shortest = (
@@ -47,6 +49,7 @@ def _brute_arguments(options: Options, folder: Path) -> Options:
         "input_config": prior,
         "output_file": folder / "brute.hdf",
         "minimal_match": MIN_MATCH,
+        "tolerance": _TOLERANCE,
         "psd_model": options["psd_model"],
         **dict.fromkeys(("low_frequency_cutoff", "tau0_cutoff_frequency"), f_lower),
         "tau0_start": shortest,

@@ -121,7 +121,9 @@ class _Bank:
 
     def centred(self, proposals: NDArray[np.float64]) -> NDArray[np.int64]:
         """The rows of these positions that Lloyd's method would move the own templates to."""
-        centres = self._tree.data.copy()
+        centres, tree = self._tree.data.copy(), _tree(proposals)
+        # Queries in a tree's own order follow the same branches, and so take less time.
+        proposals = proposals[tree.indices]
         for _ in range(_CENTRING_STEPS):
             distances, nearest = _tree(centres).query(proposals)
             weights = distances**_CENTRING_POWER
@@ -129,7 +131,7 @@ class _Bank:
             pulls = np.column_stack([np.bincount(nearest, each, len(centres)) for each in offsets])
             totals = np.bincount(nearest, weights, len(centres))[:, None] + np.finfo(float).tiny
             centres[self._given :] += _CENTRING_STEP * (pulls / totals)[self._given :]
-        return np.unique(_tree(proposals).query(centres[self._given :])[1])
+        return np.unique(tree.query(centres[self._given :])[1])
 
     def uncovered(
         self, chunks: list[tuple[Points, Located]]
