@@ -60,8 +60,11 @@ class Ours:
         band = job.band.start, job.band.stop
         settings = FilterSettings(threshold, band, "symmetric", job.cluster_window, miss)
         self._segments, self._workspace = job.engine_segments, Workspace()
-        grid = self._segments[0].noise.grid
-        self._engines = [GroupFilter(group, job.templates, grid, settings) for group in groups]
+        like = self._segments[len(self._segments) // 2]
+        self._engines = [
+            GroupFilter(group, job.templates, like.noise.grid, settings, like=like)
+            for group in groups
+        ]
 
     def search(self) -> None:
         self._found = [

@@ -271,7 +271,7 @@ cdef class Kernels:
         cdef cpp.Filters shapes = filters_of(filters)
         require(len(out) > 0 and len(set(filters.first_tap)) <= 1, "first taps")
         self.table.loudest_output(
-            filtered, shapes, responses_of(responses, shapes.count, filtered.size),
+            filtered, shapes, responses_of(responses, 2 * shapes.count, filtered.size),
             levels_of(scale, shapes.count), check_longest(shapes, longest, filtered.size),
             len(out), <float*>levels_of(out, len(out)))
 

@@ -24,7 +24,7 @@ _LOWEST_RATE = 32
 _FEWEST_NODES = 8
 #: With more of the power above the scan, the members differ there in too many ways.
 _MOST_ABOVE = 0.3
-#: Shapes are taken so many at a time, which cost as much as one.
+#: Shapes are taken so many at a time, which fill the widest vector.
 _SHAPES = 16
 #: The share of the SNR squared that a cut-down filter typically gets wrong.
 _TYPICAL_ERROR = 1e-3

@@ -55,8 +55,9 @@ class Scanner:
         if shapes := plan.shapes:
             taps, samples = shapes.filters.bounds[1], members.length // members.group.stride
             self._shapes_block = costs.best_block(int(taps) + 1, samples)[0]
+            twice = np.arange(len(shapes.filters.first_tap)).repeat(2)
             self._shapes_responses = active_kernels().scan_responses(
-                shapes.filters, shapes.scales(norms), self._shapes_block
+                shapes.filters.take(twice), shapes.scales(norms)[twice], self._shapes_block
             )
 
     def responses(self, chosen: Indices) -> Responses:

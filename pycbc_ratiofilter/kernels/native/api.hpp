@@ -203,6 +203,7 @@ struct Kernels {
   // The loudest output of any filter, over its `scale`, at each of `length` samples or the next. It
   // errs upwards. All filters have `longest` taps and the same first one. A block is searched from
   // `longest - 1` to its last sample but one, and other values of `out` are left as they are.
+  // The responses are those of each filter twice in a row.
   void (*loudest_output)(Blocks blocks, Filters filters, Responses responses, const float* scale,
                          Index longest, Index length, float* out);
   // out[r] is the largest of the periodic `values` from (r - 1) * step up to (r + 1) * step.

@@ -161,14 +161,25 @@ class FixedFilters {
     return !(above(SIMD(srli_epi16)(peak, 1), SIMD(set1_epi16)(kLoudestPower / 2)) & kHitBits);
   }
 
-  // Raises out[row] to the squared SNR of that row's loudest lane, or a little more.
-  NEVER_INLINE bool raise(Index block, float* out) {
+  // From now on the odd lanes of `block` filter the `next` one.
+  void pair(Index block, Index next) {
+    Planar<Fraction>* __restrict own = &spectra_[block * size_];
+    const Planar<Fraction>* other = &spectra_[next * size_];
+    fits_[block] &= fits_[next];
+    for (Index i = 0; i < size_ && next != block; ++i) {
+      own[i].re.twice = (own[i].re.twice & 0xffff) | other[i].re.twice << 16;
+      own[i].im.twice = (own[i].im.twice & 0xffff) | other[i].im.twice << 16;
+    }
+  }
+
+  // Raises even[row] to the squared SNR of that row's loudest even lane, or a little more. So too odd.
+  NEVER_INLINE bool raise(Index block, float* __restrict even, float* __restrict odd) {
     if (!filter(block)) return false;
     const FixedRow* series = series_;
     const Index size = size_;
     __m256i peak = {};
-    // Sixteen rows are folded into one vector, whose lanes are then their maxima.
-    for (Index first = 0; first < size; first += 16) {
+    // Eight rows are folded into one vector, whose pairs of lanes are then their maxima.
+    for (Index first = 0; first < size; first += 8) {
       const auto one = [=](Index row) INLINED {
         const Shorts all = powers(series[first + row]);
 #if LANES == 16
@@ -179,27 +190,24 @@ class FixedFilters {
       };
       const auto two = [=](Index row) INLINED {
         const __m256i a = one(row), b = one(row + 1);
-        return _mm256_max_epu16(_mm256_unpacklo_epi16(a, b), _mm256_unpackhi_epi16(a, b));
+        return _mm256_max_epu16(_mm256_unpacklo_epi32(a, b), _mm256_unpackhi_epi32(a, b));
       };
       const auto four = [=](Index row) INLINED {
         const __m256i a = two(row), b = two(row + 2);
-        return _mm256_max_epu16(_mm256_unpacklo_epi32(a, b), _mm256_unpackhi_epi32(a, b));
-      };
-      const auto eight = [=](Index row) INLINED {
-        const __m256i a = four(row), b = four(row + 4);
         return _mm256_max_epu16(_mm256_unpacklo_epi64(a, b), _mm256_unpackhi_epi64(a, b));
       };
-      const __m256i a = eight(0), b = eight(8);
+      const __m256i a = four(0), b = four(4);
       const __m256i most = _mm256_max_epu16(_mm256_permute2x128_si256(a, b, 0x20), _mm256_permute2x128_si256(a, b, 0x31));
       peak = _mm256_max_epu16(peak, most);
       _mm256_storeu_si256(reinterpret_cast<__m256i*>(&maxima_[first]), most);
     }
     if (_mm256_movemask_epi8(_mm256_adds_epu16(peak, _mm256_set1_epi16(32768 - kLoudestPower))) & 0xaaaaaaaa) return false;
     // One more step makes up for the rounding of the squares.
-    const std::uint16_t* __restrict maxima = maxima_.get();
+    const std::int32_t* __restrict maxima = maxima_.get();
     for (Index row = 0; row < size; ++row) {
-      const float power = (maxima[row] + 1) * (32768 / (kUnit * kUnit));
-      out[row] = out[row] > power ? out[row] : power;
+      const float low = ((maxima[row] & 0xffff) + 1) * (32768 / (kUnit * kUnit));
+      const float high = ((maxima[row] >> 16) + 1) * (32768 / (kUnit * kUnit));
+      even[row] = even[row] > low ? even[row] : low, odd[row] = odd[row] > high ? odd[row] : high;
     }
     return true;
   }
@@ -348,7 +356,7 @@ class FixedFilters {
   Buffer<FixedRow> storage_;
   FixedRow* series_;
   Buffer<Planar<Fraction>> spectra_;
-  Buffer<std::uint16_t> maxima_;
+  Buffer<std::int32_t> maxima_;
   std::vector<float> units_;
   std::vector<char> fits_;
   const FixedRow* responses_ = nullptr;
