@@ -40,7 +40,7 @@ MOST_UNBOUNDED = 2e-4
 #: Between a member's remainder and the shape that bounds it. A burst there shows in the other
 #: shapes and at the neighbouring samples, which the bound includes, so this may be larger.
 MOST_MISMATCH = 1e-2
-#: A rough filter's error cannot be kept so small. What it has above `MOST_UNBOUNDED` is allowed to
+#: A rough filter's error cannot be kept so small, and no later threshold makes up for it. So it may
 #: meet a burst of this SNR, which is about the loudest that half a second can hide from the guard.
 HIDDEN_SNR = 12.0
 

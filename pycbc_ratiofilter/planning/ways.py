@@ -140,9 +140,8 @@ def why_undesigned(group_size: int) -> Reason:
 def lowered_threshold(errors: NDArray[np.float64], settings: FilterSettings) -> NDArray[np.float64]:
     """The SNR that filters of these rms errors give a trigger, but rarely."""
     kept = np.sqrt(np.maximum(1 - errors**2, 0))
-    in_noise = budget.deviations(budget.ROUGH_SHARE * settings.miss_probability) * errors
-    hidden = budget.HIDDEN_SNR * np.maximum(errors - np.sqrt(budget.MOST_UNBOUNDED), 0)
-    return settings.snr_threshold * kept - in_noise - hidden
+    in_noise = budget.deviations(budget.ROUGH_SHARE * settings.miss_probability)
+    return settings.snr_threshold * kept - (in_noise + budget.HIDDEN_SNR) * errors
 
 
 @dataclass(frozen=True)

@@ -37,6 +37,13 @@ def test_with_the_guard_that_draw_loses_nothing():
     assert not losses.hunt(DRAW, SMALL).lost
 
 
+def test_faint_bursts_that_are_a_close_rough_filters_error_lose_nothing():
+    """An allowance for noise alone loses 13 of these triggers."""
+    outcome = losses.hunt(31_000_027, Size())
+    assert outcome.of_pycbc > 4000
+    assert not outcome.lost
+
+
 def test_a_draw_belongs_to_the_row_that_it_is_made_for():
     assert all(row in recipe_of(draw_number(3, lap, row)).rows for row in ROWS for lap in range(5))
 
