@@ -23,11 +23,11 @@ from pycbc_ratiofilter.filtering import FilterSettings, Noise
 from pycbc_ratiofilter.filtering.members import Members
 from pycbc_ratiofilter.planning.table import TIMES
 
-#: What may be spent before anything has been saved.
-_ALLOWANCE = 24.0
 #: Preparing a group, or filtering it on one segment, costs this much, and so much for each member.
 #: The margin of 2 covers tables and plans, which a group that is filtered only once does not share.
 _GROUP_PRICE, _MEMBER_PRICE = 2 * TIMES.reference / TIMES.direct, TIMES.member / TIMES.direct
+#: What may be spent before anything has been saved: enough to start on two groups.
+_ALLOWANCE = 8 * _GROUP_PRICE
 #: In short segments PyCBC's time goes on its calls, and a design is worth no more than this.
 _DEAREST_DESIGN = 0.25
 #: Below this SNR a group has too many triggers to keep.
