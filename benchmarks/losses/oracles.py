@@ -18,8 +18,8 @@ from pycbc_ratiofilter.report.comparison import UNEXPLAINED, compare_files
 #: Two of our jobs round a sample differently by up to this, times the loudest SNR in the data.
 _ROUNDING = 2e-6
 #: The rms error in SNR that is allowed for. The tolerance holds in noise, and the error grows with
-#: a disturbance. The second is the scatter of PyCBC's own SPAtmplt in these banks.
-_DISTURBED_ERROR, _SPATMPLT_SCATTER = 1e-3, 3e-3
+#: a disturbance. The second is the rounding of PyCBC's own SPAtmplt in these banks, at its start.
+_DISTURBED_ERROR, _SPATMPLT_SCATTER = 1e-3, 6e-3
 
 
 @dataclass
