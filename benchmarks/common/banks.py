@@ -16,7 +16,8 @@ from pycbc_ratiofilter.files import atomic_output
 
 Table = dict[str, NDArray[Any]]
 #: The benchmarks choose the model and vary the rows, so labels that go with those are dropped.
-_PLACED_COLUMNS = ("mass1", "mass2", "spin1z", "spin2z", "f_lower")
+_PLACED_COLUMNS = {"mass1", "mass2", "spin1z", "spin2z", "f_lower"}
+_PLACED_COLUMNS |= {"lambda1", "lambda2", "eccentricity"}
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ class Placement:
         run([command("pycbc_ratio_place_bank"), *arguments(options | self.options)], draft)
         table = read_bank(draft)
         draft.unlink()
-        return write_bank(path, {name: table[name] for name in _PLACED_COLUMNS})
+        return write_bank(path, {name: table[name] for name in table if name in _PLACED_COLUMNS})
 
 
 def read_bank(path: Path) -> Table:

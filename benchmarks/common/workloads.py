@@ -84,6 +84,24 @@ ET = Workload(
     gps_end_time=START + 5440, segment_length=4096, segment_start_pad=2736, low_frequency_cutoff=7
 )
 
+# Each further dimension multiplies the templates, so these are thin slices of ssm and bns.
+TIDES = replace(
+    SSM,
+    placement=replace(
+        SSM.placement, name="tides", chirp_masses=(0.44, 0.4401), options={"max_lambda": 700_000}
+    ),
+)
+ECCENTRIC = replace(
+    BNS.but(approximant="TaylorF2Ecc"),
+    placement=replace(
+        BNS.placement,
+        name="eccentric",
+        chirp_masses=(1.53, 1.533),
+        options={"approximant": "TaylorF2Ecc", "max_eccentricity": 0.28},
+    ),
+    stock_templates=60,
+)
+
 WORKLOADS = {
     "bns": BNS,
     "bns-deep": BNS.but(snr_threshold=4, newsnr_threshold=4),

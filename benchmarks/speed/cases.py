@@ -12,7 +12,7 @@ from benchmarks.common import banks, catalogue
 from benchmarks.common.banks import Table
 from benchmarks.common.bench import RATIO, Bench, Timing
 from benchmarks.common.transients import with_glitches
-from benchmarks.common.workloads import BNS, WORKLOADS, Workload
+from benchmarks.common.workloads import BNS, ECCENTRIC, TIDES, WORKLOADS, Workload
 from pycbc_ratiofilter.errors import RatioFilterError
 
 Results = Iterator[tuple[str, dict[str, Any]]]
@@ -68,6 +68,16 @@ def catalogue_job(injections: bool, suite: Suite) -> Results:
 def plain(suite: Suite) -> Results:
     """bns from the plain bank, filter design included"""
     yield "bns, plain bank", suite.speed_up(BNS, prebuilt=False)
+
+
+def tides(suite: Suite) -> Results:
+    """a slice of ssm, placed with tides up to 700,000"""
+    yield "ssm with tides", suite.speed_up(TIDES)
+
+
+def eccentricity(suite: Suite) -> Results:
+    """a slice of bns, placed with TaylorF2Ecc up to an eccentricity of 0.28"""
+    yield "bns with eccentricity", suite.speed_up(ECCENTRIC)
 
 
 def avx2(suite: Suite) -> Results:
@@ -157,6 +167,8 @@ CASES: dict[str, Case] = {
         partial(catalogue_job, True), "the same job with injections and their rejector"
     ),
     "plain": plain,
+    "tides": tides,
+    "eccentricity": eccentricity,
     "avx2": avx2,
     "glitches": glitches,
     "worst": worst,

@@ -36,15 +36,7 @@ class Kind:
     compressed: bool = False
 
 
-#: Numbers from 0 to 1, in no order.
-_SCATTERED = np.random.default_rng(0).random((2, 10_000))
-_TIDES = dict(zip(("lambda1", "lambda2"), 700_000 * _SCATTERED, strict=True))
 KINDS = {
-    "plain": Kind("TaylorF2", [(5.5, 1e-4)]),
-    "tides": Kind("TaylorF2", [(5.5, 1e-4)], _TIDES),
-    "eccentric-inspiral": Kind(
-        "TaylorF2Ecc", [(5.5, 1e-4)], {"eccentricity": 0.28 * _SCATTERED[0]}
-    ),
     "early-warning": Kind("PreTaylorF2", [(5.5, 1e-4)], {"f_final": [29.0, 32, 38, 44, 49, 56]}),
     "compressed": Kind("IMRPhenomD", [(5.5, 1e-4), (4, 1e-2)], compressed=True),
     "time-domain": Kind("TaylorT4", [(5.5, 1e-4), (4.5, 3e-2)]),
