@@ -14,6 +14,8 @@ from pycbc_ratiofilter.kernels import KERNELS_VARIABLE, active_kernels
 
 ROOT = Path(__file__).resolve().parents[1]
 PACKAGE = ROOT / "pycbc_ratiofilter"
+#: An installed package also holds the shipped configuration files, which are no layer.
+LAYERS = {path.relative_to(PACKAGE).parts[0] for path in PACKAGE.rglob("*.py")} - {"configs.d"}
 LAUNCHERS = sorted((ROOT / "bin").glob("pycbc_*"))
 
 #: A layer may import from itself and from those before it.
@@ -104,9 +106,7 @@ def test_help_and_version(launcher, capsys):
     assert all(action.help for action in own)
 
 
-@pytest.mark.parametrize(
-    "layer", sorted({path.relative_to(PACKAGE).parts[0] for path in PACKAGE.rglob("*.py")})
-)
+@pytest.mark.parametrize("layer", sorted(LAYERS))
 def test_imports_run_one_way(layer):
     allowed = ALLOWED[layer.removesuffix(".py")]
     backward = [
@@ -126,8 +126,7 @@ def test_the_layout_page_fits_the_tree():
         n for line in table.splitlines() for n in re.findall(r"`(\w+)/?`", line.split("|")[1])
     ]
     assert listed == [*CORE, *FRONT_ENDS, "cli"]
-    rooms = {path.relative_to(PACKAGE).parts[0] for path in PACKAGE.rglob("*.py")}
-    assert all(f"`{room}/`" in page for room in rooms if not room.endswith(".py"))
+    assert all(f"`{room}/`" in page for room in LAYERS if not room.endswith(".py"))
     for name in re.findall(r"`([\w/]+(?:/|\.[a-z]+pp|\.pyx?))`", page):
         assert (ROOT / name).exists() or any(PACKAGE.rglob(name.rstrip("/"))), name
 

@@ -17,7 +17,7 @@ from pycbc_ratiofilter.errors import InputError
 from pycbc_ratiofilter.filtering import Templates
 from pycbc_ratiofilter.live.groups import form_groups
 from pycbc_ratiofilter.live.shares import share_out
-from pycbc_ratiofilter.stock.live_bank import BufferBank
+from pycbc_ratiofilter.stock.live_bank import BufferBank, reader_delta_f
 from pycbc_ratiofilter.waveforms.loading import load_bank
 from pycbc_ratiofilter.waveforms.table import fill_end_frequencies
 
@@ -84,6 +84,21 @@ class RatioLiveFilterBank(LiveFilterBank):
     def __iter__(self) -> Iterator["LiveTemplate"]:
         for row in range(len(self)):
             yield LiveTemplate(self, row, self.freq_resolution_for_template(row))
+
+    def get_template(self, index: int, delta_f: float | None = None) -> FrequencySeries:
+        """PyCBC's full template, with every bin of its buffer.
+
+        Parameters
+        ----------
+        index : int
+            A position in this bank's table.
+        delta_f : float, optional
+            The inverse of the buffer's length, in Hz. By default, the template's own.
+        """
+        template = super().get_template(index, delta_f)
+        if len(template) % 2 == 0:  # PyCBC 2.10 truncates its length, as the reader does
+            return super().get_template(index, reader_delta_f(template.delta_f))
+        return template
 
     def ids(self) -> NDArray[np.int64]:
         """Each template's row in the file, which is its ``template_id``."""

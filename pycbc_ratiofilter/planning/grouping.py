@@ -12,7 +12,7 @@ from pycbc_ratiofilter.waveforms.templates import Rows, Templates
 
 #: Fewer templates than this are filtered faster one by one.
 SMALLEST_GROUP = 4
-#: A larger group saves next to nothing more on its reference, and its tables set a job's peak memory.
+#: A larger group saves little more on its reference, and its tables set a job's peak memory.
 LARGEST_GROUP = 1024
 #: In seconds. Longer filters are slow to design, and no longer fit a core's cache.
 LARGEST_SPREAD = 12.0
