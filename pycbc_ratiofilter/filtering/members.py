@@ -124,4 +124,5 @@ class Members:
         gain = np.abs(steps)
         # Under a hundredth of a member's peak power, as past a ringdown, a delay means nothing.
         significant = gain > 1e-2 * gain.max(axis=1, keepdims=True)
-        return np.angle(steps) / np.float32(-2 * np.pi * self.power.spacing), significant
+        delays = np.angle(steps) / np.float32(-2 * np.pi * self.power.spacing)
+        return delays.astype(np.float32, copy=False), significant

@@ -17,7 +17,7 @@ from pycbc_ratiofilter.errors import InputError
 from pycbc_ratiofilter.filtering import Templates
 from pycbc_ratiofilter.live.groups import form_groups
 from pycbc_ratiofilter.live.shares import share_out
-from pycbc_ratiofilter.stock.live_bank import BufferBank, reader_delta_f
+from pycbc_ratiofilter.stock.live_bank import BufferBank
 from pycbc_ratiofilter.waveforms.loading import load_bank
 from pycbc_ratiofilter.waveforms.table import fill_end_frequencies
 
@@ -96,8 +96,8 @@ class RatioLiveFilterBank(LiveFilterBank):
             The inverse of the buffer's length, in Hz. By default, the template's own.
         """
         template = super().get_template(index, delta_f)
-        if len(template) % 2 == 0:  # PyCBC 2.10 truncates its length, as the reader does
-            return super().get_template(index, reader_delta_f(template.delta_f))
+        # PyCBC 2.10 drops the last bin on the buffers that its reader truncates.
+        template.resize(round(self.sample_rate / 2 / template.delta_f) + 1)
         return template
 
     def ids(self) -> NDArray[np.int64]:

@@ -43,7 +43,7 @@ def test_bands_have_pycbcs_own_bins_on_every_buffer(tmp_path, approximant, preci
         templates.f_lower[:], templates.f_end[:] = live_bank.bands(bank, delta_f).T
         bands = np.transpose(templates.source(rows).band(rows, delta_f))
         for row, (first, stop) in enumerate(bands):
-            template = bank.get_template(row, delta_f).numpy()
+            template = LiveFilterBank.get_template(bank, row, delta_f).numpy()
             filled = np.flatnonzero(template[:-1])
             assert first == filled[0], seconds
             if len(template) % 2 == 0:
