@@ -1,6 +1,7 @@
 """Keeping freed memory for reuse, since mapping fresh pages costs as much as an FFT over them."""
 
 import ctypes
+import gc
 import platform
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -17,6 +18,8 @@ _GLIBC = ctypes.CDLL(None) if platform.libc_ver()[0] == "glibc" else None
 
 def release_freed_memory() -> None:
     """Give unused pages back to the system, as before a step that makes the job's peak."""
+    # PyCBC's first call of each array operation leaves its callers' arrays in a reference cycle.
+    gc.collect(generation=1)
     if _GLIBC:
         _GLIBC.malloc_trim(0)
 

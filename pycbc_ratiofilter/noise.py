@@ -169,7 +169,9 @@ class Noise:
     @cached_property
     def single_terms(self) -> NDArray[np.float32]:
         """Each bin's ``f**(-7/3) / psd``, at the scale and precision at which PyCBC sums it."""
-        return (self.weights(np.arange(len(self._values))) / (4 * self.delta_f)).astype(np.float32)
+        terms = self._every_weight()
+        terms /= 4 * self.delta_f
+        return terms.astype(np.float32)
 
     def spa_running_sum(self, f_lower: float, exact: bool) -> NDArray[np.float64]:
         """`stock.spa.running_sigmasq`, which all SPAtmplt templates of a bank share.
@@ -188,12 +190,18 @@ class Noise:
 
     @cached_property
     def _running(self) -> NDArray[np.float64]:
-        bins = np.arange(len(self._values))
-        weights, starts = self.weights(bins), bins[::_STEP]
+        terms = self._every_weight()
+        starts = np.arange(0, len(terms), _STEP)
         running = np.zeros((2, len(starts) + 1))
-        for row, terms in zip(running, (weights, weights * bins), strict=True):
-            np.cumsum(np.add.reduceat(terms, starts), out=row[1:])
+        np.cumsum(np.add.reduceat(terms, starts), out=running[0, 1:])
+        terms *= np.arange(len(terms))
+        np.cumsum(np.add.reduceat(terms, starts), out=running[1, 1:])
         return running
+
+    def _every_weight(self) -> NDArray[np.float64]:
+        """`weights` of all bins, without its copies, which are large for a long segment."""
+        psd = self._values
+        return _unit_weights(len(psd), self.delta_f) / np.where(psd > 0, psd, np.inf)
 
     def _below(self, bins: ArrayLike) -> NDArray[np.float64]:
         """The sums, over all lower bins, of the weight and of the weight times the bin."""

@@ -150,6 +150,8 @@ class SelfCheck:
             # A peak that ties with a sample under its floor may have gone with that one.
             own = floors and in_segment(floors.narrowed(self._job.cluster_window), segment)
             self._check_pair(row, template, segment, events, expected, own)
+            if not self.summary.templates:
+                release_freed_memory()
         cost = _SPATMPLT_COST if template.approximant == SPA else _TEMPLATE_COST
         self.summary.balance += cost + _PAIR_COST * len(numbers)
         self.summary.templates += 1
