@@ -140,7 +140,7 @@ def report_case(case: Case, slowness: float) -> bool:
 def implied_constants(case: Case, slowness: float) -> dict[str, float]:
     """Each constant's value, if the stage that it weighs most in were scaled to its measurement."""
     expected, implied = case.model(case.plan), {}
-    for constant in fields(costs.Times):
+    for constant in fields(costs.TIMES):
         value = getattr(costs.TIMES, constant.name)
         with mock.patch.object(
             costs, "TIMES", replace(costs.TIMES, **{constant.name: 1.01 * value})
@@ -160,7 +160,7 @@ def report_constants(cases: Sequence[Case], slowness: float) -> None:
             found[name][case.name] = value
     print(f"\nThis core takes {slowness:.2f} times the table's time for an FFT.")
     print("Nanoseconds, with that divided out:\n" + f"{'':22}    table    median")
-    for constant in fields(costs.Times):
+    for constant in fields(costs.TIMES):
         line = f"{constant.name:22}{getattr(costs.TIMES, constant.name):9.3g} "
         if values := found[constant.name]:
             each = ", ".join(f"{name} {value:.3g}" for name, value in values.items())

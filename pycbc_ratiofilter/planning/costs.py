@@ -79,7 +79,7 @@ _MEMBER_THRESHOLD = 5.5
 #: Samples above the threshold around a peak in noise.
 _SAMPLES_OF_A_PEAK = 4
 #: A typical bank's members in a group, and their spread of delays in seconds.
-_TYPICAL_MEMBERS, _TYPICAL_SPREAD = 150, 2.0
+_TYPICAL_MEMBERS, _TYPICAL_SPREAD = 700, 3.0
 #: A part is sized for its set-up to be this share of a job, unless it would outgrow these bytes.
 _SETUP_SHARE, _PART_BYTES = 0.05, 2e9
 
@@ -225,14 +225,10 @@ def kept_triggers(job: JobSize, bank: BankSize) -> float:
     return min(bank.templates * job.triggers_above(0), most)
 
 
-def _conditioning_time(job: JobSize) -> float:
+def _conditioning_time(job: JobSize, sample: float, variation: float, raw_sample: float) -> float:
     samples = job.data_seconds * job.sample_rate
-    raw = job.data_seconds * job.raw_rate
-    return (
-        samples * job.cache_factor * TIMES.condition
-        + samples * job.psd_variation * TIMES.psd_variation
-        + (raw - samples * job.simulated) * TIMES.frame_sample
-    )
+    raw = job.data_seconds * job.raw_rate - samples * job.simulated
+    return samples * (sample + job.psd_variation * variation) + raw * raw_sample
 
 
 def _direct_time(job: JobSize, templates: float, generated: float) -> float:
@@ -252,9 +248,10 @@ def job_seconds(job: JobSize, bank: BankSize) -> dict[str, float]:
     if not job.dense:
         member = min(member, members * member_time(job.snr_threshold))
     chisq = job.segment_samples * math.sqrt(job.chisq_bins) * TIMES.chisq
+    condition = TIMES.condition + job.simulated * TIMES.simulate
     nanoseconds = {
         "start": TIMES.start,
-        "setup": _conditioning_time(job),
+        "setup": _conditioning_time(job, condition, TIMES.psd_variation, TIMES.frame_sample),
         "filters": filtered * TIMES.load + bank.designed * TIMES.design,
         "reference": bank.groups * samples * TIMES.reference,
         "scan": job.trigger_seconds * job.sample_rate * member,
@@ -284,7 +281,9 @@ STAGES = {
 def pycbc_inspiral_seconds(job: JobSize, bank: BankSize) -> float:
     """The CPU seconds of the same job by ``pycbc_inspiral``, with MKL."""
     filtering = _direct_time(job, bank.templates, bank.generated)
-    return (TIMES.start + _conditioning_time(job) + filtering) / 1e9
+    condition = job.cache_factor * TIMES.pycbc_condition
+    setup = _conditioning_time(job, condition, TIMES.pycbc_psd_variation, TIMES.pycbc_frame_sample)
+    return (TIMES.start + setup + filtering) / 1e9
 
 
 def _megabytes(size: float) -> int:

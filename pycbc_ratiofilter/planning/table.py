@@ -63,18 +63,22 @@ class Times:
     # In the rest of a job:
     #: Starting Python, with PyCBC loaded.
     start: float = 2.6e9
-    #: Conditioning the strain, for each sample that is searched.
-    condition: float = 900.0
+    #: For each sample that is searched: conditioning the strain, simulating it, and PSD variation.
+    condition: float = 300.0
+    simulate: float = 200.0
+    psd_variation: float = 80.0
     #: Reading a sample of a frame, and resampling it.
-    frame_sample: float = 150.0
-    #: The PSD variation, for each sample that is searched.
-    psd_variation: float = 700.0
+    frame_sample: float = 100.0
+    #: The same in ``pycbc_inspiral``, where the first includes any simulation.
+    pycbc_condition: float = 900.0
+    pycbc_psd_variation: float = 700.0
+    pycbc_frame_sample: float = 150.0
     #: Generating a template other than SPAtmplt, for each sample of a segment.
     generate: float = 35.0
     #: Loading one filter, and checking it under the job's PSDs.
     load: float = 8e4
     #: One power chi-squared of one bin, for each sample of a segment. It grows as sqrt(bins).
-    chisq: float = 0.04
+    chisq: float = 0.028
     #: PyCBC's power chi-squared of a segment's triggers, for each sample of the segment.
     direct_chisq: float = 2.3
     #: Recording, cutting and writing one trigger.
