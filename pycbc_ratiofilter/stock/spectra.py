@@ -1,4 +1,8 @@
-"""PyCBC's PSD estimates with less work around their FFTs. Every value keeps its bits."""
+"""PyCBC's PSD estimates with less work around their FFTs.
+
+Every value keeps its bits, except with FFTW: there PyCBC's own rounding depends on where each array
+happens to lie in memory.
+"""
 
 import argparse
 from collections.abc import Iterator

@@ -10,6 +10,8 @@ import pytest
 
 ROOT = Path(__file__).resolve().parents[2]
 FLAGS = "-fsanitize=address,undefined -fno-sanitize-recover=all"
+# Where FFTW is installed, PyCBC loads it with a flag at which AddressSanitizer aborts.
+PYTEST = "import os, sys, pytest; del os.RTLD_DEEPBIND; sys.exit(pytest.main())"
 
 
 @pytest.mark.skipif(not os.environ.get("SANITIZE"), reason="slow to build: run `make sanitize`")
@@ -29,12 +31,12 @@ def test_kernels_under_sanitizers(tmp_path):
         for name in ("libasan.so", "libstdc++.so")
     ]
     running = os.environ | {"LD_PRELOAD": " ".join(runtimes), "ASAN_OPTIONS": "detect_leaks=0"}
-    # From this folder, `python -m` imports the sanitized copy and not the installed package.
+    # From this folder, Python imports the sanitized copy and not the installed package.
     del running["SANITIZE"]
     tests = [
         "tests/kernels",
         "tests/stock/test_clustering.py",
         "--ignore=tests/kernels/test_build.py",
     ]
-    command = [sys.executable, "-m", "pytest", "-q", "-s", *tests]
+    command = [sys.executable, "-c", PYTEST, "-q", "-s", *tests]
     subprocess.run(command, cwd=tmp_path, env=running, check=True)

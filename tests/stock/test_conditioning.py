@@ -29,6 +29,12 @@ def noise(samples, dtype, epoch=0):
     return TimeSeries(values, 1 / 256, epoch=epoch)
 
 
+@pytest.fixture
+def repeatable_fft(monkeypatch):
+    """FFTW rounds by where an array happens to lie in memory, so PyCBC's own bits vary with it."""
+    monkeypatch.setattr(backend_cpu, "cpu_backend", "numpy")
+
+
 @pytest.mark.skipif(not pycbc.HAVE_MKL, reason="MKL is not installed")
 def test_kept_descriptors_give_the_same_bits(monkeypatch):
     from pycbc.fft import mkl
@@ -112,6 +118,7 @@ def test_direct_resampling_is_pycbcs_to_double_rounding(samples, factor):
     assert (found.start_time, found.delta_t) == (expected.start_time, expected.delta_t)
 
 
+@pytest.mark.usefixtures("repeatable_fft")
 @given(
     samples=st.integers(100, 3000),
     lengths=st.sampled_from([(256, 128), (256, 64), (200, 200), (255, 100)]),
@@ -134,6 +141,16 @@ def test_welch_gives_the_same_bits_or_the_same_error(samples, lengths, count, me
         assert outcome() == expected
 
 
+@pytest.mark.parametrize("backend", pycbc.fft.get_backend_names())
+def test_welch_is_pycbcs_to_rounding_with_every_fft(backend, monkeypatch):
+    monkeypatch.setattr(backend_cpu, "cpu_backend", backend)
+    strain = noise(8192, "f4")
+    with spectra.quicker_welch():
+        found = pycbc.psd.welch(strain, 256, 128)
+    np.testing.assert_allclose(found.numpy(), welch(strain, 256, 128).numpy(), rtol=1e-5)
+
+
+@pytest.mark.usefixtures("repeatable_fft")
 def test_only_the_psds_that_segments_take_are_made(monkeypatch):
     parser = argparse.ArgumentParser()
     pycbc.psd.insert_psd_option_group(parser)
