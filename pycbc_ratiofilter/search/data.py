@@ -35,6 +35,9 @@ from pycbc_ratiofilter.waveforms.psd_files import (
 
 logger = logging.getLogger(__name__)
 
+#: The PSD variation compares the noise with its own average. Past this, ranks are off by a tenth.
+_TYPICAL_VARIATION_FACTOR = 1.25
+
 
 class Conditioned:
     """The data of one injection file. Its segments are made only when a search needs them."""
@@ -217,7 +220,7 @@ def psd_variation(opt: argparse.Namespace, strain: TimeSeries) -> TimeSeries | N
         return None
     logger.info("Calculating PSD variation")
     try:
-        return pycbc.psd.calc_filt_psd_variation(
+        variation = pycbc.psd.calc_filt_psd_variation(
             strain,
             opt.psdvar_segment,
             opt.psdvar_short_segment,
@@ -233,3 +236,12 @@ def psd_variation(opt: argparse.Namespace, strain: TimeSeries) -> TimeSeries | N
             f"The PSD variation could not be computed ({error}). Check the --psdvar-* options "
             "against the data's length and Nyquist frequency."
         ) from error
+    typical = np.median(variation.numpy())
+    if not 1 / _TYPICAL_VARIATION_FACTOR < typical < _TYPICAL_VARIATION_FACTOR:
+        logger.warning(
+            "PyCBC's PSD variation is typically %.2f here and should be 1, which biases the "
+            "rankings that use it. The usual cause is a nearly empty band at low frequencies: "
+            "lower --strain-high-pass, and any --fake-strain-flow.",
+            typical,
+        )
+    return variation

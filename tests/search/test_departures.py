@@ -7,6 +7,7 @@ import h5py
 import numpy as np
 import pytest
 from searches import (
+    PSD_VARIATION,
     START,
     arguments,
     assert_agreement,
@@ -104,3 +105,18 @@ def test_wrapping_is_refused_with_the_pad_that_would_do(inputs, capsys):
     ours = run_ours("ours.hdf", **accepted)
     assert search_attributes(ours)["wrapped_power"] == pytest.approx(share, rel=0.05)
     assert "wraps around" in compare_files(ours, ours).notes[0]
+
+
+@pytest.mark.parametrize(("high_pass", "biased"), [(5, False), (30, True)])
+def test_a_biased_psd_variation_is_pycbcs_and_is_named(high_pass, biased, inputs, caplog):
+    options = PSD_VARIATION | {
+        "bank_file": "veto.hdf",
+        "fake_strain_flow": 5,
+        "strain_high_pass": high_pass,
+        "psdvar_low_freq": 30,
+    }
+    stock = read_datasets(run_stock("stock.hdf", **options))["psd_var_val"]
+    ours = read_datasets(run_ours("ours.hdf", **options))["psd_var_val"]
+    assert np.median(ours) == pytest.approx(np.median(stock), rel=1e-3)
+    assert (abs(np.median(stock) - 1) > 0.3) == biased
+    assert ("PSD variation is typically" in caplog.text) == biased
