@@ -78,6 +78,8 @@ _CACHED_SAMPLES = 2**20
 _MEMBER_THRESHOLD = 5.5
 #: Samples above the threshold around a peak in noise.
 _SAMPLES_OF_A_PEAK = 4
+#: The triggers of one signal share most of the sums of their chi-squared. This much is each one's.
+_SIGNAL_CHISQ_SHARE = 0.1
 #: A typical bank's members in a group, and their spread of delays in seconds.
 _TYPICAL_MEMBERS, _TYPICAL_SPREAD = 700, 3.0
 #: A part is sized for its set-up to be this share of a job, unless it would outgrow these bytes.
@@ -117,6 +119,20 @@ class BankSize:
 
 
 @dataclass(frozen=True)
+class InjectionLoad:
+    """What injections add to a job, and what they spare it. By default, nothing."""
+
+    making_seconds: float = 0
+    #: Whether the rejector matches each template with them.
+    matches: bool = False
+    #: The shares of the pairs of template and segment, and of the time, that give triggers.
+    pair_share: float = 1
+    time_share: float = 1
+    #: How many injections a template meets in the segments in which it is filtered.
+    signals: float = 0
+
+
+@dataclass(frozen=True)
 class JobSize:
     """What the data and the options bring to the cost of a job. Rates are in Hz."""
 
@@ -141,6 +157,7 @@ class JobSize:
     kept_rate: float
     self_check: bool
     processes: int
+    injections: InjectionLoad = InjectionLoad()
 
     @classmethod
     def from_options(
@@ -185,11 +202,12 @@ class JobSize:
         return math.sqrt(max(1, self.segment_samples / _CACHED_SAMPLES))
 
     def triggers_above(self, snr: float) -> float:
-        """How many one template gives in Gaussian noise, before any cut."""
-        snr = max(snr, self.snr_threshold)
+        """How many one template gives in Gaussian noise, before any cut on their ranks."""
+        snr, load = max(snr, self.snr_threshold), self.injections
+        seconds = self.trigger_seconds * load.pair_share * load.time_share
         if not self.cluster_window:
-            return self.trigger_seconds * self.sample_rate * math.exp(-(snr**2) / 2)
-        return self.trigger_seconds * trigger_rate(snr, self.cluster_window)
+            return seconds * self.sample_rate * math.exp(-(snr**2) / 2)
+        return seconds * trigger_rate(snr, self.cluster_window)
 
     @property
     def chisq_triggers(self) -> float:
@@ -221,19 +239,22 @@ def finishing_time(threshold: float, seconds: float, segments: int) -> tuple[flo
 
 def kept_triggers(job: JobSize, bank: BankSize) -> float:
     """The triggers that a job writes, in Gaussian noise."""
-    most = job.kept_rate * job.trigger_seconds * max(bank.pools, 1)
+    most = job.kept_rate * job.trigger_seconds * job.injections.time_share * max(bank.pools, 1)
     return min(bank.templates * job.triggers_above(0), most)
 
 
 def _conditioning_time(job: JobSize, sample: float, variation: float, raw_sample: float) -> float:
     samples = job.data_seconds * job.sample_rate
     raw = job.data_seconds * job.raw_rate - samples * job.simulated
-    return samples * (sample + job.psd_variation * variation) + raw * raw_sample
+    making = 1e9 * job.injections.making_seconds
+    return samples * (sample + job.psd_variation * variation) + raw * raw_sample + making
 
 
 def _direct_time(job: JobSize, templates: float, generated: float) -> float:
-    with_chisq = job.segments * -math.expm1(-job.chisq_triggers / job.segments)
-    each = job.segments * job.cache_factor * TIMES.direct + with_chisq * TIMES.direct_chisq
+    if not (segments := job.segments * job.injections.pair_share):
+        return 0
+    with_chisq = segments * -math.expm1(-(job.chisq_triggers + job.injections.signals) / segments)
+    each = segments * job.cache_factor * TIMES.direct + with_chisq * TIMES.direct_chisq
     return job.segment_samples * (templates * each + generated * TIMES.generate)
 
 
@@ -249,14 +270,17 @@ def job_seconds(job: JobSize, bank: BankSize) -> dict[str, float]:
         member = min(member, members * member_time(job.snr_threshold))
     chisq = job.segment_samples * math.sqrt(job.chisq_bins) * TIMES.chisq
     condition = TIMES.condition + job.simulated * TIMES.simulate
+    load = job.injections
     nanoseconds = {
         "start": TIMES.start,
         "setup": _conditioning_time(job, condition, TIMES.psd_variation, TIMES.frame_sample),
         "filters": filtered * TIMES.load + bank.designed * TIMES.design,
+        "rejector": load.matches * bank.templates * TIMES.coarse_match,
         "reference": bank.groups * samples * TIMES.reference,
-        "scan": job.trigger_seconds * job.sample_rate * member,
+        "scan": job.trigger_seconds * load.time_share * job.sample_rate * member
+        + filtered * load.signals * TIMES.signal,
         "direct": _direct_time(job, bank.direct, bank.generated_direct),
-        "vetoes": filtered * job.chisq_triggers * chisq,
+        "vetoes": filtered * (job.chisq_triggers + _SIGNAL_CHISQ_SHARE * load.signals) * chisq,
         "events": bank.templates * job.triggers_above(0) * TIMES.trigger,
         "self_check": job.self_check * job.segment_samples * TIMES.self_check
         + bank.groups * TIMES.group_check,
@@ -268,7 +292,8 @@ def job_seconds(job: JobSize, bank: BankSize) -> dict[str, float]:
 STAGES = {
     "start": ("imports",),
     "setup": ("setup", "planning"),
-    "filters": ("filters", "rejector", "other"),
+    "filters": ("filters", "other"),
+    "rejector": ("rejector",),
     "reference": ("reference", "watch", "gates"),
     "scan": ("scan", "refine", "dense", "strips", "cluster"),
     "direct": ("direct", "finish"),
@@ -283,7 +308,8 @@ def pycbc_inspiral_seconds(job: JobSize, bank: BankSize) -> float:
     filtering = _direct_time(job, bank.templates, bank.generated)
     condition = job.cache_factor * TIMES.pycbc_condition
     setup = _conditioning_time(job, condition, TIMES.pycbc_psd_variation, TIMES.pycbc_frame_sample)
-    return (TIMES.start + setup + filtering) / 1e9
+    matching = job.injections.matches * bank.templates * TIMES.pycbc_coarse_match
+    return (TIMES.start + setup + matching + filtering) / 1e9
 
 
 def _megabytes(size: float) -> int:

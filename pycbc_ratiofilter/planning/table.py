@@ -77,6 +77,11 @@ class Times:
     generate: float = 35.0
     #: Loading one filter, and checking it under the job's PSDs.
     load: float = 8e4
+    #: The injection rejector's match test of one template, and PyCBC's own.
+    coarse_match: float = 3e5
+    pycbc_coarse_match: float = 1e7
+    #: The exact samples of one member around one injection.
+    signal: float = 4e4
     #: One power chi-squared of one bin, for each sample of a segment. It grows as sqrt(bins).
     chisq: float = 0.028
     #: PyCBC's power chi-squared of a segment's triggers, for each sample of the segment.

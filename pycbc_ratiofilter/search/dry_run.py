@@ -1,4 +1,4 @@
-"""What a job would cost, from its options and its bank alone."""
+"""What a job would cost, from its options, its bank and any injections."""
 
 import argparse
 import math
@@ -20,6 +20,7 @@ from pycbc_ratiofilter.flags import option_name
 from pycbc_ratiofilter.planning import costs
 from pycbc_ratiofilter.planning.grouping import SMALLEST_GROUP, delay_spread
 from pycbc_ratiofilter.planning.table import TIMES
+from pycbc_ratiofilter.search.injection_trial import try_injections
 from pycbc_ratiofilter.search.options.checks import check_keep_loudest_column
 from pycbc_ratiofilter.search.options.processing import Processing
 from pycbc_ratiofilter.stock.generators import SPA
@@ -79,17 +80,30 @@ def bank_size(
 
 
 def plan_job(opt: argparse.Namespace) -> DryRun:
-    """Size the job of verified options. Only the bank is read."""
+    """Size the job of verified options. Only the bank and any injections are read."""
     length = int(opt.segment_length * opt.sample_rate) // 2 + 1
-    templates = Templates(bank_from_cli(opt, length, 1 / opt.segment_length))
+    table = bank_from_cli(opt, length, 1 / opt.segment_length)
     check_keep_loudest_column(opt)
+    job = replace(_job_size(opt), chisq_bins=_mean_chisq_bins(opt, Templates(table)))
+    if _has_injections(opt):
+        job = try_injections(opt, job, table, core_slowness())
+    if not len(table):
+        return DryRun(job, costs.BankSize.typical(0))
+    templates = Templates(table)
     filters = BankFilters(templates, opt.bank_file, DesignOptions.from_cli(opt))
     stored = filters.stored
     stored.close()
     groups = [rows for rows in filters.batches if not stored.declined[rows[0]]]
     bank = bank_size(templates, groups, stored.entries >= 0)
-    bank, rough = replace(bank, pools=_count_pools(opt, templates)), stored.rough
+    return DryRun(job, replace(bank, pools=_count_pools(opt, templates)), int(stored.rough.sum()))
 
+
+def _has_injections(opt: argparse.Namespace) -> bool:
+    """A job may be sized before its injections have been drawn."""
+    return bool(opt.injection_file) and Path(opt.injection_file).is_file()
+
+
+def _job_size(opt: argparse.Namespace) -> costs.JobSize:
     given = {
         option_name(name): value
         for name, value in vars(opt).items()
@@ -101,9 +115,7 @@ def plan_job(opt: argparse.Namespace) -> DryRun:
     job = costs.JobSize.from_options(
         given, seconds, end - start, Processing.from_cli(opt).processes
     )
-    if not job.simulated:
-        job = replace(job, raw_rate=_highest_frame_rate(opt, job))
-    return DryRun(replace(job, chisq_bins=_mean_chisq_bins(opt, templates)), bank, int(rough.sum()))
+    return job if job.simulated else replace(job, raw_rate=_highest_frame_rate(opt, job))
 
 
 def _highest_frame_rate(opt: argparse.Namespace, job: costs.JobSize) -> float:
@@ -166,6 +178,12 @@ def describe_job(opt: argparse.Namespace) -> str:
         lines.append(f"The frames were not read, and are taken to be at {job.raw_rate:.0f} Hz.")
     if plan.rough:
         lines.append(f"{plan.rough:,} templates are rough. Making them in full is not counted.")
-    if opt.injection_file:
-        lines.append("This counts every template and segment. An injection run may skip many.")
+    if _has_injections(opt):
+        load = job.injections
+        lines.append(
+            f"The injections need {load.pair_share:.0%} of those pairs of template and segment, "
+            f"and {load.time_share:.0%} of that time."
+        )
+    elif opt.injection_file:
+        lines.append(f"{opt.injection_file} is absent, so every template and segment is counted.")
     return "\n".join(lines)

@@ -32,7 +32,7 @@ class JobFloors:
         self._pools = cuts.keep_loudest_pools(job)
         #: The newSNR is never above the SNR.
         self._least = _ROUNDING * cuts.newsnr_threshold(job)
-        self._windows = cuts.injection_windows(job, cuts.WINDOW_ROUNDING)
+        self._windows = cuts.injection_windows(opt, job.injection_times, cuts.WINDOW_ROUNDING)
         self._width = (opt.keep_loudest_interval or 0) * opt.sample_rate
         self._rank_over_snr = None
         #: The floor of each interval before any is full, and by pool once some are.

@@ -1,5 +1,7 @@
 """The clustering and cuts of PyCBC's ``EventManager``, a whole batch at a time."""
 
+import argparse
+
 import numpy as np
 from numpy.typing import NDArray
 from pycbc.conversions import mchirp_from_mass1_mass2
@@ -57,15 +59,14 @@ def newsnr_threshold(job: Job) -> float:
     return (job.options.chisq_bins and job.options.newsnr_threshold) or 0.0
 
 
-def injection_windows(job: Job, slack: int) -> Floors | None:
-    """By ``time_index``, 0 within ``--injection-window`` of an injection and infinite elsewhere.
+def injection_windows(opt: argparse.Namespace, times: NDArray | None, slack: int) -> Floors | None:
+    """By ``time_index``, 0 within ``--injection-window`` of GPS ``times``, else infinite.
 
     Each end is moved out by ``slack`` samples. None if the job has no such cut.
     """
-    opt = job.options
-    if not opt.injection_window or job.injection_times is None:
+    if not opt.injection_window or times is None:
         return None
-    samples = np.unique(np.rint((job.injection_times - opt.gps_start_time) * opt.sample_rate))
+    samples = np.unique(np.rint((times - opt.gps_start_time) * opt.sample_rate))
     steps = np.add.outer(samples.astype(np.int64), [0, 1]).ravel()
     at_injections = Floors(steps, np.resize([np.inf, 0], len(steps) + 1))
     return at_injections.widened(max(int(opt.injection_window * opt.sample_rate) + slack, 0))
@@ -90,7 +91,7 @@ class TriggerStore:
         self._injections = None
         if opt.injection_window and job.injection_times is not None:
             self._injections = np.sort(job.injection_times)
-        self._windows = injection_windows(job, -WINDOW_ROUNDING)
+        self._windows = injection_windows(opt, job.injection_times, -WINDOW_ROUNDING)
         self._pools = keep_loudest_pools(job)
 
     def add(self, events: NDArray[np.void]) -> None:
