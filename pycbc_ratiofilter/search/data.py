@@ -26,6 +26,7 @@ from pycbc_ratiofilter.stock.conditioning import (
     resampling_directly,
     reusing_mkl_descriptors,
 )
+from pycbc_ratiofilter.stock.injections import injecting_up_to_nyquist
 from pycbc_ratiofilter.stock.spectra import associate_psds, quicker_welch
 from pycbc_ratiofilter.waveforms.psd_files import (
     check_psd,
@@ -89,6 +90,7 @@ def read_strain(
     with (
         cleaned_fake_strain_options(opt) as cleaned,
         reading_frames_once(),
+        injecting_up_to_nyquist(),
         reusing_mkl_descriptors(),
         quicker_welch(),
         # Those who ask for NumPy's FFT get PyCBC's strain to the bit.
