@@ -202,6 +202,15 @@ cdef class Kernels:
         require(64 <= size <= LARGEST and is_power_of_two(size), "row size")
         self.table.inverse_rows(values_of(flat(values), count * size), count, size)
 
+    def peak_correlations(self, filters, spectra, Index size):
+        (count, bins), number = filters.shape, len(spectra)
+        require(max(64, bins) <= size <= LARGEST and is_power_of_two(size), "row size")
+        peaks = np.empty((count, number), np.float32)
+        self.table.peak_correlations(
+            values_of(flat(filters), count * bins), count, values_of(flat(spectra), number * bins),
+            number, bins, size, <float*>levels_of(flat(peaks), peaks.size))
+        return peaks
+
     def transform_blocks(self, series, starts, size):
         blocks = Blocks(np.empty((len(starts), size), np.complex64), starts)
         cdef cpp.Blocks made = blocks_of(blocks)

@@ -95,6 +95,8 @@ cdef extern from "native/api.hpp" namespace "ratiofilter" nogil:
         void band_series(Band, Complex*, Complex*) except +
         void excess_energy(const Complex*, Index, Ceilings, Index, float*, float*) except +
         void inverse_rows(Complex*, Index, Index) except +
+        void peak_correlations(const Complex*, Index, const Complex*, Index, Index, Index,
+                               float*) except +
         void transform_blocks(const Complex*, Index, const Index*, Index, Index, Complex*) except +
         void scan_responses(Filters, const float*, Index, Responses) except +
         void scan(Blocks, Filters, Responses, Index, Thresholds, Bound, Remainders, Span,

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pycbc_ratiofilter.kernels import active_kernels
-from pycbc_ratiofilter.kernels.records import ComplexArray, Indices, Nodes, aligned_zeros
+from pycbc_ratiofilter.kernels.records import ComplexArray, Indices, Levels, Nodes, aligned_zeros
 
 #: The native transform takes bands in whole vectors of this many bins.
 BAND_ALIGNMENT = 16
@@ -44,6 +44,17 @@ def inverse_rows(values: ComplexArray) -> ComplexArray:
     elif len(values):
         ducc0.fft.c2c(values, axes=(1,), forward=False, out=values)
     return values
+
+
+def peak_correlations(filters: ComplexArray, spectra: ComplexArray, size: int) -> Levels:
+    """The peak of each filter (first axis) times each spectrum, in an inverse FFT of ``size``."""
+    if size >= 64 and size & (size - 1) == 0:
+        return active_kernels().peak_correlations(filters, spectra, size)
+    peaks = np.empty((len(filters), len(spectra)), np.float32)
+    for number, spectrum in enumerate(spectra):
+        padded = np.pad(filters * spectrum, ((0, 0), (0, size - len(spectrum))))
+        peaks[:, number] = np.abs(inverse_rows(padded)).max(axis=1)
+    return peaks
 
 
 def _is_native(size: int, first: int, stop: int) -> bool:

@@ -14,7 +14,7 @@ from pycbc.pnutils import mass1_mass2_to_tau0_tau3
 from pycbc.types import FrequencySeries
 from pycbc.waveform import FilterBank
 
-from pycbc_ratiofilter.kernels.transforms import inverse_rows
+from pycbc_ratiofilter.kernels.transforms import peak_correlations
 from pycbc_ratiofilter.stock.coarse_templates import CoarseTemplates
 
 #: PyCBC itself decides a pair whose match, or relative chirp time, is this near to the limit.
@@ -127,7 +127,7 @@ class AcceptedPairs:
         return slice(int(f_lower / self._coarse.delta_f) if f_lower else 1, self._coarse.length - 1)
 
     @cached_property
-    def _targets(self) -> list[tuple[NDArray[np.float64], NDArray[np.complex128]]]:
+    def _targets(self) -> list[tuple[NDArray[np.float64], NDArray[np.complex64]]]:
         """For each segment: the inverse PSD, and its injections times that, at unit norm."""
         rejector, coarse, targets = self._rejector, self._coarse, []
         table = rejector.injection_params.table
@@ -142,11 +142,11 @@ class AcceptedPairs:
             weights = 1 / psd[self._band].astype(np.float64)
             spectra = np.reshape(present, (-1, coarse.length))[:, self._band].astype(np.complex128)
             norms = np.sqrt(np.abs(spectra) ** 2 @ weights)
-            targets.append((weights, spectra * weights / norms[:, None]))
+            targets.append((weights, (spectra * weights / norms[:, None]).astype(np.complex64)))
         return targets
 
     def _best_matches(self, rows: NDArray[np.int64], wanted: NDArray[np.bool_]) -> NDArray:
-        """For each wanted pair, its best match with an injection, or one that is good enough.
+        """For each wanted pair, its best match with an injection.
 
         It is NaN, and so left to PyCBC, if a waveform or the PSD is zero.
         """
@@ -154,23 +154,15 @@ class AcceptedPairs:
         needed = np.flatnonzero(wanted.any(axis=1))
         samples = 2 * (self._coarse.length - 1)
         step = max(_BATCH_SAMPLES // samples, 1)
-        enough = self._rejector.match_threshold + _DOUBT
         with np.errstate(divide="ignore", invalid="ignore"):
             for chunk in (needed[at : at + step] for at in range(0, len(needed), step)):
+                # Starting the band at bin 0 changes only phases.
                 conjugates = self._coarse.generate(rows[chunk])[:, self._band].conj()
                 powers = np.square(np.abs(conjugates), dtype=np.float64)
                 for number, (weights, injections) in enumerate(self._targets):
-                    norms = np.sqrt(powers @ weights)
-                    for injection in injections.astype(np.complex64):
-                        due = wanted[chunk, number] & (best[chunk, number] <= enough)
-                        if due.any():
-                            peaks = _peaks(conjugates[due], injection, samples) / norms[due]
-                            best[chunk[due], number] = np.maximum(best[chunk[due], number], peaks)
+                    if len(injections) and (due := wanted[chunk, number]).any():
+                        peaks = peak_correlations(conjugates[due], injections, samples).max(axis=1)
+                        matches = peaks / np.sqrt(powers[due] @ weights)
+                        sound = np.isfinite(injections).all() & np.isfinite(matches)
+                        best[chunk[due], number] = np.where(sound, matches, np.nan)
         return best
-
-
-def _peaks(conjugates: NDArray, data: NDArray, samples: int) -> NDArray[np.float32]:
-    """Each template's largest correlation. Starting the band at bin 0 changes only phases."""
-    series = np.zeros((len(conjugates), samples), dtype=np.complex64)
-    np.multiply(conjugates, data, out=series[:, : len(data)])
-    return np.abs(inverse_rows(series)).max(axis=1)

@@ -28,6 +28,7 @@ from pycbc_ratiofilter.kernels.transforms import (
     band_samples,
     band_series,
     inverse_rows,
+    peak_correlations,
 )
 
 
@@ -70,6 +71,15 @@ def test_inverse_rows(kernels, rng, size, count):
     expected = np.fft.ifft(values.astype(np.complex128), norm="forward")
     assert inverse_rows(values) is values
     assert_close(values.ravel(), expected.ravel())
+
+
+@given(generators, st.sampled_from([32, 64, 600, 512, 8192]), st.integers(1, 35), st.integers(1, 4))
+def test_peak_correlations(kernels, rng, size, count, number):
+    bins = int(rng.integers(1, size + 1))
+    filters, spectra = (noise(rng, rows * bins).reshape(rows, bins) for rows in (count, number))
+    series = np.fft.ifft(filters[:, None].astype(np.complex128) * spectra, size, norm="forward")
+    found = peak_correlations(filters, spectra, size)
+    np.testing.assert_allclose(found, np.abs(series).max(axis=2), rtol=2e-6)
 
 
 @pytest.mark.parametrize("power", [17, 18, 19, 20])

@@ -189,6 +189,9 @@ struct Kernels {
 
   // Replaces each of `count` rows by its unscaled inverse FFT. The size is a power of two from 64.
   void (*inverse_rows)(Complex* values, Index count, Index size);
+  // The largest magnitude in that FFT of each filter times each spectrum, both padded from `bins`.
+  void (*peak_correlations)(const Complex* filters, Index count, const Complex* spectra,
+                            Index spectra_count, Index bins, Index size, float* peaks);
   // The size is a power of two from 64. The spectra are scaled, and in the transform's own order.
   void (*transform_blocks)(const Complex* series, Index length, const Index* starts, Index count,
                            Index size, Complex* spectra);

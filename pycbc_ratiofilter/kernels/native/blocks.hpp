@@ -47,6 +47,31 @@ inline void inverse_rows(Complex* values, Index count, Index size) {
   }
 }
 
+inline void peak_correlations(const Complex* filters, Index count, const Complex* spectra, Index spectra_count,
+                              Index bins, Index size, float* peaks) {
+  const LaneFft& fft = LaneFft::of(size);
+  Buffer<Row> rows(size), work(size);
+  for (Index base = 0; base < count; base += kLanes) {
+    const Index lanes = std::min(kLanes, count - base);
+    const Complex* sources[LANES] = {};
+    Index counts[LANES] = {};
+    for (Index lane = 0; lane < lanes; ++lane) sources[lane] = filters + (base + lane) * bins, counts[lane] = bins;
+    gather_lanes(sources, counts, size, rows.get());
+    for (Index number = 0; number < spectra_count; ++number) {
+      Vector loudest = {};
+      fft.run(
+          work.get(),
+          [&fft, bins, rows = rows.get(), spectrum = spectra + number * bins](Index position) INLINED {
+            const Index bin = fft.frequency(position);
+            return bin < bins ? rows[bin] * planar(spectrum[bin]) : Row{};
+          },
+          [&loudest](Index, Row value) INLINED { loudest = maximum(loudest, norm(value)); });
+      for (Index lane = 0; lane < lanes; ++lane)
+        peaks[(base + lane) * spectra_count + number] = std::sqrt(loudest[lane]);
+    }
+  }
+}
+
 // The frequency responses of up to kLanes members, ready to be applied to any block.
 class LaneFilters {
  public:

@@ -37,8 +37,8 @@ float exercise(Index steps) {
 }
 
 constexpr Kernels kKernels = {
-    dechirp, band_series, excess_energy, inverse_rows, transform_blocks, scan_responses, scan,
-    loudest_output, pool_maxima, refine, evaluate,
+    dechirp, band_series, excess_energy, inverse_rows, peak_correlations, transform_blocks,
+    scan_responses, scan, loudest_output, pool_maxima, refine, evaluate,
     filter_blocks, weigh_band, sum_band, band_samples, bin_powers, equal_power_edges, tile_powers,
     exercise, 2 * kPeakChains * kLanes};
 
