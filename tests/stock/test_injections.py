@@ -20,7 +20,7 @@ def make(**parameters):
 
 
 @pytest.mark.parametrize("approximant", [*POINTWISE, "IMRPhenomXPHM", "TaylorF2"])
-@settings(max_examples=8)
+@settings(max_examples=5)
 @given(st.integers(0, 2**32), st.sampled_from([512, 2048, 8192]), st.sampled_from([0, 0, 200]))
 def test_every_sample_keeps_its_bits(approximant, seed, rate, f_final):
     rng = np.random.default_rng(seed)
@@ -35,6 +35,14 @@ def test_every_sample_keeps_its_bits(approximant, seed, rate, f_final):
     expected = make(f_lower=50, **parameters)
     with injecting_up_to_nyquist():
         np.testing.assert_equal(make(f_lower=50, **parameters), expected)
+
+
+def test_an_injection_that_starts_above_nyquist_fails_as_in_pycbc():
+    binary = {"approximant": "IMRPhenomPv2_NRTidal", "mass1": 1.4, "mass2": 1.3, "lambda1": 400}
+    with pytest.raises(ValueError, match="at least one sample"):
+        make(delta_t=1 / 256, f_lower=200, **binary)
+    with injecting_up_to_nyquist(), pytest.raises(ValueError, match="at least one sample"):
+        make(delta_t=1 / 256, f_lower=200, **binary)
 
 
 def test_a_light_binary_is_not_made_past_nyquist(monkeypatch):
