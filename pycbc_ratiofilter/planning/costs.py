@@ -308,7 +308,7 @@ def pycbc_inspiral_seconds(job: JobSize, bank: BankSize) -> float:
     filtering = _direct_time(job, bank.templates, bank.generated)
     condition = job.cache_factor * TIMES.pycbc_condition
     setup = _conditioning_time(job, condition, TIMES.pycbc_psd_variation, TIMES.pycbc_frame_sample)
-    matching = job.injections.matches * bank.templates * TIMES.pycbc_coarse_match
+    matching = job.injections.matches * bank.templates * job.segments * TIMES.pycbc_coarse_match
     return (TIMES.start + setup + matching + filtering) / 1e9
 
 

@@ -77,9 +77,9 @@ class Times:
     generate: float = 35.0
     #: Loading one filter, and checking it under the job's PSDs.
     load: float = 8e4
-    #: The injection rejector's match test of one template, and PyCBC's own.
-    coarse_match: float = 3e5
-    pycbc_coarse_match: float = 1e7
+    #: The injection rejector's match test of one template, and PyCBC's own for each segment.
+    coarse_match: float = 1.9e5
+    pycbc_coarse_match: float = 1.7e6
     #: The exact samples of one member around one injection.
     signal: float = 4e4
     #: One power chi-squared of one bin, for each sample of a segment. It grows as sqrt(bins).
