@@ -107,6 +107,11 @@ def read_strain(
         except Exception as error:  # LAL, h5py and PyCBC each raise their own kinds
             blame_machine(error, f"{_subject(opt, error)} cannot be used")
             raise InputError(f"{_blame(opt, error)} ({type(error).__name__}: {error}).") from error
+    if opt.injection_file and strain.injections is None:
+        raise InputError(
+            f"--injection-file {opt.injection_file} holds ringdowns or recorded strain, which "
+            "pycbc_inspiral cannot search either. Give binaries, or add the signals to the frames."
+        )
     if not np.isfinite(strain.numpy()).all():
         raise InputError(
             f"The strain {_strain_source(opt)} holds NaN or infinite samples. Choose times at "

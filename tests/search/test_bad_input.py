@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+from pycbc.inject import InjectionSet
+from pycbc.io import FieldArray
 from search_inputs import FRAME_SECONDS, FRAME_START
 from searches import START, arguments, dense_masses, write_bank
 
@@ -32,6 +34,7 @@ CASES = [
     ({**FRAMES, "channel_name": "H1:HOLED"}, "holds NaN"),
     ({**FRAMES, "channel_name": "H1:HOLED", "autogating_threshold": 50}, "holds NaN"),
     ({"injection_file": "cut.hdf"}, "--injection-file cut.hdf is not a readable"),
+    ({"injection_file": "ringdowns.hdf"}, "--injection-file ringdowns.hdf holds ringdowns"),
     ({"gating_file": "psd.txt"}, "--gating-file psd.txt must hold rows"),
     ({**MODEL, "psd_file": "holed.txt"}, "--psd-file holed.txt is zero at 110 Hz"),
     ({**MODEL, "psd_file": "bank.hdf"}, "not UTF-8 text with two columns"),
@@ -84,6 +87,10 @@ def spoiled(inputs):
     write_bank("negative.hdf", **masses | {"mass2": [1.5, 1.4, -1.4]})
     write_bank("spinning.hdf", **masses, spin1z=[0, 1.01, 0])
     write_bank("precessing.hdf", **masses, spin1x=0.5)
+    ringdown = {"approximant": "TdQNMfromFreqTau", "lmns": "221", "f_220": 150, "tau_220": 0.02}
+    ringdown |= dict.fromkeys(["amp220", "phi220", "ra", "dec", "polarization"], 1e-21)
+    times = FieldArray.from_kwargs(tc=[START + 30.0])
+    InjectionSet.write("ringdowns.hdf", times, static_args=ringdown)
     table = np.loadtxt("psd.txt")
     table[400, 1] = 0
     np.savetxt("holed.txt", table)
