@@ -24,6 +24,16 @@ inline void transform_blocks(const Complex* series, Index length, const Index* s
   }
 }
 
+// Puts the first of `count` adjoining series of `length` into lanes, padded to `size`. Returns how many.
+inline Index gather_series(const Complex* values, Index count, Index length, Index size, Row* rows) {
+  const Index lanes = std::min(kLanes, count);
+  const Complex* sources[LANES] = {};
+  Index counts[LANES] = {};
+  for (Index lane = 0; lane < lanes; ++lane) sources[lane] = values + lane * length, counts[lane] = length;
+  gather_lanes(sources, counts, size, rows);
+  return lanes;
+}
+
 inline void inverse_rows(Complex* values, Index count, Index size) {
   // From this size on, a vector of transforms would leave the cache.
   if (size >= 4096) {
@@ -35,11 +45,7 @@ inline void inverse_rows(Complex* values, Index count, Index size) {
   const LaneFft& fft = LaneFft::of(size);
   Buffer<Row> rows(size), work(size);
   for (Index base = 0; base < count; base += kLanes) {
-    const Index lanes = std::min(kLanes, count - base);
-    const Complex* sources[LANES] = {};
-    Index counts[LANES] = {};
-    for (Index lane = 0; lane < lanes; ++lane) sources[lane] = values + (base + lane) * size, counts[lane] = size;
-    gather_lanes(sources, counts, size, rows.get());
+    const Index lanes = gather_series(values + base * size, count - base, size, size, rows.get());
     fft.run(
         work.get(), [&fft, rows = rows.get()](Index position) INLINED { return rows[fft.frequency(position)]; },
         [work = work.get()](Index time, Row value) INLINED { work[time] = value; });
@@ -52,11 +58,7 @@ inline void peak_correlations(const Complex* filters, Index count, const Complex
   const LaneFft& fft = LaneFft::of(size);
   Buffer<Row> rows(size), work(size);
   for (Index base = 0; base < count; base += kLanes) {
-    const Index lanes = std::min(kLanes, count - base);
-    const Complex* sources[LANES] = {};
-    Index counts[LANES] = {};
-    for (Index lane = 0; lane < lanes; ++lane) sources[lane] = filters + (base + lane) * bins, counts[lane] = bins;
-    gather_lanes(sources, counts, size, rows.get());
+    const Index lanes = gather_series(filters + base * bins, count - base, bins, size, rows.get());
     for (Index number = 0; number < spectra_count; ++number) {
       Vector loudest = {};
       fft.run(
