@@ -24,7 +24,7 @@ settings.load_profile("seeded")
 #: Each worker takes whole files, in order. A long one taken last would leave the others idle.
 LONGEST_FILES = """
     workflow/test_search filtering/test_workloads live/test_live_command workflow/test_generation
-    filtering/test_awkward_data search/test_stock_options
+    workflow/test_refusals filtering/test_awkward_data search/test_stock_options
     bank/test_bank_commands search/test_checkpoint search/test_rough_templates
     workflow/test_compressed live/test_live_filter coincidence/test_against_pycbc
     vetoes/test_vetoes_against_stock benchmarks/test_harness benchmarks/test_losses

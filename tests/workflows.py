@@ -11,6 +11,7 @@ from types import SimpleNamespace
 from unittest import mock
 
 import h5py
+import numpy as np
 from astropy.utils import iers
 
 from pycbc_ratiofilter.cli.make_workflow import main
@@ -18,6 +19,8 @@ from pycbc_ratiofilter.workflow.graph import read_graph, with_ancestors
 
 CONFIGS = Path(__file__).resolve().parents[1] / "workflow_configs"
 demo = SimpleNamespace(**runpy.run_path(str(CONFIGS / "demo" / "run.py")))
+#: Leaves out the stages after the full-data filtering, to save time.
+SHORT = "workflow:stop-after:inspiral"
 
 
 @contextlib.contextmanager
@@ -92,3 +95,9 @@ def run_in_one_folder(graph, last, folder):
             if name in job.inputs and not (folder / name).exists():
                 (folder / name).symlink_to(graph.places[name])
         assert run_forked(job, folder) == 0, job.command
+
+
+def write_asd(path):
+    path.parent.mkdir(exist_ok=True)
+    np.savetxt(path, [[1, 1e-23], [2048, 1e-23]])
+    return path

@@ -7,13 +7,12 @@ import sys
 import h5py
 import numpy as np
 import pytest
-from workflows import demo, generate, jobs_of, offline, run_small, values
+from workflows import SHORT, demo, generate, jobs_of, offline, run_small, values
 
 from pycbc_ratiofilter.cli import build_bank, inspiral, split_bank
 from pycbc_ratiofilter.stock.workflow_generator import find_command, run_generator
 from pycbc_ratiofilter.workflow.graph import read_graph, with_ancestors
 
-SHORT = "workflow:stop-after:inspiral"
 CUT = ("inspiral:keep-loudest-interval:8", "inspiral:keep-loudest-num:3")
 SHUFFLED = ("splitbank:random-sort:", "splitbank:random-seed:5")
 OURS = {command.NAME: command.main for command in (split_bank, build_bank, inspiral)}

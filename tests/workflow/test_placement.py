@@ -5,13 +5,12 @@ from pathlib import Path
 
 import h5py
 import pytest
-from workflows import generate, jobs_of, run_forked, run_small, values
+from workflows import SHORT, generate, jobs_of, run_forked, run_small, values
 
 from pycbc_ratiofilter.placement import strips
 from pycbc_ratiofilter.workflow import placement
 from pycbc_ratiofilter.workflow.graph import with_ancestors
 
-SHORT = "workflow:stop-after:inspiral"
 LIMITS = {"min-mass1": 1.4, "max-mass1": 1.5, "min-mass2": 1.3, "max-mass2": 1.35}
 RANGES = [f"ratio_place_bank:{name}:{value}" for name, value in LIMITS.items()]
 NO_BANK = ["--config-delete", "workflow-tmpltbank"]

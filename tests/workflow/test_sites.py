@@ -2,9 +2,8 @@
 
 import pytest
 import yaml
-from workflows import generate, jobs_of, run_small, values
+from workflows import SHORT, generate, jobs_of, run_small, values
 
-SHORT = "workflow:stop-after:inspiral"
 CHECKPOINTS = "inspiral:checkpoint-interval:60"
 GRID = (
     "pegasus_profile-inspiral:pycbc|site:osg",
