@@ -39,7 +39,7 @@ class Workspace:
 def inverse_rows(values: ComplexArray) -> ComplexArray:
     """Replace each row by its unscaled inverse FFT. Wheels of ducc0 have only narrow vectors."""
     size = values.shape[1]
-    if size >= 64 and size & (size - 1) == 0:
+    if _is_native_size(size):
         active_kernels().inverse_rows(values)
     elif len(values):
         ducc0.fft.c2c(values, axes=(1,), forward=False, out=values)
@@ -48,7 +48,7 @@ def inverse_rows(values: ComplexArray) -> ComplexArray:
 
 def peak_correlations(filters: ComplexArray, spectra: ComplexArray, size: int) -> Levels:
     """The peak of each filter (first axis) times each spectrum, in an inverse FFT of ``size``."""
-    if size >= 64 and size & (size - 1) == 0:
+    if _is_native_size(size):
         return active_kernels().peak_correlations(filters, spectra, size)
     peaks = np.empty((len(filters), len(spectra)), np.float32)
     for number, spectrum in enumerate(spectra):
@@ -57,9 +57,13 @@ def peak_correlations(filters: ComplexArray, spectra: ComplexArray, size: int) -
     return peaks
 
 
+def _is_native_size(size: int, least: int = 64) -> bool:
+    return size >= least and size & (size - 1) == 0
+
+
 def _is_native(size: int, first: int, stop: int) -> bool:
     aligned = first % BAND_ALIGNMENT == 0 and stop % BAND_ALIGNMENT == 0
-    return aligned and size >= 4096 and size & (size - 1) == 0
+    return aligned and _is_native_size(size, least=4096)
 
 
 def band_series(

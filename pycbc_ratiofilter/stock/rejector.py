@@ -163,6 +163,7 @@ class AcceptedPairs:
                     if len(injections) and (due := wanted[chunk, number]).any():
                         peaks = peak_correlations(conjugates[due], injections, samples).max(axis=1)
                         matches = peaks / np.sqrt(powers[due] @ weights)
+                        # The kernel's maximum may pass over a NaN.
                         sound = np.isfinite(injections).all() & np.isfinite(matches)
                         best[chunk[due], number] = np.where(sound, matches, np.nan)
         return best
